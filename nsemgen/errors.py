@@ -1,0 +1,48 @@
+"""The errors and warnings that users see, and helpers for wording them."""
+
+from __future__ import annotations
+
+import difflib
+import inspect
+import os
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+
+
+class ModelError(ValueError):
+    """A mistake in a model, or in an argument that goes with it."""
+
+
+class NotInvariantError(ModelError):
+    """The model can leave its box. `certificate` says where."""
+
+    def __init__(self, message: str, certificate: Any = None) -> None:
+        super().__init__(message)
+        self.certificate = certificate
+
+
+class NsemgenWarning(UserWarning):
+    """A result may not be what it seems: paths left the box, say, or a guarantee is void."""
+
+
+def warn(message: str) -> None:
+    """Issue an `NsemgenWarning` that points at the caller's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NsemgenWarning, stacklevel=level)
+
+
+def suggestion(name: str, known: Iterable[str]) -> str:
+    """A sentence that offers the known name nearest to `name`, or else lists them."""
+    names = list(known)
+    by_lower_case = {other.lower(): other for other in names}
+    nearest = difflib.get_close_matches(name.lower()[:100], by_lower_case, n=1)
+    if nearest:
+        return f"Did you mean {by_lower_case[nearest[0]]!r}?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else '.'}"
