@@ -1,0 +1,1 @@
+"""Numba code that no model changes. An exported solver holds a copy of these files."""

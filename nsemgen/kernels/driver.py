@@ -1,0 +1,172 @@
+"""The time loop. It is compiled once for all models, and calls a model's stages by their addresses."""
+
+import math
+
+from numba import types
+
+from nsemgen.kernels.job import (
+    BROKEN_ROW,
+    BUFFER,
+    CONSTANTS,
+    EXITED_ROW,
+    FIRST_STATE_ROW,
+    JOB,
+    NARROW,
+    REPLACED_ROW,
+    START,
+    STEP,
+    STOPPED_ROW,
+    TIMED,
+    Job,
+    copy,
+    row,
+    run_section,
+    run_shared,
+)
+from nsemgen.kernels.normals import CROSSING_STREAM, STREAM
+from nsemgen.kernels.primitives import call, floats_at, inlined, integers_at, offset, sqrt
+from nsemgen.kernels.saving import record
+
+
+@inlined
+def _draw_along_time(job: Job, step: int) -> None:
+    """For a few lanes: make many steps' normals at once, and hand them out step by step."""
+    ahead, noise, path = floats_at(job.ahead), row(job, job.noise_row), job.first_path + job.block_start
+    for channel in range(job.channels):
+        number = step * job.channels + channel
+        if number >= job.ahead_end:
+            pairs = min(BUFFER, (job.steps * job.channels - number + 1) >> 1)
+            job.ahead_start, job.ahead_end = number, number + 2 * pairs
+            for i in range(job.lanes):
+                even = offset(ahead, 2 * BUFFER * i)
+                call(
+                    job.fill_normals, (even, offset(even, BUFFER), pairs, job.seed, path + i, number >> 1, 1)
+                )
+        place = ((number - job.ahead_start) >> 1) + (number & 1) * BUFFER
+        for i in range(job.lanes):
+            noise[channel * job.stride + i] = ahead[2 * BUFFER * i + place]
+
+
+@inlined
+def _draw(job: Job, step: int, h: float) -> None:
+    """Fill the rows of normals for one step."""
+    channels, lanes, stride = job.channels, job.lanes, job.stride
+    noise, path = row(job, job.noise_row), job.first_path + job.block_start
+    if job.increments:
+        given = offset(floats_at(job.increments), (job.block_start * job.steps + step) * channels)
+        for channel in range(channels):
+            for i in range(lanes):
+                noise[channel * stride + i] = given[i * job.steps * channels + channel] / sqrt(h)
+    elif lanes < NARROW:
+        _draw_along_time(job, step)
+    else:
+        # With an odd number of channels, every other step leaves a normal in the row after the last.
+        left_over = (step * channels) & 1
+        copy(offset(noise, channels * stride), noise, lanes * left_over)
+        for channel in range(left_over, channels, 2):
+            even, pair = offset(noise, channel * stride), (step * channels + channel) >> 1
+            call(job.fill_normals, (even, offset(even, stride), lanes, job.seed, path, pair, 0))
+    for extra in range(0, job.crossing_normals, 2):
+        even, pair = (
+            offset(noise, (channels + 1 + extra) * stride),
+            (step * job.crossing_normals + extra) >> 1,
+        )
+        counter = path + STREAM * CROSSING_STREAM
+        call(job.fill_normals, (even, offset(even, stride), lanes, job.seed, counter, pair, 0))
+
+
+@inlined
+def _load(job: Job) -> None:
+    """Put a new block's starts and parameters in the workspace."""
+    work, stride = floats_at(job.work), job.stride
+    for i in range(job.lanes):
+        work[EXITED_ROW * stride + i] = work[REPLACED_ROW * stride + i] = 0.0
+        work[BROKEN_ROW * stride + i] = work[STOPPED_ROW * stride + i] = math.inf
+        start = offset(floats_at(job.starts), (job.block_start + i) * job.states * job.starts_vary)
+        for k in range(job.states):
+            work[(FIRST_STATE_ROW + k) * stride + i] = start[k]
+        values = offset(floats_at(job.values), (job.block_start + i) * job.parameters * job.values_vary)
+        for k in range(job.parameters):
+            work[(FIRST_STATE_ROW + job.outputs + k) * stride + i] = values[k]
+    job.ahead_end = 0
+
+
+@inlined
+def _count_live(job: Job) -> int:
+    stopped, live = row(job, STOPPED_ROW), 0
+    for i in range(job.lanes):
+        live += stopped[i] == math.inf
+    return live
+
+
+@inlined
+def _take_step(job: Job, step: int, t: float, h: float) -> None:
+    _draw(job, step, h)
+    run_shared(job, TIMED, t, h, h)
+    run_section(job, STEP, job.lanes, t, h, h)
+    if job.any_replaced:
+        replaced, count = row(job, REPLACED_ROW), 0
+        for i in range(job.lanes):
+            count += replaced[i] != 0.0
+            replaced[i] = 0.0
+        job.replaced += count
+        job.any_replaced = 0
+
+
+@inlined
+def _tally(job: Job) -> None:
+    exited, broken, stopped = row(job, EXITED_ROW), row(job, BROKEN_ROW), row(job, STOPPED_ROW)
+    for i in range(job.lanes):
+        job.exits += exited[i] != 0.0
+        if broken[i] < math.inf:
+            job.first_broken = min(job.first_broken, broken[i]) if job.broken else broken[i]
+            job.broken += 1
+        if job.stop_times:
+            floats_at(job.stop_times)[job.block_start + i] = stopped[i] if stopped[i] < math.inf else math.nan
+
+
+RUN_PATHS_SIGNATURE = types.void(JOB)
+
+
+def run_paths(job: Job) -> None:
+    """Run the job's paths, one block after another. With no list of saves, every step is saved."""
+    save_steps, fractions = integers_at(job.save_steps), floats_at(job.save_fractions)
+    for block_start in range(0, job.paths, job.width):
+        job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
+        _load(job)
+        save, done, live = 0, 0, job.lanes
+        t, h = job.t0, job.h
+        while done <= job.steps:  # `done` counts the steps that are complete when this round saves
+            if job.cancelled:
+                return
+            if done == 0 or (done == job.steps and job.last_h != h):
+                h = job.last_h if done else h
+                run_shared(job, CONSTANTS, t, h, h)
+            stepped = done > 0 and live > 0
+            if done == 0:
+                run_section(job, START, job.lanes, t, h, h)
+            elif stepped:
+                if job.step_between and save < job.saves and save_steps[save] == done:
+                    copy(
+                        floats_at(job.work),
+                        floats_at(job.copies),
+                        (FIRST_STATE_ROW + job.states) * job.stride,
+                    )
+                _take_step(job, done - 1, t, h)
+                job.live_steps += live
+            if job.stops and live:
+                live = _count_live(job)
+
+            end = job.t1 if done == job.steps else job.t0 + done * job.h
+            while save < job.saves and (save_steps[save] if job.save_steps else save) == done:
+                if stepped and job.step_between and fractions[save] < 1.0:
+                    call(job.step_between, (job, save, done - 1, t, h))
+                else:
+                    record(job, save, end)
+                save += 1
+
+            t, done = end, done + 1
+            if live == 0 and job.save_steps:  # nothing moves any more: go straight to the next save
+                done = save_steps[save] if save < job.saves else job.steps + 1
+            job.path_steps = block_start * job.steps + job.lanes * min(done - 1, job.steps)
+        _tally(job)

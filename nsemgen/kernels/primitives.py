@@ -1,0 +1,121 @@
+"""Single machine instructions that numba has no name for.
+
+Nothing is compiled with fastmath "contract": LLVM may fuse a vector loop and its scalar remainder
+differently, and a path would then depend on its place in a block. Fused operations are written out.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+Row = Any  # a pointer to float64 values, one for each path of a block
+ROW = types.CPointer(types.float64)
+REAL, WORD, INTEGER = types.float64, types.uint64, types.int64
+
+# `_nrt=False` leaves out reference counting; kernels allocate nothing.
+JIT_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
+_HELPER_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
+inlined: Any = njit(**_HELPER_OPTIONS)
+inlined_sum: Any = njit(fastmath={"reassoc", "nsz"}, **_HELPER_OPTIONS)
+
+
+def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
+    """An intrinsic of a fixed signature, whose code is `emit(builder, *operands)`."""
+
+    def typed(_: Any, *operands: Any) -> Any:
+        return signature, lambda context, builder, sig, values: emit(builder, *values)
+
+    by_arity = {
+        1: lambda context, a: typed(context),
+        2: lambda context, a, b: typed(context),
+        3: lambda context, a, b, c: typed(context),
+    }
+    return intrinsic(by_arity[len(signature.args)])
+
+
+def _llvm(name: str, fastmath: tuple[str, ...] = ()) -> Callable[..., Any]:
+    def emit(builder: Any, *operands: Any) -> Any:
+        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(operands))
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.f64")
+        return builder.call(function, operands, fastmath=fastmath)
+
+    return emit
+
+
+def _pick(comparison: str, keep_nan: bool) -> Callable[..., Any]:
+    def emit(builder: Any, a: Any, b: Any) -> Any:
+        first = builder.fcmp_ordered(comparison, a, b)
+        if keep_nan:
+            first = builder.or_(first, builder.fcmp_unordered("uno", a, a))
+        return builder.select(first, a, b)
+
+    return emit
+
+
+_UNARY, _BINARY, _TERNARY = REAL(REAL), REAL(REAL, REAL), REAL(REAL, REAL, REAL)
+
+where = _instruction(REAL(types.boolean, REAL, REAL), lambda builder, *operands: builder.select(*operands))
+# larger and smaller give their second argument if either is NaN; maximum and minimum give NaN.
+larger = _instruction(_BINARY, _pick(">", keep_nan=False))
+smaller = _instruction(_BINARY, _pick("<", keep_nan=False))
+maximum = _instruction(_BINARY, _pick(">", keep_nan=True))
+minimum = _instruction(_BINARY, _pick("<", keep_nan=True))
+# These two make a reduction vectorise, and must never meet a NaN.
+running_max = _instruction(_BINARY, _llvm("maxnum", ("nnan", "nsz")))
+running_min = _instruction(_BINARY, _llvm("minnum", ("nnan", "nsz")))
+divide = _instruction(_BINARY, lambda builder, a, b: builder.fdiv(a, b))
+sqrt = _instruction(_UNARY, _llvm("sqrt"))
+floor = _instruction(_UNARY, _llvm("floor"))
+ceiling = _instruction(_UNARY, _llvm("ceil"))
+copysign = _instruction(_BINARY, _llvm("copysign"))
+fma = _instruction(_TERNARY, _llvm("fma"))  # always rounded once
+muladd = _instruction(_TERNARY, _llvm("fmuladd"))  # fused where the processor can
+to_bits = _instruction(WORD(REAL), lambda builder, x: builder.bitcast(x, ir.IntType(64)))
+from_bits = _instruction(REAL(WORD), lambda builder, bits: builder.bitcast(bits, ir.DoubleType()))
+offset = _instruction(ROW(ROW, INTEGER), lambda builder, row, count: builder.gep(row, [count]))
+
+
+def _pointer_to(element: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
+
+    return intrinsic(lambda context, address: (types.CPointer(element)(INTEGER), emit))
+
+
+floats_at = _pointer_to(REAL)
+integers_at = _pointer_to(INTEGER)
+
+
+@intrinsic
+def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
+    """The sum of coefficients[k] x^k, as two Horner chains in x² that run side by side."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        fused = _llvm("fmuladd")
+        square = builder.fmul(values[0], values[0])
+        terms = cgutils.unpack_tuple(builder, values[1])
+        chains = []
+        for *lower, total in (terms[0::2], terms[1::2]):
+            for term in reversed(lower):
+                total = fused(builder, total, square, term)
+            chains.append(total)
+        return fused(builder, chains[1], values[0], chains[0])
+
+    return REAL(REAL, coefficients), emit
+
+
+@intrinsic
+def call(_: Any, address: Any, arguments: Any) -> Any:
+    """Call the separately compiled function at `address` with a tuple. It returns nothing."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        operands = cgutils.unpack_tuple(builder, values[1])
+        kind = ir.FunctionType(ir.IntType(8).as_pointer(), [operand.type for operand in operands])
+        builder.call(builder.inttoptr(values[0], kind.as_pointer()), operands)
+        return context.get_dummy_value()
+
+    return types.void(INTEGER, arguments), emit
