@@ -1,0 +1,1 @@
+"""Bounded-work symbolic tools that know nothing about SDEs."""
