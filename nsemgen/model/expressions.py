@@ -1,0 +1,164 @@
+"""Checks on the expressions and numbers that a user hands in."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import Boolean
+
+from nsemgen.errors import ModelError, suggestion
+from nsemgen.symbolic.table import Table
+from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
+
+MOST_STATES = 1000
+MOST_NESTING = 100
+MOST_NODES = 100_000
+
+_SYMPY_NAMES = 'If you meant a symbol of that name, make it with sp.Symbol("{}").'
+
+
+def measure(expr: sp.Basic, known: dict[int, tuple[sp.Basic, int, int]]) -> tuple[int, int]:
+    """The depth and the number of nodes of `expr` written out. `known` carries over between calls."""
+    pending = [expr]
+    while pending:
+        node = pending[-1]
+        missing = [arg for arg in node.args if id(arg) not in known]
+        if missing:
+            pending += missing
+            continue
+        parts = [known[id(arg)] for arg in pending.pop().args]
+        known[id(node)] = node, 1 + max((p[1] for p in parts), default=0), 1 + sum(p[2] for p in parts)
+    return known[id(expr)][1:]
+
+
+def as_expression(value: Any, place: str) -> sp.Expr:
+    """`value` as a sympy expression that can be compiled. `place` names it in an error."""
+    expr = _checked(value, place)
+    if not isinstance(expr, sp.Expr) or expr.is_Matrix:
+        raise ModelError(f"{place} must be a number or an expression, not {expr}.")
+    return expr
+
+
+def as_condition(value: Any, place: str) -> sp.Basic:
+    """`value` as a sympy condition that can be compiled."""
+    condition = _checked(value, place)
+    if not isinstance(condition, Boolean) or not condition.args:
+        raise ModelError(
+            f"{place} must be a condition such as x >= 1 or (x >= 1) | (x <= 0), but it is {condition}. "
+            "sympy settles some conditions at once: x <= 0 is False if x was made with positive=True."
+        )
+    return condition
+
+
+def _checked(value: Any, place: str) -> sp.Basic:
+    if isinstance(value, str):
+        raise ModelError(f"{place} is the text {value[:80]!r}. Use sympy expressions, or SDE.from_equations.")
+    try:
+        expr = sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        raise ModelError(
+            f"{place} must be a sympy expression or a number, not {type(value).__name__}."
+        ) from None
+    if not isinstance(expr, sp.Basic):
+        raise ModelError(f"{place} must be a sympy expression or a number, not {value!r}.")
+    known: dict[int, tuple[sp.Basic, int, int]] = {}
+    depth, size = measure(expr, known)
+    if depth > MOST_NESTING or size > MOST_NODES:
+        raise ModelError(f"{place} is past the limit of {MOST_NESTING} levels or {MOST_NODES:,} parts.")
+    for node, _, _ in reversed(known.values()):
+        if problem := _problem(node):
+            raise ModelError(f"{place} holds {problem}")
+    return expr
+
+
+def _problem(node: sp.Basic) -> str | None:
+    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, *NODE_TYPES)) or node in CONSTANTS:
+        return None
+    if node is sp.I:
+        return f"the imaginary unit I, and models are real. {_SYMPY_NAMES.format('I')}"
+    if node.is_Atom and node.is_number:
+        return f"{node}, which is not a finite number. Look for a division by zero."
+    if isinstance(node, AppliedUndef):
+        return f"the undefined function {node}. Write it out, or give its values with nsemgen.table."
+    if isinstance(node, sp.Lambda):
+        return "a function that was not called. Call it with the time, as in u(t)."
+    if isinstance(node, sp.Integral | sp.Derivative | sp.Sum | sp.Product):
+        return f"an unevaluated {type(node).__name__}, {node}. Work it out first, perhaps with .doit()."
+    if isinstance(node, sp.Indexed):
+        return f"the indexed name {node}. Use plain symbols, such as sp.symbols('x0:3')."
+    return f"{type(node).__name__}, which cannot be compiled: {node}. docs/models.md lists what can."
+
+
+def as_number(value: Any, place: str) -> float:
+    """`value` as a finite float."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    try:
+        real = isinstance(value, numbers.Number | sp.Expr) and not isinstance(value, bool | complex)
+        number = float(value) if real else math.nan
+    except (TypeError, OverflowError):
+        number = math.nan
+    if not math.isfinite(number):
+        shown = "an integer too large for a float" if type(value) is int else repr(value)[:80]
+        raise ModelError(f"{place} must be a finite number, not {shown}.")
+    return number
+
+
+def as_numbers(value: Any, place: str) -> np.ndarray:
+    """`value` as an array of finite floats, of any shape."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "fiuO":
+            raise TypeError
+        array = array.astype(float, copy=False)
+    except (TypeError, ValueError, OverflowError):
+        raise ModelError(
+            f"{place} must be a number or a regular array of numbers, not {value!r:.80}."
+        ) from None
+    if not np.isfinite(array).all():
+        raise ModelError(
+            f"{place} must be finite, but it holds {array[~np.isfinite(array)].flat[0]} (NaN or ∞)."
+        )
+    return array
+
+
+def as_count(value: Any, place: str, least: int, most: int) -> int:
+    """`value` as a whole number in a range. 1e6 counts as one."""
+    whole = isinstance(value, numbers.Integral | sp.Integer) or (
+        isinstance(value, float) and value.is_integer()
+    )
+    if not whole or isinstance(value, bool) or not least <= value <= most:
+        raise ModelError(f"{place} must be a whole number from {least} to {most:,}, not {value!r:.80}.")
+    return int(value)
+
+
+def name_of(key: Any, place: str) -> str:
+    """The name of a key that is a symbol or a name."""
+    if isinstance(key, str | sp.Symbol):
+        return key if isinstance(key, str) else str(key.name)
+    raise ModelError(f"{place} takes symbols or their names, not {key!r:.80}.")
+
+
+def by_name(mapping: Any, known: Collection[str], place: str, kind: str) -> dict[str, Any]:
+    """A user's dict, keyed by name. Every key must be one of the `known` names, which are each a `kind`."""
+    if mapping is None:
+        return {}
+    if not isinstance(mapping, Mapping):
+        raise ModelError(f"{place} must be a dict whose keys are {kind}s, not {type(mapping).__name__}.")
+    named: dict[str, Any] = {}
+    for key, value in mapping.items():
+        name = name_of(key, place)
+        if name not in known:
+            raise ModelError(
+                f"{place} names {name!r}, which is not a {kind} of this model. {suggestion(name, known)}"
+            )
+        if name in named:
+            raise ModelError(f"{place} gives {name!r} twice.")
+        named[name] = value
+    return named

@@ -1,0 +1,135 @@
+"""Reduce an SDE as the user wrote it to a `System`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+
+import sympy as sp
+
+from nsemgen.errors import ModelError
+from nsemgen.model.arguments import Bounds
+from nsemgen.model.canonical import canonical, holds_rounding
+from nsemgen.model.correlation import check_definite, mixing_factor
+from nsemgen.model.system import System, faces_of, is_rough
+from nsemgen.symbolic.algebra import in_order, is_zero
+from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.removable import filled
+from nsemgen.symbolic.table import Reading
+
+Row = dict[int, sp.Expr]
+
+
+def reduce_to_ito(
+    domain: Mapping[sp.Symbol, Bounds],
+    drift: sp.ImmutableMatrix,
+    diffusion: sp.ImmutableMatrix,
+    parameters: Sequence[sp.Symbol],
+    time: sp.Symbol | None,
+    correlation: sp.ImmutableMatrix | None,
+    stratonovich: bool,
+) -> tuple[System, sp.ImmutableMatrix]:
+    """The system, and the factor L that was applied to its noise."""
+    originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
+    symbols = {symbol.name: symbol for symbol in originals}
+    states = tuple(symbols[x.name] for x in domain)
+
+    def exact(expr: sp.Expr, place: str) -> sp.Expr:
+        result = filled(canonical(expr, symbols, place))
+        check_tables(result, states, place)
+        return result
+
+    rows = [{j: g for j, g in enumerate(row) if g is not sp.S.Zero} for row in diffusion.tolist()]
+    f = [exact(expr, f"The drift of {x}") for x, expr in zip(states, drift, strict=True)]
+    g = [
+        _sparse({j: exact(e, f"The diffusion of {x}") for j, e in r.items()})
+        for x, r in zip(states, rows, strict=True)
+    ]
+    bounds = tuple(
+        (
+            low if low.is_infinite else exact(low, "A bound"),
+            high if high.is_infinite else exact(high, "A bound"),
+        )
+        for low, high in domain.values()
+    )
+    mixing, mixed = sp.ImmutableSparseMatrix.eye(diffusion.cols), g
+    if correlation is not None:
+        correlation = correlation.applyfunc(lambda entry: canonical(entry, symbols, "The correlation"))
+        if not correlation.free_symbols:
+            check_definite(correlation, {})
+        mixing = mixing_factor(correlation, _rough_first(states, bounds, g, diffusion.cols))
+        span = range(diffusion.cols)
+        mixed = [_sparse({k: sp.Add(*(e * mixing[j, k] for j, e in row.items())) for k in span}) for row in g]
+    if stratonovich:
+        f = [
+            filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)
+        ]
+
+    system = System(
+        states=states,
+        parameters=tuple(in_order(symbols[p.name] for p in parameters)),
+        time=sp.Dummy("t", real=True) if time is None else symbols[time.name],
+        bounds=bounds,
+        float_bounds=tuple(
+            (typed[0] if typed[0].is_Float else low, typed[1] if typed[1].is_Float else high)
+            for typed, (low, high) in zip(domain.values(), bounds, strict=True)
+        ),
+        drift=tuple(f),
+        noise=tuple(mixed),
+        noise_sizes=tuple(
+            tuple((own if len(own) == 1 else row).values()) for own, row in zip(g, mixed, strict=True)
+        ),
+        channels=diffusion.cols,
+        correlation=correlation,
+        rounded=frozenset(
+            i
+            for i, pair in enumerate(domain.values())
+            if any(map(holds_rounding, (drift[i], *rows[i].values(), *pair)))
+        ),
+        originals=originals,
+    )
+    return system, system.for_user(sp.ImmutableMatrix(mixing) if correlation is not None else mixing)
+
+
+def check_tables(expr: sp.Basic, states: Sequence[sp.Symbol], place: str) -> None:
+    """Refuse a table that is read at a state."""
+    for reading in expr.atoms(Reading):
+        if reading.free_symbols & set(states):
+            raise ModelError(f"{place} holds {reading}, but a table is a function of time, not of a state.")
+
+
+def _sparse(row: Row) -> Row:
+    return {j: g for j, g in row.items() if not is_zero(g)}
+
+
+def _real_symbols(
+    domain: Mapping[sp.Symbol, Bounds], others: Sequence[sp.Symbol]
+) -> dict[sp.Symbol, sp.Symbol]:
+    """A real symbol for each of the user's. One that is the width of the box is known to be positive."""
+    widths = [(high - low).as_coeff_Mul() for low, high in domain.values()]
+    positive = {symbol for factor, symbol in widths if factor > 0}
+    return {
+        sp.Symbol(s.name, **{"positive" if s in positive else "real": True}): s for s in (*domain, *others)
+    }
+
+
+def _rough_first(
+    states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Row], channels: int
+) -> list[int]:
+    """The channels, led by those of states with square-root noise, whatever the order of the states."""
+    faces = sorted(faces_of(states, bounds), key=lambda face: face.state.name)
+    rough = [j for face in faces if is_rough(list(g[face.index].values()), face) for j in g[face.index]]
+    return list(dict.fromkeys([*rough, *range(channels)]))
+
+
+def _ito_correction(
+    row: Row, states: Sequence[sp.Symbol], g: Sequence[Row], correlation: sp.ImmutableMatrix | None
+) -> sp.Expr:
+    """½ Σ_jkl R_jl g_kl ∂g_ij/∂x_k, for the row i."""
+    terms = [
+        (int(j == l) if correlation is None else correlation[j, l]) * g_kl * derivative(g_ij, x)
+        for j, g_ij in row.items()
+        for x, other in zip(states, g, strict=True)
+        if x in g_ij.free_symbols
+        for l, g_kl in other.items()
+    ]
+    return sp.Add(*terms) / 2

@@ -1,0 +1,277 @@
+"""The `SDE` class."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
+from typing import Any, NoReturn
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.errors import ModelError, suggestion
+from nsemgen.files import PathLike
+from nsemgen.model import arguments
+from nsemgen.model.correlation import read_correlation
+from nsemgen.model.equations import read_equations
+from nsemgen.model.expressions import as_number, by_name, name_of
+from nsemgen.model.ito import reduce_to_ito
+from nsemgen.model.model_file import read_model_file
+from nsemgen.model.system import System
+from nsemgen.symbolic.display import latex, printable, text
+from nsemgen.symbolic.trees import from_tree, to_tree
+
+CALCULI = ("ito", "stratonovich")
+
+
+class SDE:
+    """dX = f(t, X) dt + g(t, X) dW, with a box that X should stay in. It cannot be changed once made.
+
+    Args:
+        state: A symbol, or a sequence of n.
+        drift: f, one expression for each state.
+        diffusion: g, an n × d matrix or nested list. For one state, also an expression or a flat list.
+        domain: `{state: (low, high)}`. `None` or ±∞ leaves a side open; a bound may hold parameters.
+        params: Default values. Any other symbol is a parameter that `solve` must be given.
+        time: The symbol for time.
+        correlation: A d × d matrix, or `{(channel, channel): value}`.
+        calculus: `"ito"` or `"stratonovich"`.
+        channels: Names for the d noise channels; by default `dW`, or `dW1`, `dW2` and so on.
+
+    Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
+    and `mixing` is the factor L of the correlation that is applied to the increments.
+    """
+
+    state: tuple[sp.Symbol, ...]
+    drift: sp.ImmutableMatrix
+    diffusion: sp.ImmutableMatrix
+    domain: Mapping[sp.Symbol, arguments.Bounds]
+    params: Mapping[sp.Symbol, float]
+    parameters: tuple[sp.Symbol, ...]
+    time: sp.Symbol | None
+    correlation: sp.ImmutableMatrix | None
+    calculus: str
+    channels: tuple[str, ...]
+    mixing: sp.ImmutableMatrix
+    _system: System
+
+    def __init__(
+        self,
+        state: Any,
+        drift: Any,
+        diffusion: Any,
+        *,
+        domain: Mapping[Any, Any] | None = None,
+        params: Mapping[Any, Any] | None = None,
+        time: sp.Symbol | str | None = None,
+        correlation: Any = None,
+        calculus: str = "ito",
+        channels: Sequence[str] | None = None,
+    ) -> None:
+        if calculus not in CALCULI:
+            raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
+        state = arguments.read_states(state)
+        drift, diffusion = arguments.read_drift(drift, state), arguments.read_diffusion(diffusion, state)
+        box = arguments.read_domain(domain, state)
+        channels = _channel_names(channels, diffusion.cols)
+        correlation = read_correlation(correlation, channels)
+
+        fixed = [
+            *(bound for pair in box.values() for bound in pair),
+            *([] if correlation is None else correlation),
+        ]
+        symbols = arguments.symbols_by_name([*state, *drift, *diffusion.values(), *fixed])
+        clock = (
+            None
+            if time is None
+            else symbols.get(name_of(time, "time"), sp.Symbol(time) if isinstance(time, str) else time)
+        )
+        if clock in state:
+            raise ModelError(f"{clock} cannot be both a state and the time.")
+        for expr in fixed:
+            if moving := expr.free_symbols & {*state, clock}:
+                raise ModelError(
+                    f"Bounds and correlations may hold only parameters, but {expr} holds {moving.pop()}."
+                )
+        parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in (*state, clock)}
+        given = by_name(params, parameters, "params", "parameter")
+        if "t" in parameters and "t" not in given and clock is None:
+            raise ModelError(
+                "The model holds 't', which is not declared as time. Pass time=t, or give it a value."
+            )
+
+        system, mixing = reduce_to_ito(
+            box, drift, diffusion, list(parameters.values()), clock, correlation, calculus == "stratonovich"
+        )
+        values = {
+            parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)
+        }
+        vars(self).update(
+            state=state,
+            drift=drift,
+            diffusion=diffusion,
+            domain=MappingProxyType(box),
+            params=MappingProxyType(values),
+            parameters=tuple(parameters.values()),
+            time=clock,
+            correlation=correlation,
+            calculus=calculus,
+            channels=channels,
+            mixing=mixing,
+            _system=system,
+        )
+        system.check_values(default_values(self))
+
+    @classmethod
+    def from_equations(cls, text: str, *, tables: Any = None, **keywords: Any) -> SDE:
+        """Read one line for each state, such as `dx = kappa*(theta - x) dt + sigma*sqrt(x) dW`.
+
+        It takes the keywords of `SDE`, and `tables`, a list of `nsemgen.table`s that the text may call.
+        The text is parsed, never evaluated.
+        """
+        return cls(**read_equations(text, tables, keywords))
+
+    @classmethod
+    def from_file(cls, path: PathLike) -> SDE:
+        """Read a model file."""
+        return read_model_file(path).build(cls)
+
+    def _keywords(self) -> dict[str, Any]:
+        names = ("state", "drift", "diffusion", "time", "correlation", "calculus", "channels")
+        return {name: getattr(self, name) for name in names} | {
+            "domain": dict(self.domain),
+            "params": dict(self.params),
+        }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _rebuild, (self._keywords(),)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SDE) and self._keywords() == other._keywords()
+
+    def __hash__(self) -> int:
+        return hash((self.state, self.drift))
+
+    def __setattr__(self, name: str, value: Any = None) -> NoReturn:
+        raise AttributeError("An SDE cannot be changed. Make a new one, or pass params= to solve.")
+
+    __delattr__ = __setattr__
+
+    def _equations(
+        self, show: Callable[[sp.Basic], str], brackets: str, gap: str, circle: str
+    ) -> list[tuple[str, str]]:
+        """The two sides of each equation."""
+        marks = [f"{circle * (self.calculus != 'ito')}d{show(sp.Symbol(name[1:]))}" for name in self.channels]
+        sides = []
+        for x, f, row in zip(self.state, self.drift, self.diffusion.tolist(), strict=True):
+            right = ""
+            for expr, mark in zip((f, *row), ("dt", *marks), strict=True):
+                if expr != 0:
+                    factor = brackets % show(expr) if expr.is_Add else show(expr)
+                    term = mark if expr == 1 else factor + gap + mark
+                    right += (
+                        term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
+                    )
+            sides.append((f"d{show(x)}", right or f"0{gap}dt"))
+        return sides
+
+    def _lines(self, with_values: bool = True) -> list[str]:
+        lines = [f"{left} = {right}" for left, right in self._equations(text, "(%s)", " ", "∘ ")]
+        box = [
+            f"{x} in {'(' if low.is_infinite else '['}{text(low)}, {text(high)}{')' if high.is_infinite else ']'}"
+            for x, (low, high) in self.domain.items()
+        ]
+        values = [f"{p} = {value:.15g}" for p, value in self.params.items() if with_values]
+        lines.append("with " + ", ".join(box + values))
+        if self.correlation is not None:
+            rows = ", ".join(f"[{', '.join(map(text, row))}]" for row in self.correlation.tolist())
+            lines.append(f"and the correlation [{rows}] between {', '.join(self.channels)}")
+        return [printable(line) for line in lines]
+
+    def __str__(self) -> str:
+        return "\n".join(self._lines())
+
+    __repr__ = __str__
+
+    def _repr_latex_(self) -> str:
+        lines = [
+            f"{left} &= {right}"
+            for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")
+        ]
+        lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
+        lines += [f"{latex(p)} &= {latex(sp.Float(value))}" for p, value in self.params.items()]
+        if self.correlation is not None:
+            lines.append(rf"\operatorname{{corr}} &= {latex(self.correlation)}")
+        return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+
+
+def _rebuild(keywords: dict[str, Any]) -> SDE:
+    return SDE(**keywords)
+
+
+def _channel_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if names is None:
+        return ("dW",) if count == 1 else tuple(f"dW{j + 1}" for j in range(count))
+    valid = isinstance(names, list | tuple) and all(
+        isinstance(name, str) and name[:1] == "d" for name in names
+    )
+    if not valid or len(set(names)) != count or len(names) != count:
+        raise ModelError(f"channels must be {count} different names that start with d, not {names!r:.80}.")
+    return tuple(names)
+
+
+def system_of(sde: Any) -> System:
+    """The exact Itô form of a model."""
+    if not isinstance(sde, SDE):
+        raise ModelError(
+            f"Expected an nsemgen.SDE, not {type(sde).__name__}. See SDE and SDE.from_equations."
+        )
+    return sde._system
+
+
+def equation_lines(sde: SDE) -> list[str]:
+    """The model as printed, without its parameter values. No line holds a control character."""
+    return sde._lines(with_values=False)
+
+
+def default_values(sde: SDE) -> dict[sp.Symbol, Any]:
+    """The model's own parameter values, keyed by the symbols of its system."""
+    return {sde._system.symbols[p.name]: np.float64(value) for p, value in sde.params.items()}
+
+
+def to_record(sde: SDE) -> dict[str, Any]:
+    """The whole model as plain data, for JSON."""
+
+    def rows(matrix: sp.ImmutableMatrix) -> list[list[Any]]:
+        return [[to_tree(entry) for entry in row] for row in matrix.tolist()]
+
+    return {
+        "state": [to_tree(x) for x in sde.state],
+        "drift": [to_tree(f) for f in sde.drift],
+        "diffusion": rows(sde.diffusion),
+        "domain": {x.name: [to_tree(bound) for bound in pair] for x, pair in sde.domain.items()},
+        "params": {p.name: value for p, value in sde.params.items()},
+        "time": None if sde.time is None else to_tree(sde.time),
+        "correlation": None if sde.correlation is None else rows(sde.correlation),
+        "calculus": sde.calculus,
+        "channels": list(sde.channels),
+    }
+
+
+def from_record(record: Mapping[str, Any]) -> SDE:
+    """The model that `to_record` wrote."""
+
+    def each(trees: list[Any]) -> list[sp.Basic]:
+        return [from_tree(tree) for tree in trees]
+
+    return SDE(
+        each(record["state"]),
+        each(record["drift"]),
+        [each(row) for row in record["diffusion"]],
+        domain={name: each(pair) for name, pair in record["domain"].items()},
+        params=record["params"],
+        time=record["time"] and from_tree(record["time"]),
+        correlation=record["correlation"] and [each(row) for row in record["correlation"]],
+        calculus=record["calculus"],
+        channels=record["channels"],
+    )
