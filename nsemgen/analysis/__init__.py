@@ -1,0 +1,1 @@
+"""What can be proved about a model: face conditions, D and S, step sizes, and the report."""

@@ -1,0 +1,245 @@
+"""A certificate as text, LaTeX and JSON."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import sympy as sp
+
+from nsemgen.analysis.bounds import Bound
+from nsemgen.symbolic.display import latex, printable, text
+from nsemgen.version import __version__
+
+FORMAT_VERSION = 1
+_LONGEST_FORMULA = 160
+_MOST_JACOBIAN_STATES = 6
+
+Certificate = Any  # this module is imported by the one that defines it
+Line = list[str | sp.Basic]  # words and formulas
+
+_VERDICTS = {
+    "invariant": "invariant. Every face condition is proved.",
+    "not_invariant": "not invariant.",
+    "undecided": "undecided. A face condition was neither proved nor refuted.",
+    "conditional": "conditional. It depends on parameters that have no value.",
+}
+_HYPOTHESES = {"local_lipschitz": "local Lipschitz condition", "linear_growth": "linear growth"}
+
+
+def explain(certificate: Certificate) -> str:
+    """One sentence on the first condition that is refuted, or else on the first that is not proved."""
+    for status in ("refuted", "undecided", "conditional"):
+        for c in (c for c in certificate.conditions if c.status == status):
+            subject, face = f"the {c.kind} of {c.state}", f"{c.state} = {text(c.bound)}"
+            if status != "refuted":
+                return f"{subject} at {face} is {status}: {c.method}"
+            involved = {symbol.name for symbol in c.relation.free_symbols}
+            others = ", ".join(
+                f"{name} = {value:.10g}" for name, value in c.witness.items() if name in involved
+            )
+            need = (
+                "vanish" if c.kind == "noise" else f"not be {'negative' if c.side == 'lower' else 'positive'}"
+            )
+            return f"{subject} is {c.value:.6g} at {face}{f' with {others}' * bool(others)}, and must {need} there"
+    return "every face condition is proved"
+
+
+def _bound(name: str, bound: Bound) -> Line:
+    line: Line = [f"{name} "]
+    shown = bound.expr is not None and not bound.expr.is_Number and len(text(bound.expr)) <= _LONGEST_FORMULA
+    number = str(bound).replace("inf", "∞") if bound.lower == math.inf else str(bound)
+    if shown:
+        line += ["= ", bound.expr, " "]
+    if not (shown and bound.upper == math.inf > bound.lower):
+        line.append(f"{'is' if number[0].isalpha() else '='} {number}")
+    if bound.lower == math.inf and bound.face:
+        line.append(f", because of the face {bound.face}")
+    return line
+
+
+def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
+    """Each heading of the report, with the lines under it."""
+    verdict: list[Line] = []
+    if c.verdict in ("not_invariant", "undecided"):
+        sentence = explain(c)
+        verdict.append([f"{sentence[0].upper()}{sentence[1:]}."])
+    if c.parameter_conditions not in (sp.true, sp.false):
+        lead, tail = (
+            ("when ", " (sufficient, perhaps not necessary)") if c.only_sufficient else ("exactly when ", "")
+        )
+        verdict.append([f"The face conditions hold {lead}", c.parameter_conditions, tail])
+    elif c.verdict == "conditional" and c.parameter_conditions == sp.false:
+        verdict.append(["No condition on the parameters was found. Give them values."])
+    if c.params != {p.name: value for p, value in c.sde.params.items()}:
+        verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in c.params.items())])
+    verdict += [[law, " is conserved."] for law in c.conserved]
+    yield f"Verdict: {_VERDICTS[c.verdict] if c.conditions else 'invariant. The box has no face.'}", verdict
+
+    if c.conditions:
+        yield (
+            "Face conditions",
+            [
+                [
+                    f"{k.kind} at ",
+                    sp.Eq(k.state, k.bound, evaluate=False),
+                    ":  ",
+                    k.relation,
+                    f"  {_status(k)}",
+                ]
+                for k in c.conditions
+            ],
+        )
+    hypotheses: list[Line] = [
+        [f"{_HYPOTHESES[name]}: {status}" + (f" (see {cause})" if cause else "")]
+        for name, (status, cause) in c._hypotheses.items()
+    ]
+    if c.conditions and set(c.hypotheses.values()) != {"holds"}:
+        hypotheses.append(["So the verdict speaks of the face conditions; the theorem itself needs both."])
+    yield "Hypotheses of Milian's theorem", hypotheses
+
+    if len(c.sde.state) <= _MOST_JACOBIAN_STATES:
+        jacobians = [("∂f/∂x = ", c.drift_jacobian), ("∂g/∂x = ", c.diffusion_jacobian)]
+        short: list[Line] = [
+            [name, J] for name, J in jacobians if len(_flat(J)) <= _LONGEST_FORMULA and len(J)
+        ]
+        if short:
+            yield "Jacobians", short
+    yield (
+        "Bounds",
+        [
+            _bound("D", c.D),
+            _bound("S", c.S),
+            _bound("the paper's corner D", c.corner_D),
+            _bound("the paper's corner S", c.corner_S),
+        ],
+    )
+    yield 'The scheme "nsem"', list(_scheme(c))
+
+
+def _status(condition: Any) -> str:
+    return (
+        f"{condition.status}{' by' if condition.status in ('proved', 'refuted') else ':'} {condition.method}"
+    )
+
+
+def _scheme(c: Certificate) -> Iterator[Line]:
+    if c.denominator is not None:
+        shown = (
+            c.D.expr is not None and not c.D.expr.is_number and len(text(c.denominator)) <= _LONGEST_FORMULA
+        )
+        yield ["φ = ", c.denominator] if shown or c.denominator.is_Symbol else ["φ = (1 - exp(-D h))/D"]
+    if not c.conditions:
+        return
+    if math.inf in (c.D.lower, c.S.lower):
+        yield ['No step is safe. Use the scheme "fitted", which stays in the box at any step.']
+    elif c.verdict == "invariant" and max(c.D.upper, c.S.upper) < math.inf:
+        yield [
+            f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em". It bounds the risk of one step.'
+        ]
+        yield [f"max_step(0.01, T=1) = {c.max_step(0.01, 1):.6g}. It bounds the risk of a whole path."]
+    else:
+        yield ['No safe step is known. The scheme "fitted" stays in the box at any step.']
+
+
+def _nested(value: Any) -> Any:
+    return [_nested(item) for item in value] if isinstance(value, list) else text(value)
+
+
+def _flat(formula: sp.Basic) -> str:
+    def join(value: Any) -> str:
+        return f"[{', '.join(map(join, value))}]" if isinstance(value, list) else str(value)
+
+    return (
+        join(_nested(formula.tolist()))
+        if isinstance(formula, sp.MatrixBase | sp.NDimArray)
+        else text(formula)
+    )
+
+
+def as_text(certificate: Certificate) -> str:
+    """The report for a terminal."""
+    blocks = [str(certificate.sde)]
+    for heading, lines in _lines(certificate):
+        body = (
+            "".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip()
+            for line in lines
+        )
+        blocks.append("\n  ".join([heading, *map(printable, body)]))
+    return "\n\n".join(blocks)
+
+
+_LATEX_SIGNS = {
+    "φ": r"\varphi",
+    "∞": r"\infty",
+    "∂": r"\partial",
+    "\\": r"\backslash",
+    "^": r"\hat{}",
+    "~": r"\sim",
+}
+_LATEX_SIGNS |= {char: "\\" + char for char in "_%&#${}"}
+
+
+def _latex_words(words: str) -> str:
+    parts = re.split("([" + re.escape("".join(_LATEX_SIGNS)) + "])", printable(words))
+    return " ".join(_LATEX_SIGNS.get(part, rf"\text{{{part}}}") for part in parts if part)
+
+
+def as_latex(certificate: Certificate) -> str:
+    """The report for a notebook or a paper."""
+    rows = [certificate.sde._repr_latex_().strip("$")]
+    for heading, lines in _lines(certificate):
+        rows.append(rf"\textbf{{{heading}}}")
+        rows += [
+            r"\quad " + " ".join(_latex_words(p) if isinstance(p, str) else latex(p) for p in line)
+            for line in lines
+        ]
+    return "$$\\begin{array}{l}\n" + " \\\\\n".join(rows) + "\n\\end{array}$$"
+
+
+def _number(value: float | None) -> float | str | None:
+    return value if value is None or math.isfinite(value) else str(value)
+
+
+def _formula(expr: sp.Basic | None) -> str | None:
+    return None if expr is None else str(expr)
+
+
+def as_json(c: Certificate) -> str:
+    """The report for a program."""
+    bounds = {name: getattr(c, name) for name in ("D", "S", "corner_D", "corner_S")}
+    conditions = [
+        {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(k).items()}
+        | {"value": _number(k.value)}
+        for k in c.conditions
+    ]
+    record = {
+        "format": "nsemgen certificate",
+        "version": FORMAT_VERSION,
+        "nsemgen": __version__,
+        "model": str(c.sde),
+        "params": c.params,
+        "verdict": c.verdict,
+        "conditions": conditions,
+        "witness": c.witness,
+        "parameter_conditions": _formula(c.parameter_conditions),
+        "only_sufficient": c.only_sufficient,
+        "hypotheses": c.hypotheses,
+        "conserved": [_formula(law) for law in c.conserved],
+        **{
+            name: {
+                "expr": _formula(b.expr),
+                "lower": _number(b.lower),
+                "upper": _number(b.upper),
+                "face": b.face,
+            }
+            for name, b in bounds.items()
+        },
+        "drift_jacobian": _nested(c.drift_jacobian.tolist()),
+        "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()),
+        "denominator": _formula(c.denominator),
+    }
+    return json.dumps(record, indent=1, allow_nan=False)
