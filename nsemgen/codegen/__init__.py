@@ -1,0 +1,1 @@
+"""From a scheme's assignments to machine code: hoisting, scheduling, printing, and the disk cache."""

@@ -1,0 +1,24 @@
+"""Euler-Maruyama."""
+
+import sympy as sp
+
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.schemes.base import Scheme
+from nsemgen.schemes.step import Step
+
+
+class EulerMaruyama(Scheme):
+    """The ordinary scheme, for comparison and for models with no box."""
+
+    name = "em"
+    formula = "x + f h + g dW"
+    guarantee = "none; paths may leave the box, and exits are counted"
+    strong_order = 0.5
+
+    def advance(self, step: Step) -> list[sp.Expr]:
+        """x + f h + g ΔW."""
+        return [x + step.drift(i) * step.dt + step.noise(i) for i, x in enumerate(step.x)]
+
+    def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
+        """The certificate's `max_step`."""
+        return certificate.max_step(eps, duration, self.name)

@@ -1,0 +1,214 @@
+"""The fitted scheme: NSEM with the denominator chosen at each point, and noise fitted to the box.
+
+docs/schemes.md sets out the four stages, which the methods below follow.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import sympy as sp
+
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.analysis.conservation import groups
+from nsemgen.analysis.denominators import phi
+from nsemgen.analysis.frame import Frame
+from nsemgen.analysis.invariance import invariance_of
+from nsemgen.analysis.signs import sign_of
+from nsemgen.analysis.supremum import largest
+from nsemgen.model.system import Face
+from nsemgen.schemes.base import Scheme
+from nsemgen.schemes.step import Step
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.algebra import connected, is_zero
+from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.limits import value_at
+
+SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
+
+Move = tuple[sp.Expr, dict[int, sp.Expr]]  # a state after the drift, and its noise size in each channel
+
+
+class Fitted(Scheme):
+    """Stays in the box at any step, with noise of mean zero, and keeps linear conservation laws."""
+
+    name = "fitted"
+    formula = (
+        "y = x + f phi(alpha(x), h), then y + g sqrt(phi(2 alpha + gamma, h)) z, with z fitted to the box"
+    )
+    guarantee = "paths never leave the box, the noise has mean zero, and linear conservation laws hold"
+    strong_order = 0.5
+    confines = True
+
+    @cached_property
+    def _groups(self) -> list[list[int]]:
+        return groups(self.system)
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return Frame(self.system, {})
+
+    def advance(self, step: Step) -> list[sp.Expr]:
+        """Move each group by its drift, then add the noise channel by channel."""
+        midpoint = step.let("t_mid", step.t + step.dt / 2)
+        moves: dict[int, Move] = {}
+        for group in self._groups:
+            moves |= self._drift_and_noise_sizes(step, group, midpoint)
+        y = {i: position for i, (position, _) in moves.items()}
+        for j in range(self.system.channels):
+            for members in self._sharing(j, [i for i in moves if j in moves[i][1]]):
+                sizes = {i: moves[i][1][j] for i in members}
+                z = self._fitted_normal(step, j, y, sizes)
+                for i, size in sizes.items():
+                    kick = op.times_or_zero(z, size) if self._may_grow(self._group_of[i]) else size * z
+                    y[i] = step.let(f"y_{step.x[i]}", step.inside(i, y[i] + kick), "4. noise")
+        return [y[i] for i in range(len(step.x))]
+
+    @cached_property
+    def _group_of(self) -> dict[int, list[int]]:
+        return {i: group for group in self._groups for i in group}
+
+    def _is_affine(self, i: int) -> bool:
+        return is_affine(self.system.drift[i], self.system.states[i])
+
+    def _slope(self, i: int) -> sp.Expr:
+        return -derivative(self.system.drift[i], self.system.states[i])
+
+    def _may_grow(self, group: list[int]) -> bool:
+        """Whether α may be negative, so that φ may overflow."""
+        return all(self._is_affine(i) and not self._slope(i).is_nonnegative for i in group)
+
+    def _binding_faces(self, i: int) -> list[Face]:
+        """The faces whose rate may exceed −∂f/∂x. For an affine drift that points inward, none can."""
+        system = self.system
+        settled = self._is_affine(i) and system.time not in system.drift[i].free_symbols
+        requirements = invariance_of(system).requirements
+        return [
+            face
+            for face in system.faces_at(i)
+            if not (
+                settled
+                and ((need := requirements[face, "drift"]).test == sp.true or (need.exact and self.checked))
+            )
+        ]
+
+    def _rate(self, step: Step, i: int, f: sp.Expr, at: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
+        x, slope = step.x[i], self._slope(i)
+        rate = step.coefficient(f"slope_{x}", slope, at)
+        if not slope.is_polynomial(*slope.free_symbols) and rate.is_Symbol:
+            rate = op.Where(op.Less(op.Magnitude(rate), sp.oo), rate, 0)
+        if not self._is_affine(i):
+            rate = op.Larger(rate, 0)
+        binding = {face.side for face in self._binding_faces(i)}
+        for bound, side in step.bounds(i):
+            if side in binding:
+                approach = op.Where(op.Less(side * f, 0), -side * f / op.Magnitude(x - bound), -sp.oo)
+                rate = op.Larger(approach, rate)
+        return rate
+
+    def _curvature(self, i: int) -> sp.Expr | None:
+        """−½ ∂²(Σ_j g_ij²)/∂x_i², unless it is never positive."""
+        x, variance = self.system.states[i], sp.Add(*(g**2 for g in self.system.noise_sizes[i]))
+        bend = -derivative(derivative(variance, x), x) / 2
+        viewed = self._frame.view(bend)
+        return None if sign_of(viewed, self._frame.region(viewed)) in (0, -1) else bend
+
+    def _drift_and_noise_sizes(self, step: Step, group: list[int], midpoint: sp.Expr) -> dict[int, Move]:
+        system, x, at = self.system, step.x, {step.t: midpoint}
+        name, may_grow = f"_{x[group[0]]}", self._may_grow(group)
+
+        f = {i: step.drift(i, at) for i in group}
+        rates = list(dict.fromkeys(self._rate(step, i, f[i], at) for i in group))
+        alpha = step.let(f"alpha{name}", op.fold(op.Larger, rates), "1. rate")
+        weight, decay = step.phi(name, alpha, step.dt)
+        y = {}
+        for i in group:
+            move = op.times_or_zero(f[i], weight) if may_grow else f[i] * weight
+            y[i] = step.let(f"y_{x[i]}", step.inside(i, x[i] + move) if move != 0 else x[i], "2. drift")
+        if not any(system.noise[i] for i in group):
+            return {i: (y[i], {}) for i in group}
+
+        share = step.let(f"share{name}", 1 / (2 + decay))
+        for i in group:
+            travel = step.let(f"travel_{x[i]}", y[i] - x[i])
+            at[x[i]] = step.let(f"bar_{x[i]}", step.inside(i, x[i] + travel * share) if travel != 0 else x[i])
+        bends = [
+            step.coefficient(f"bend_{x[i]}", bend, at)
+            for i in group
+            if (bend := self._curvature(i)) is not None
+        ]
+        if bends:
+            gamma = step.let(f"gamma{name}", op.fold(op.Larger, [op.Larger(bend, 0) for bend in bends]))
+            spread = op.Sqrt(
+                step.phi(f"_noise{name}", step.let(f"rate{name}", 2 * alpha + gamma), step.dt)[0]
+            )
+        else:  # φ(2α) = φ(α) (1 + exp(−αh))/2. With two roots, it overflows no sooner than the drift.
+            spread = (
+                op.Sqrt(weight) * op.Sqrt(1 + decay / 2) if may_grow else op.Sqrt(weight * (1 + decay / 2))
+            )
+        spread = step.let(f"spread{name}", spread, "3. noise size: sqrt(phi(2 alpha + gamma, h))")
+
+        def size(i: int, j: int) -> sp.Expr:
+            g = step.diffusion(i, j, at)
+            return step.let(
+                f"c_{x[i]}{step.suffix(j)}", op.times_or_zero(g, spread) if may_grow else g * spread
+            )
+
+        return {i: (y[i], {j: size(i, j) for j in system.noise[i]}) for i in group}
+
+    def _sharing(self, j: int, driven: list[int]) -> list[list[int]]:
+        """The states that share one fitted z: a group, with any whose noise vanishes on one of its faces."""
+        system = self.system
+        faces = [
+            face
+            for leader in {self._group_of[i][0] for i in driven}
+            for k in self._group_of[leader]
+            for face in system.faces_at(k)
+        ]
+
+        def leaders(i: int) -> set[int]:
+            g, found = system.noise[i][j], {self._group_of[i][0]}
+            for face in faces:
+                leader = self._group_of[face.index][0]
+                if leader not in found and face.state in g.free_symbols:
+                    value = value_at(g, face.state, face.bound, face.side)
+                    if value is not None and (
+                        is_zero(value) or any(f.is_Pow and f.base == 0 for f in sp.Mul.make_args(value))
+                    ):
+                        found.add(leader)
+            return found
+
+        return connected(driven, leaders)
+
+    def _fitted_normal(self, step: Step, j: int, y: dict[int, sp.Expr], sizes: dict[int, sp.Expr]) -> sp.Expr:
+        """z, or its replacement if it exceeds the room that these states have on either side."""
+        downs, ups = [], []
+        for i, size in sizes.items():
+            for bound, side in step.bounds(i):
+                gap = step.let(f"gap_{step.x[i]}", side * (y[i] - bound))
+                room = step.let(f"room_{step.x[i]}", op.Divide(SHRINK * gap, op.Magnitude(size)))
+                downs.append(op.Where(op.Less(0, side * size), room, sp.oo))
+                ups.append(op.Where(op.Less(side * size, 0), room, sp.oo))
+        if not downs:
+            return step.z[j]
+        down = step.let(f"down{step.suffix(j)}", op.fold(op.Smaller, downs), "how far z may go before a face")
+        up = step.let(f"up{step.suffix(j)}", op.fold(op.Smaller, ups))
+        return step.let(f"z_fit{step.suffix(j)}", op.FitTail(down, up, step.z[j]), "the rare branch")
+
+    def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
+        """φ(α(x), h), with one α for each group."""
+        found = {}
+        for group in self._groups:
+            rates = [self._slope(i) for i in group] + [sp.S.Zero for i in group if not self._is_affine(i)]
+            for face in (face for i in group for face in self._binding_faces(i)):
+                outward = -face.side * self.system.drift[face.index]
+                rates.append(sp.Piecewise((outward / face.distance, outward > 0), (rates[0], True)))
+            alpha = largest(rates)
+            steady = not alpha.free_symbols & self.system.variables
+            value = (
+                phi(alpha, h)
+                if steady
+                else sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (phi(alpha, h), True))
+            )
+            found |= dict.fromkeys(group, value)
+        return [found[i] for i in range(len(found))]

@@ -1,0 +1,102 @@
+"""Mickens' second rule: take losses at the new time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import sympy as sp
+
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.analysis.denominators import phi
+from nsemgen.analysis.frame import Frame
+from nsemgen.analysis.secants import secant
+from nsemgen.analysis.signs import sign_of
+from nsemgen.analysis.supremum import largest
+from nsemgen.model.system import Face, System
+from nsemgen.schemes.base import Scheme, Values
+from nsemgen.schemes.step import Step, with_face_limits
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.algebra import coefficients, substitute
+from nsemgen.symbolic.limits import value_at
+
+
+class Nonlocal(Scheme):
+    """x² becomes x_k x_{k+1}. L_i is the rate at which a state is lost."""
+
+    name = "nonlocal"
+    formula = "x + f phi/(1 + L phi) + g dW"
+    guarantee = "the drift never leaves the box; the noise may, and exits are counted"
+    strong_order = 0.5
+    options = ("alpha",)
+
+    def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
+        super().__init__(system, given, checked)
+        self.alpha = self.option("alpha")
+
+    @cached_property
+    def _rates(self) -> list[tuple[list[sp.Expr], list[sp.Expr]]]:
+        """For each state, the rates of its loss terms, which are summed, and the secants that L must reach."""
+        found = []
+        for i in range(len(self.system.states)):
+            faces = self.system.faces_at(i)
+            losses = [rate for face in faces if face.side > 0 for rate in self._loss_rates(face)]
+            found.append((losses, [self._secant(face) for face in faces]))
+        return found
+
+    def _loss_rates(self, face: Face) -> list[sp.Expr]:
+        """−term/(x − a), for each term of one sign. Whether that is a loss may turn on a parameter's value."""
+        system, x = self.system, face.state
+        positive = Frame(system, {p: sp.Dummy(positive=True) for p in system.parameters})
+        rates = []
+        for shape, coefficient in coefficients(
+            system.drift[face.index].xreplace({x: x + face.bound}), system.variables
+        ).items():
+            if any(
+                base == x and n.is_Rational and n >= 1
+                for base, n in (f.as_base_exp() for f in sp.Mul.make_args(shape))
+            ):
+                rest = (shape / x).xreplace({x: x - face.bound})
+                viewed = positive.view(rest)
+                if sign_of(viewed, positive.region(viewed)):
+                    rates.append(-coefficient * rest)
+        return rates
+
+    def _secant(self, face: Face) -> sp.Expr:
+        f, x = self.system.drift[face.index], face.state
+        on_face = value_at(f, x, face.bound, face.side)
+        on_face = (
+            None
+            if on_face is None
+            else substitute(on_face, {p: sp.S.Zero for p in on_face.atoms(sp.Pow) if p.base == 0})
+        )
+        # A drift that is infinite on the face has no secant; −f/(x − a) itself is what must be reached.
+        return -secant(f, x, face.bound, on_face or sp.S.Zero, {})
+
+    def advance(self, step: Step) -> list[sp.Expr]:
+        """x + f φ/(1 + L φ) + g ΔW."""
+        weight = step.phi("", step.setting("alpha"), step.dt)[0]
+        result = []
+        for i, (x, (losses, secants)) in enumerate(zip(step.x, self._rates, strict=True)):
+            rate = sp.Add(*(op.Larger(with_face_limits(loss, self.system), 0) for loss in losses))
+            for slope in secants:
+                # On the face itself a secant may be 0/0 or ∞. The drift points inward there, and needs no damping.
+                value = step.coefficient(f"secant_{x}", slope)
+                rate = op.Larger(op.Where(op.Less(value, sp.oo), value, 0), rate)
+            rate = step.let(f"L_{x}", rate, "the rate of loss")
+            result.append(x + step.drift(i) * weight / (1 + rate * weight) + step.noise(i))
+        return result
+
+    def settings(self, values: Values) -> dict[str, Any]:
+        """α, which is 0 unless the user gave it. Any α keeps the guarantee."""
+        return {"alpha": 0.0 if self.alpha is None else values.of(self.alpha)}
+
+    def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
+        """φ/(1 + L φ)."""
+        weight = phi(self.alpha or sp.S.Zero, h)
+        rates = [
+            largest([sp.Add(*(largest([loss, sp.S.Zero]) for loss in losses)), *secants])
+            for losses, secants in self._rates
+        ]
+        return [weight / (1 + rate * weight) for rate in rates]

@@ -1,0 +1,115 @@
+"""Pierret's nonstandard Euler-Maruyama scheme (arXiv:1411.2220)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.analysis.denominators import phi
+from nsemgen.analysis.prover import settle
+from nsemgen.errors import ModelError, warn
+from nsemgen.model.canonical import canonical
+from nsemgen.model.expressions import as_expression
+from nsemgen.model.system import System
+from nsemgen.schemes.base import Scheme, Values
+from nsemgen.schemes.step import Step
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.functions import U
+from nsemgen.symbolic.limits import value_at
+from nsemgen.symbolic.lowering import lowered
+from nsemgen.symbolic.removable import filled
+
+
+class Nonstandard(Scheme):
+    """Euler-Maruyama with the drift's h replaced by one denominator φ(α, h), where α = D."""
+
+    name = "nsem"
+    formula = "x + f phi(alpha, h) + g dW"
+    guarantee = "with alpha >= D, the drift never leaves the box; the noise may, within exit_probability"
+    strong_order = 0.5
+    options = ("alpha", "denominator")
+
+    def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
+        super().__init__(system, given, checked)
+        self.alpha = self.option("alpha")
+        self.decay = _read_decay(self.given["denominator"]) if "denominator" in self.given else None
+
+    def advance(self, step: Step) -> list[sp.Expr]:
+        """The paper's continuous-time extension, which at dt = h is its step."""
+        alpha = step.setting("alpha")
+        weight = (
+            step.phi("", alpha, step.h)[0] if self.decay is None else self._own_phi(step, alpha, self.decay)
+        )
+        weight = step.let(
+            "weight", weight * op.Divide(step.dt, step.h), "phi itself, except between grid points"
+        )
+        return [x + step.drift(i) * weight + step.noise(i) for i, x in enumerate(step.x)]
+
+    def _own_phi(self, step: Step, alpha: sp.Expr, decay: sp.Expr) -> sp.Expr:
+        u = step.let("u", alpha * step.h)
+        # For small u, 1 − ϕ(u) cancels. It is u times the mean of −ϕ′, which two Gauss points give in full.
+        slope = lowered(-derivative(decay, U))
+        mean = sum(slope.xreplace({U: u * (0.5 + side / math.sqrt(12))}) for side in (-1, 1)) / 2
+        direct = (1 - lowered(decay).xreplace({U: u})) / alpha
+        value = op.Where(
+            op.Equal(u, 0), step.h, op.Where(op.Less(op.Magnitude(u), 1e-3), step.h * mean, direct)
+        )
+        return step.let("phi", value, "the denominator, from your own function")
+
+    def settings(self, values: Values) -> dict[str, Any]:
+        """α."""
+        alpha = self.at_least("alpha", self.alpha, "D", values)
+        if self.decay is not None and self.alpha is not None and np.min(alpha) < 0:
+            raise ModelError("With your own denominator, alpha must not be negative.")
+        return {"alpha": alpha if self.decay is None else np.maximum(alpha, 0.0)}
+
+    def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
+        """The same φ for every state."""
+        d = certificate.D
+        alpha = self.alpha
+        if alpha is None:
+            alpha = (
+                d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
+            )
+            alpha = sp.S.Zero if d.upper == 0 or (self.decay is not None and d.upper < 0) else alpha
+        own = self.decay is not None and alpha != 0
+        return [
+            (1 - self.decay.xreplace({U: alpha * h})) / alpha if own and self.decay else phi(alpha, h)
+        ] * len(self.system.states)
+
+    def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
+        """The certificate's `max_step`, which speaks only of the standard α and φ."""
+        return 0.0 if self.given else certificate.max_step(eps, duration, self.name)
+
+
+def _read_decay(function: Any) -> sp.Expr:
+    """The paper's ϕ, as an expression in `U`."""
+    if not isinstance(function, sp.Lambda) or len(function.variables) != 1 or function.free_symbols:
+        raise ModelError(
+            "denominator must be a sp.Lambda of one variable and no parameters, like sp.Lambda(u, 1/(1 + u))."
+        )
+    decay = filled(
+        canonical(as_expression(function.expr, "denominator"), {function.variables[0].name: U}, "denominator")
+    )
+    if [value_at(expr, U, sp.S.Zero, 1) for expr in (decay, derivative(decay, U))] != [1, -1]:
+        raise ModelError(
+            f"denominator must be 1 - u + O(u²) near 0, as exp(-u) and 1/(1 + u) are; {function.expr} is not. "
+            "The scheme would converge to another equation."
+        )
+    outcomes = [settle(expr, {U: (Fraction(0), math.inf)}) for expr in (decay, 1 - decay)]
+    if not all(outcome.method for outcome in outcomes):
+        point = next((o.counterexample for o in outcomes if o.counterexample), None)
+        finding = (
+            f"leaves [0, 1] at u = {float(point[U]):g}, which voids"
+            if point
+            else "was not shown to stay in [0, 1], which may void"
+        )
+        warn(f'The denominator function {function.expr} {finding} the guarantee of "nsem".')
+    return decay
