@@ -1,0 +1,58 @@
+"""A compiler from symbolic stochastic differential equations to fast solvers that respect their bounds."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nsemgen.errors import ModelError, NotInvariantError, NsemgenWarning
+from nsemgen.version import __version__
+
+if TYPE_CHECKING:
+    from nsemgen.accuracy import Convergence, convergence
+    from nsemgen.analysis.certificate import Certificate, analyze
+    from nsemgen.compiler import compile
+    from nsemgen.model.sde import SDE
+    from nsemgen.results.solution import Solution, load
+    from nsemgen.solver.solver import Solver
+    from nsemgen.symbolic.table import table
+
+# Imported on first use, so that the command line starts without sympy or numba.
+_HOMES = {
+    "SDE": "model.sde",
+    "table": "symbolic.table",
+    "analyze": "analysis.certificate",
+    "Certificate": "analysis.certificate",
+    "compile": "compiler",
+    "Solver": "solver.solver",
+    "Solution": "results.solution",
+    "load": "results.solution",
+    "convergence": "accuracy",
+    "Convergence": "accuracy",
+}
+
+__all__ = [
+    "SDE",
+    "Certificate",
+    "Convergence",
+    "ModelError",
+    "NotInvariantError",
+    "NsemgenWarning",
+    "Solution",
+    "Solver",
+    "__version__",
+    "analyze",
+    "compile",
+    "convergence",
+    "load",
+    "table",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nsemgen' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(f"nsemgen.{_HOMES[name]}"), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

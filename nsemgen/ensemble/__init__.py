@@ -1,0 +1,1 @@
+"""Running many paths: the time grid, batches, threads, executors and streaming statistics."""

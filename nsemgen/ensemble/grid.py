@@ -1,0 +1,83 @@
+"""The steps of a run, and the times at which it saves."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from nsemgen.errors import ModelError
+from nsemgen.kernels.launch import count_steps, grid_times, time_slack
+from nsemgen.model.expressions import as_number, as_numbers
+
+MOST_STEPS = 10**13
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Save k comes after `save_steps[k]` steps, the last of them cut to `save_fractions[k]` of its length.
+
+    With no `save_at`, every step is saved.
+    """
+
+    t0: float
+    t1: float
+    h: float
+    last_h: float
+    steps: int
+    save_at: np.ndarray | None = None
+    save_steps: np.ndarray | None = None
+    save_fractions: np.ndarray | None = None
+    off_grid: bool = False
+
+    @property
+    def saves(self) -> int:
+        """How many times are saved."""
+        return self.steps + 1 if self.save_at is None else len(self.save_at)
+
+    def times(self) -> np.ndarray:
+        """The saved times."""
+        return grid_times(self.t0, self.t1, self.h, self.steps) if self.save_at is None else self.save_at
+
+
+def read_span(t_span: Any) -> tuple[float, float]:
+    """The start and the end."""
+    try:
+        start, end = t_span
+    except (TypeError, ValueError):
+        raise ModelError(
+            f"t_span must be a pair (start, end), such as (0, 10), not {t_span!r:.80}."
+        ) from None
+    t0, t1 = as_number(start, "The start of t_span"), as_number(end, "The end of t_span")
+    if not t0 < t1:
+        raise ModelError(f"t_span must run forward, from a start to a later end, but it is ({t0:g}, {t1:g}).")
+    return t0, t1
+
+
+def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
+    """Check the user's arguments, and place each saved time in its step."""
+    (t0, t1), h = read_span(t_span), as_number(h, "The step h")
+    if h <= 0:
+        raise ModelError(f"The step h must be above 0, not {h:g}.")
+    if (t1 - t0) / h > MOST_STEPS or time_slack(t0, t1, h) > h / 8:
+        raise ModelError(
+            f"h = {h:g} is too small for this t_span: the limit is {MOST_STEPS:.0e} steps, each above rounding error."
+        )
+    steps, last_h = count_steps(t0, t1, h)
+    if save_at is None:
+        return Grid(t0, t1, h, last_h, steps)
+
+    times, slack = np.array(as_numbers(save_at, "save_at"), ndmin=1), time_slack(t0, t1, h)
+    if times.ndim != 1 or not len(times) or (times[1:] < times[:-1]).any():
+        raise ModelError("save_at must be a flat list of at least one time, in rising order.")
+    if times[0] < t0 - slack or times[-1] > t1 + slack:
+        raise ModelError(
+            f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g})."
+        )
+    done = np.minimum(np.maximum(np.ceil((times - (t0 + slack)) / h), 0.0), steps)
+    length = np.where(done == steps, last_h, h)
+    elapsed = times - (t0 + (done - 1) * h)
+    between = (elapsed < length - slack) & (done > 0) & (times < t1 - slack)
+    fractions = np.where(between, elapsed / length, 1.0)
+    return Grid(t0, t1, h, last_h, steps, times, done.astype(np.int64), fractions, bool(between.any()))

@@ -1,0 +1,1 @@
+"""What a run returns: the `Solution`, its plots, tables and files."""

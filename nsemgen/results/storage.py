@@ -1,0 +1,118 @@
+"""Saving and loading solutions."""
+
+from __future__ import annotations
+
+import json
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.errors import ModelError
+from nsemgen.extras import require
+from nsemgen.files import PathLike, check_target, replacing
+from nsemgen.model.sde import from_record, to_record
+from nsemgen.results import tables
+from nsemgen.results.record import Record, Stopped
+from nsemgen.symbolic.trees import from_tree, to_tree
+from nsemgen.version import __version__
+
+R = TypeVar("R", bound=Record)
+
+FORMAT, FORMAT_VERSION = "nsemgen solution", 1
+_PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite", "fitted_steps")
+_ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "moments": "_moments", "stop_times": "_stop_times"}
+
+
+def _header(run: Record) -> str:
+    return json.dumps(
+        {
+            "format": FORMAT,
+            "version": FORMAT_VERSION,
+            "nsemgen": __version__,
+            "model": to_record(run.sde),
+            "options": {name: to_tree(sp.S(value)) for name, value in run.options.items()},
+            "observe": {name: to_tree(expr) for name, expr in run.observe.items()},
+            "stop": None if run.stop is None else to_tree(run.stop),
+            # A parameter with a value for each path is null here, and an array in the file.
+            "params": {name: None if np.ndim(value) else value for name, value in run.params.items()},
+            "t_span": run.t_span,
+            "stopped": [None if np.isnan(value) else value for value in run.stopped],
+            **{name: getattr(run, name) for name in _PLAIN},
+        }
+    )
+
+
+def _write_npz(run: Record, path: Path) -> None:
+    arrays = {key: getattr(run, name) for key, name in _ARRAYS.items() if getattr(run, name) is not None}
+    arrays |= {f"param_{k}": value for k, value in enumerate(run.params.values()) if np.ndim(value)}
+    with path.open("wb") as file:
+        np.savez(file, header=np.frombuffer(_header(run).encode(), dtype=np.uint8), **arrays)
+
+
+def _write_netcdf(run: Record, path: Path) -> None:
+    dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=FORMAT_VERSION, header=_header(run))
+    for name in [name for name in dataset.data_vars if "/" in name]:  # it would make a group
+        dataset = dataset.rename({name: tables.unused(name.replace("/", "_"), dataset.variables)})
+    dataset.to_netcdf(path, engine="h5netcdf")
+
+
+_WRITERS = {".npz": _write_npz, ".csv": tables.write_csv, ".nc": _write_netcdf}
+
+
+def check_output(path: PathLike) -> None:
+    """Refuse a file that `save` could not write, so that no run is wasted on it."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise ModelError(f"Cannot tell the format of {path}. End its name with .npz, .csv or .nc (NetCDF).")
+    check_target(path)
+    for module in ("xarray", "h5netcdf", "h5py") if suffix == ".nc" else ():
+        require(module, "data")
+
+
+def save(run: Record, path: PathLike) -> None:
+    """Write a run in the format that its file name ends with."""
+    check_output(path)
+    with replacing(path) as draft:
+        _WRITERS[Path(path).suffix.lower()](run, draft)
+
+
+def load(path: PathLike, kind: type[R]) -> R:
+    """Read a .npz file."""
+    with Path(path).expanduser().open("rb") as file:
+        try:
+            with np.load(file, allow_pickle=False) as arrays:
+                header = json.loads(arrays["header"].tobytes())
+                if header["format"] == FORMAT and header["version"] == FORMAT_VERSION:
+                    return kind(**_members(header, arrays))
+                problem = f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
+        except (
+            ValueError,
+            LookupError,
+            TypeError,
+            EOFError,
+            RecursionError,
+            zipfile.BadZipFile,
+            zlib.error,
+        ) as error:
+            problem = f"is not a solution that nsemgen saved as .npz, or is damaged ({type(error).__name__})"
+    raise ModelError(f"{path} {problem}.")
+
+
+def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
+    params = enumerate(header["params"].items())
+    options = {name: from_tree(tree) for name, tree in header["options"].items()}
+    return {
+        "sde": from_record(header["model"]),
+        "options": {name: float(value) if value.is_Float else value for name, value in options.items()},
+        "observe": {name: from_tree(tree) for name, tree in header["observe"].items()},
+        "stop": header["stop"] and from_tree(header["stop"]),
+        "params": {name: arrays[f"param_{k}"] if value is None else value for k, (name, value) in params},
+        "t_span": tuple(header["t_span"]),
+        "stopped": Stopped(*(np.nan if value is None else value for value in header["stopped"])),
+        **{name: header[name] for name in _PLAIN},
+        **{name: arrays[key] for key, name in _ARRAYS.items() if key in arrays},
+    }

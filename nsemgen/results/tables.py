@@ -1,0 +1,119 @@
+"""A run as a table: text, CSV, pandas and xarray."""
+
+from __future__ import annotations
+
+import csv
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from nsemgen.extras import require
+from nsemgen.results.record import STATISTICS, Record
+from nsemgen.symbolic.display import printable
+
+_MOST_ROWS_SHOWN = 40
+_CSV_CHUNK = 100_000
+
+
+def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
+    """Lines of a text table, with its first column to the left and the others to the right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
+
+
+def summary(run: Record, most_rows: int = _MOST_ROWS_SHOWN) -> str:
+    """What was run, and the mean, standard error and range of each output at the last saved time."""
+    last = run.at_last_time()
+    rows = [[f"t = {run.t[-1]:g}", "mean", "stderr", "min", "max"]]
+    for name in run.names[:most_rows]:
+        values = (last.mean(name), last.stderr(name), last.min(name), last.max(name))
+        rows.append(
+            [printable(name), *(f"{v[0]:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))]
+        )
+    facts = [f"{run.exits:,} exits"]
+    facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
+    facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
+    facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (
+        run.stop is not None
+    )
+    head = (
+        f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" with h = {run.h:g} and seed {run.seed}; '
+        f"{run.keep} kept at {len(run.t):,} time{'s' * (len(run.t) > 1)}"
+    )
+    more = [f"and {len(run.names) - most_rows} more"] * (len(run.names) > most_rows)
+    return "\n".join([head, *aligned(rows), *more, "; ".join(facts)])
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """`name`, with underscores added until it is none of the user's own names."""
+    while name in taken:
+        name += "_"
+    return name
+
+
+def statistics(run: Record) -> dict[str, np.ndarray]:
+    """Each statistic, as (times, outputs)."""
+    return {kind: np.stack([getattr(run, kind)(name) for name in run.names], axis=1) for kind in STATISTICS}
+
+
+def _statistic_columns(run: Record) -> dict[str, np.ndarray]:
+    return {f"{name}_{kind}": getattr(run, kind)(name) for name in run.names for kind in STATISTICS}
+
+
+def to_xarray(run: Record) -> Any:
+    """The run as a Dataset."""
+    xarray = require("xarray", "data")
+    facts = {
+        "model": str(run.sde),
+        "scheme": run.scheme,
+        "h": run.h,
+        "seed": str(run.seed),
+        "paths": run.paths,
+    }
+    facts |= {"exits": run.exits, "nonfinite": run.nonfinite, "fitted_steps": run.fitted_steps}
+    if run.keep == "stats":
+        variables = {kind: (("time", "state"), values) for kind, values in statistics(run).items()}
+        return xarray.Dataset(variables, {"time": run.t, "state": list(run.names)}, facts)
+    path, time = unused("path", run.names), unused("time", run.names)
+    outputs: dict[str, Any] = {name: ((path, time), run[name]) for name in run.names}
+    if run.stop is not None:
+        outputs[unused("stop_time", run.names)] = ((path,), run.stop_time)
+    return xarray.Dataset(outputs, {path: np.arange(run.paths), time: run.t}, facts)
+
+
+def to_dataframe(run: Record) -> Any:
+    """The run as a DataFrame."""
+    pandas = require("pandas", "data")
+    if run.keep == "stats":
+        return pandas.DataFrame(_statistic_columns(run), pandas.Index(run.t, name="time"))
+    levels = [unused("path", run.names), unused("time", run.names)]
+    index = pandas.MultiIndex.from_product([range(run.paths), run.t], names=levels)
+    return pandas.DataFrame({name: run[name].ravel() for name in run.names}, index)
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return "'" + name if name.lstrip()[:1] in tuple("=+-@") or name[:1] in ("\t", "\r") else name
+
+
+def write_csv(run: Record, path: Path) -> None:
+    """The columns of `to_dataframe`, with every digit."""
+    # Spreadsheets take a file for UTF-8 only if it has a byte-order mark.
+    with path.open(
+        "w", newline="", encoding="utf-8" if "".join(run.names).isascii() else "utf-8-sig"
+    ) as file:
+        writer = csv.writer(file)
+        if run.keep == "stats":
+            columns = {"time": run.t} | _statistic_columns(run)
+            writer.writerow(map(_as_text, columns))
+            writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))
+            return
+        writer.writerow([unused("path", run.names), unused("time", run.names), *map(_as_text, run.names)])
+        outputs, times = [run[name] for name in run.names], len(run.t)
+        for start in range(0, run.paths * times, _CSV_CHUNK):
+            p, k = np.divmod(np.arange(start, min(start + _CSV_CHUNK, run.paths * times)), times)
+            writer.writerows(
+                zip(p.tolist(), run.t[k].tolist(), *(o[p, k].tolist() for o in outputs), strict=True)
+            )

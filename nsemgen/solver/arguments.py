@@ -1,0 +1,163 @@
+"""Checks on the arguments of `solve`."""
+
+from __future__ import annotations
+
+import secrets
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.analysis.signs import fragile_parts
+from nsemgen.ensemble.grid import Grid
+from nsemgen.errors import ModelError
+from nsemgen.model.expressions import as_count, as_number, as_numbers, by_name
+from nsemgen.model.system import System
+from nsemgen.schemes.step import with_face_limits
+from nsemgen.symbolic.calculus import is_affine
+from nsemgen.symbolic.display import text
+from nsemgen.symbolic.numeric import Values, evaluate
+from nsemgen.symbolic.table import Reading
+
+MOST_PATHS = 10**12
+_MOST_TABLE_CHECKS = 100_000
+
+
+def read_seed(seed: Any) -> int:
+    """The user's seed, or a fresh one."""
+    return secrets.randbits(63) if seed is None else as_count(seed, "seed", 0, 2**64 - 1)
+
+
+def read_params(params: Any, symbols: Mapping[str, sp.Symbol]) -> dict[sp.Symbol, Any]:
+    """Overrides, each a `np.float64` or a flat array."""
+    values = {}
+    for name, value in by_name(params, symbols, "params", "parameter").items():
+        place = f"The parameter {name!r}"
+        if isinstance(value, int | float | sp.Basic | str) or value is None:
+            values[symbols[name]] = np.float64(as_number(value, place))
+            continue
+        array = as_numbers(value, place)
+        if array.ndim > 1 or not array.size:
+            raise ModelError(
+                f"{place} must be a number, or a flat array with one for each path; its shape is {array.shape}."
+            )
+        values[symbols[name]] = array.flat[0] if array.size == 1 else array.copy()
+    return values
+
+
+def read_increments(dW: Any, grid: Grid, channels: int) -> np.ndarray | None:
+    """The user's own Brownian increments."""
+    if dW is None:
+        return None
+    increments = as_numbers(dW, "dW")
+    if increments.ndim != 3 or increments.shape[1:] != (grid.steps, channels) or not len(increments):
+        raise ModelError(
+            f"dW must have the shape (paths, steps, d) = (paths, {grid.steps}, {channels}), not {increments.shape}."
+        )
+    return np.require(increments, requirements="CA")
+
+
+def count_paths(paths: Any, lengths: Mapping[str, int]) -> int:
+    """The number of paths, on which `paths` and every array with one entry for each must agree."""
+    count = as_count(paths, "paths", 1, MOST_PATHS)
+    sizes = ({"paths": count} if count > 1 else {}) | dict(lengths)
+    if len(set(sizes.values())) > 1:
+        raise ModelError(
+            "These disagree on the number of paths: "
+            + ", ".join(f"{k} gives {n:,}" for k, n in sizes.items())
+            + "."
+        )
+    return max(sizes.values(), default=1)
+
+
+def check_tables(readings: list[Reading], time: sp.Symbol, values: Values, grid: Grid) -> None:
+    """Refuse a run that would read a table outside its times."""
+    for reading in readings:
+        table, argument = reading.args
+        count = 2 if is_affine(argument, time) else min(2 * grid.steps + 1, _MOST_TABLE_CHECKS)
+        asked = evaluate(argument, {**values, time: np.linspace(grid.t0, grid.t1, count)[:, None]})
+        first, last = table.times[[0, -1]]
+        slack = 1e-12 * max(abs(first), abs(last))
+        if not (first - slack <= asked.min() and asked.max() <= last + slack):
+            raise ModelError(
+                f"The table {table.name!r} covers the times {first:g} to {last:g}, but this run reads it "
+                f"from {asked.min():g} to {asked.max():g}. Extend the table, or shorten t_span."
+            )
+
+
+class Starts:
+    """Reads and checks x0 for one model."""
+
+    def __init__(self, system: System) -> None:
+        self.system, self.names = system, [x.name for x in system.states]
+
+    def read(self, x0: Any, paths: Any) -> np.ndarray:
+        """x0 as (1, n), or as (paths, n)."""
+        n = len(self.names)
+        if isinstance(x0, Mapping):
+            given = by_name(x0, self.names, "x0", "state")
+            if missing := [name for name in self.names if name not in given]:
+                raise ModelError(f"x0 has no value for {', '.join(map(repr, missing))}.")
+            columns = [np.atleast_1d(as_numbers(given[name], f"x0 of {name}")) for name in self.names]
+            if any(c.ndim > 1 or not c.size for c in columns) or len({len(c) for c in columns} - {1}) > 1:
+                raise ModelError("Each entry of x0 must be a number, or a flat array with one for each path.")
+            return np.stack(np.broadcast_arrays(*columns), axis=1)
+        starts = as_numbers(list(x0) if isinstance(x0, sp.MatrixBase) else x0, "x0")
+        if (starts.ndim < 2 and starts.size == n) or (n == 1 and starts.ndim == 1 and starts.size == paths):
+            starts = starts.reshape(-1, n)
+        if starts.ndim != 2 or starts.shape[1] != n or not len(starts):
+            raise ModelError(
+                f"x0 needs {n} value{'s' * (n > 1)}, for {', '.join(self.names[:12])}, or the shape (paths, {n}); "
+                f"it has the shape {starts.shape}."
+            )
+        return np.array(starts, order="C")
+
+    @cached_property
+    def _fixed_box(self) -> np.ndarray:
+        """(2, n), with open sides in place of the bounds that hold parameters."""
+        open_box = (-np.inf, np.inf)
+        return np.array(
+            [
+                [o if b.free_symbols else float(b) for b, o in zip(pair, open_box, strict=True)]
+                for pair in self.system.float_bounds
+            ]
+        ).T
+
+    @cached_property
+    def _fragile(self) -> list[tuple[str, sp.Expr]]:
+        """The coefficients that may have no finite value."""
+        system = self.system
+        return [
+            (name, with_face_limits(expr, system))
+            for name, expr in system.coefficients
+            if any(True for _ in fragile_parts(expr))
+        ]
+
+    def check(self, starts: np.ndarray, values: Values, t0: float) -> None:
+        """Refuse a start outside the box, or one at which f or g has no finite value."""
+        system = self.system
+        outside = (starts < self._fixed_box[0]) | (starts > self._fixed_box[1])
+        for i in {*system.moving_bounds, *(np.flatnonzero(outside.any(axis=0)) if outside.any() else ())}:
+            low, high, start = np.broadcast_arrays(
+                *(evaluate(b, values) for b in system.float_bounds[i]), starts[:, i]
+            )
+            if (wrong := (start < low) | (start > high)).any():
+                k = wrong.argmax()
+                raise ModelError(
+                    f"x0 is outside the box: {self.names[i]} = {start[k]:.15g} is not in [{low[k]:.15g}, {high[k]:.15g}]."
+                )
+        if self._fragile:
+            columns = starts[0] if len(starts) == 1 else starts.T
+            point = {**values, **dict(zip(system.states, columns, strict=True)), system.time: np.float64(t0)}
+            for name, expr in self._fragile:
+                if not (finite := np.isfinite(evaluate(expr, point))).all():
+                    k = np.argmin(finite)
+                    held = sorted(expr.free_symbols, key=str)
+                    place = ", ".join(
+                        f"{text(s)} = {np.ravel(point[s])[k % np.size(point[s])]:g}" for s in held
+                    )
+                    raise ModelError(
+                        f"At x0, {name} is infinite or undefined ({place}). Start elsewhere, or change a parameter."
+                    )

@@ -1,0 +1,57 @@
+"""The observed outputs and the stop condition that a user adds to a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import sympy as sp
+
+from nsemgen.errors import ModelError
+from nsemgen.model.canonical import canonical
+from nsemgen.model.expressions import as_condition, as_expression, name_of
+from nsemgen.model.ito import check_tables
+from nsemgen.model.system import System
+from nsemgen.symbolic.removable import filled
+from nsemgen.symbolic.table import Reading
+
+
+class Extras:
+    """`observe` and `stop`, as given and in the system's symbols. A symbol that the model lacks is a new parameter."""
+
+    def __init__(self, system: System, observe: Any, stop: Any) -> None:
+        if not isinstance(observe, Mapping | None):
+            raise ModelError(
+                'observe must be a dict of names and expressions, such as {"payoff": sp.Max(S - 100, 0)}.'
+            )
+        self.given_observe = {
+            (name := name_of(key, "observe")): as_expression(expr, f"The output {name!r}")
+            for key, expr in (observe or {}).items()
+        }
+        self.given_stop = None if stop is None else as_condition(stop, "stop")
+        for name in self.given_observe.keys() & {x.name for x in system.states}:
+            raise ModelError(
+                f"observe names {name!r}, which is a state already. Give the output another name."
+            )
+
+        given = [*self.given_observe.values(), *([] if self.given_stop is None else [self.given_stop])]
+        symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols
+        added = {
+            name: sp.Symbol(name, real=True)
+            for name in sorted({s.name for e in given for s in e.free_symbols} - symbols.keys())
+        }
+        self.parameters = {p.name: p for p in system.parameters} | added
+
+        def exact(expr: sp.Basic, place: str) -> sp.Basic:
+            result = filled(canonical(expr, symbols | added, place))
+            check_tables(result, system.states, place)
+            return result
+
+        self.observe = {
+            name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()
+        }
+        self.stop = None if self.given_stop is None else exact(self.given_stop, "stop")
+        held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
+        self.readings: list[Reading] = sorted(
+            {*system.readings, *(r for expr in held for r in expr.atoms(Reading))}, key=str
+        )

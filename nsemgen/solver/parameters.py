@@ -1,0 +1,141 @@
+"""The parameter values of a run, and their check against the certificate."""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.analysis.bounds import Bound, Name, constant_of
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.analysis.invariance import invariance_of
+from nsemgen.analysis.report import explain
+from nsemgen.errors import NotInvariantError, warn
+from nsemgen.model.sde import SDE, system_of
+from nsemgen.schemes.base import Scheme
+from nsemgen.symbolic.numeric import Values, evaluate
+
+
+class _NoValueError(Exception):
+    pass
+
+
+class Guard:
+    """Rechecks one model's verdict at new values: by its closed form if that passes, and else in full."""
+
+    def __init__(self, certificate: Certificate, scheme: Scheme) -> None:
+        self.sde: SDE = certificate.sde
+        self.system, self.scheme, self.certificate = system_of(self.sde), scheme, certificate
+        self.certify = lru_cache(maxsize=256)(self._certify)
+        invariance = invariance_of(self.system)
+        self._test = invariance.overall(only_with_parameters=True).test
+        self._always_refuted = invariance.is_refuted_without_parameters
+
+    def _certify(self, values: tuple[tuple[sp.Symbol, float], ...]) -> Certificate:
+        named = {p.name: value for p, value in values}
+        return (
+            self.certificate
+            if named == self.certificate.params
+            else Certificate(self.sde, {p: np.float64(v) for p, v in values})
+        )
+
+    def judge(self, certificate: Certificate, doubts: bool = True) -> None:
+        """Refuse a refuted model, or warn as its verdict calls for."""
+        if certificate.verdict == "invariant":
+            return
+        values = ", ".join(f"{name} = {value:g}" for name, value in certificate.params.items())
+        finding = f"{f'with {values}, ' * (certificate is not self.certificate)}{explain(certificate)}"
+        if certificate.verdict == "not_invariant" and self.scheme.checked:
+            raise NotInvariantError(
+                f"The model can leave its box: {finding}. Mend the model or widen the box; check=False compiles it as it is.",
+                certificate,
+            )
+        if certificate.verdict == "not_invariant" and self.scheme.confines:
+            warn(
+                f'The model can leave its box: {finding}. "{self.scheme.name}" holds paths inside, so it solves a changed equation.'
+            )
+        elif certificate.verdict == "undecided" and doubts:
+            warn(f"It is not known whether the model stays in its box: {finding}.")
+
+    def settings_if_known(self, values: Values) -> dict[str, Any] | None:
+        """The scheme's settings; None while a parameter that they may need has no value."""
+        if len(values) == len(self.system.parameters):
+            return self.scheme.settings(RunValues(self, values))
+        with contextlib.suppress(_NoValueError):  # an infinite D should still be refused now
+            self.scheme.settings(RunValues(self, values))
+        return None
+
+    def recheck(self, run: RunValues) -> None:
+        """Judge every set of values in a run."""
+        self.system.check_values(run.values)
+        if not self.scheme.checked and not self.scheme.confines:
+            return
+        if self._always_refuted:
+            self.judge(self.certificate)
+        elif self._test is not sp.true and not (passed := np.asarray(evaluate(self._test, run.values))).all():
+            verdicts = {}
+            for certificate, _ in run.certificates(~passed):
+                verdicts.setdefault(certificate.verdict, certificate)
+                if certificate.verdict == "not_invariant":
+                    break
+            for verdict in sorted(verdicts):
+                self.judge(verdicts[verdict], doubts=verdicts[verdict] is not self.certificate)
+
+
+@dataclass(frozen=True)
+class RunValues:
+    """Each value is a `np.float64`, or an array with one for each path. This is a scheme's `Values`."""
+
+    guard: Guard
+    values: Values
+
+    @cached_property
+    def shape(self) -> tuple[int, ...]:
+        """() if all paths share their values, and else (paths,)."""
+        return max((value.shape for value in self.values.values()), default=())
+
+    def certificates(self, wanted: Any = True) -> Iterator[tuple[Certificate, np.ndarray]]:
+        """A certificate for each distinct set of values among the wanted paths, with the numbers of those paths."""
+        symbols = [p for p in self.guard.system.parameters if p in self.values]
+        count = self.shape[0] if self.shape else 1
+        chosen = np.flatnonzero(np.broadcast_to(wanted, count))
+        table = np.array([np.broadcast_to(self.values[p], count)[chosen] for p in symbols]).reshape(
+            -1, len(chosen)
+        )
+        members: dict[tuple[float, ...], list[int]] = {}
+        for path, row in zip(chosen.tolist(), table.T.tolist(), strict=True):
+            members.setdefault(tuple(row), []).append(path)
+        for key, paths in members.items():
+            yield self.guard.certify(tuple(zip(symbols, key, strict=True))), np.array(paths)
+
+    def of(self, expr: sp.Expr) -> Any:
+        """The value of an expression in the parameters."""
+        try:
+            return evaluate(expr, self.values)
+        except KeyError:
+            raise _NoValueError from None
+
+    def upper(self, name: Name) -> Any:
+        """The safe end of D or S: from its closed form, or else from a certificate."""
+        formula = constant_of(self.guard.system, name).formula
+        if formula is not None and not np.isnan(value := self.of(formula)).any():
+            return value
+        if any(p not in self.values for p in self.guard.system.parameters):
+            raise _NoValueError
+        result = np.empty(self.shape or 1)
+        for certificate, paths in self.certificates():
+            upper = getattr(certificate, name).upper
+            result[paths] = upper if upper < math.inf or self.guard.system.faces else 0.0
+        return result if self.shape else result[0]
+
+    def bound(self, name: Name) -> Bound:
+        """D or S in full, for a path where it is largest."""
+        upper = self.upper(name)
+        bound: Bound = getattr(next(self.certificates(upper == np.max(upper)))[0], name)
+        return bound
