@@ -1,0 +1,185 @@
+"""The command line. Each command imports what it needs, so that `--help` is instant."""
+
+from __future__ import annotations
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from nsemgen.errors import ModelError, NotInvariantError
+from nsemgen.extras import require
+from nsemgen.files import check_target, replacing
+from nsemgen.version import __version__
+
+if TYPE_CHECKING:
+    from nsemgen.model.sde import SDE
+    from nsemgen.solver.solver import Solver
+
+NOT_INVARIANT, BAD_INPUT, UNSETTLED, INTERRUPTED = 1, 2, 3, 130
+_VERDICT_CODES = {"invariant": 0, "not_invariant": NOT_INVARIANT}
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="nsemgen",
+        description="Check, run and export stochastic differential equations that must stay in a box.",
+        epilog="Exit codes: 0 success or invariant, 1 not invariant, 2 bad input, 3 undecided or conditional.",
+    )
+    parser.add_argument("--version", action="version", version=f"nsemgen {__version__}")
+    commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
+
+    def command(action: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(action.__name__[1:], help=action.__doc__, description=action.__doc__)
+        sub.set_defaults(action=action)
+        sub.add_argument("model", metavar="MODEL.toml", help="a model file")
+        sub.add_argument(
+            "--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value"
+        )
+        return sub
+
+    command(_check).add_argument("--json", action="store_true", help="print the certificate as JSON")
+    run, generate = command(_run), command(_generate)
+    for sub in (run, generate):
+        sub.add_argument("--scheme", help="fitted (the default), nsem, em, bim or nonlocal")
+        sub.add_argument(
+            "--option",
+            action="append",
+            default=[],
+            metavar="NAME=VALUE",
+            help="alpha, c0 or c1, for the scheme",
+        )
+        sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
+    generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
+    run.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
+    run.add_argument("--t-span", nargs=2, metavar=("START", "END"), help="when to start and end")
+    run.add_argument("--step", dest="h", metavar="H", help="the step h")
+    run.add_argument("--paths", metavar="N", help="how many paths")
+    run.add_argument("--seed", metavar="N", help="the seed; drawn afresh by default")
+    run.add_argument("--keep", choices=("paths", "stats"), help="what --out and --plot get; by default paths")
+    run.add_argument("--out", metavar="FILE", help="write the results as .csv, .npz or .nc")
+    run.add_argument("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
+    return parser
+
+
+def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
+    from nsemgen.model.equations import read_number
+    from nsemgen.model.tokens import standard_name
+
+    found = {}
+    for text in texts:
+        name, equals, value = text.partition("=")
+        if not equals:
+            raise ModelError(f"{flag} takes NAME=VALUE, not {text!r}.")
+        found[standard_name(name.strip())] = read_number(value, f"{flag} {name}")
+    return found
+
+
+def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
+    """The model, with the values of --set as its own, and the file's [run] table."""
+    from nsemgen.model.model_file import read_model_file
+    from nsemgen.model.sde import SDE
+
+    for target in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
+        if check_target(target) == Path(args.model).resolve():
+            raise ModelError(f"{target} is the model file itself. Name another file to write.")
+    file = read_model_file(args.model)
+    return file.build(SDE, _assignments(args.set, "--set")), file.run_settings()
+
+
+def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
+    from nsemgen.compiler import generate
+
+    in_file, options = settings.pop("scheme", "fitted"), _assignments(args.option, "--option")
+    for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
+        raise ModelError(f"--option takes alpha, c0 or c1, not {name!r}.")
+    return generate(sde, args.scheme or in_file, check=not args.no_check, **options)
+
+
+def _check(args: argparse.Namespace) -> int:
+    """Prove or refute that the model stays in its box."""
+    from nsemgen.analysis.certificate import analyze
+
+    certificate = analyze(_read(args)[0])
+    print(certificate.to_json() if args.json else certificate)
+    return _VERDICT_CODES.get(certificate.verdict, UNSETTLED)
+
+
+def _generate(args: argparse.Namespace) -> int:
+    """Write a solver that needs only numpy and numba."""
+    _solver(args, *_read(args)).export(args.out)
+    print(f"Wrote {args.out}")
+    return 0
+
+
+def _run(args: argparse.Namespace) -> int:
+    """Simulate the model, and print the mean, standard error and range of each state."""
+    from nsemgen.model.equations import read_number
+    from nsemgen.results import storage, tables
+
+    sde, settings = _read(args)
+    for name in ("t_span", "h", "paths", "seed"):
+        if getattr(args, name) is not None:
+            settings[name] = read_number(getattr(args, name), name)
+    if args.x0:
+        listed = settings.get("x0", {})
+        if not isinstance(listed, dict):
+            listed = dict(
+                zip(
+                    (x.name for x in sde.state),
+                    listed if isinstance(listed, list) else [listed],
+                    strict=False,
+                )
+            )
+        settings["x0"] = listed | _assignments(args.x0, "--x0")
+    if args.out:
+        storage.check_output(args.out)
+    if args.plot:
+        _check_picture(args.plot)
+    solver = _solver(args, sde, settings)
+    for name, flag in (("x0", "--x0"), ("t_span", "--t-span"), ("h", "--step")):
+        if name not in settings:
+            raise ModelError(f"{args.model} does not give {name}. Add it under [run], or pass {flag}.")
+
+    wants_all = bool(args.out or args.plot)
+    if not wants_all and isinstance(settings["t_span"], list):
+        settings.setdefault("save_at", settings["t_span"][-1:])
+    solution = solver.solve(**settings, keep=args.keep or ("paths" if wants_all else "stats"))
+    print(tables.summary(solution, most_rows=len(solution.names)))
+    if args.out:
+        solution.save(args.out)
+    if args.plot:
+        solution.plot()
+        with replacing(args.plot) as draft:
+            sys.modules["matplotlib.pyplot"].savefig(draft, dpi=120)
+    return 0
+
+
+def _check_picture(path: str) -> None:
+    require("matplotlib", "plot").use("Agg")
+    if Path(path).suffix.lower() not in (".png", ".pdf", ".svg", ".jpg", ".jpeg"):
+        raise ModelError(f"Cannot tell the format of {path}. End its name with .png, .pdf, .svg or .jpg.")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit code."""
+    args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            return int(args.action(args))
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        except (ModelError, OSError, ImportError) as error:
+            print(f"error: {str(error).replace('check=False', '--no-check')}", file=sys.stderr)
+            return NOT_INVARIANT if isinstance(error, NotInvariantError) else BAD_INPUT
+        except KeyboardInterrupt:
+            print("interrupted", file=sys.stderr)
+            return INTERRUPTED
