@@ -150,9 +150,9 @@ class _Eliminator:
         if factor not in (1, -1):
             low, high = enclose(factor, {})
             if low > 0 or high < 0 or factor.is_positive or factor.is_negative:
-                sign = 1 if high > 0 else -1
-                inner = self.sup(sign * core, region)
-                return Supremum(sign * factor * inner.value, inner.finite, inner.exact)
+                side = 1 if high > 0 else -1
+                inner = self.sup(side * core, region)
+                return Supremum(side * factor * inner.value, inner.finite, inner.exact)
             if sign := sign_of(factor, {}):
                 inner = self.sup(sign * core, region)
                 finite = sp.Or(inner.finite, nonpositive(sign * factor))

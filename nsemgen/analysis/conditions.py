@@ -152,9 +152,9 @@ class Claim:
     def _refutation(self, expr: sp.Expr, on_face: Restriction, found: Point) -> Finding:
         """Check a counterexample afresh at 256 bits, at the floats that will be reported."""
         point = centre(self.region) | {self.face.state: Fraction(fraction(self.face.bound))}
-        for x, value in found.items():
+        for x, coordinate in found.items():
             low_end, high_end = self.region[x]
-            point[x] = Fraction(min(max(fraction(exact(float(value))), low_end), high_end))
+            point[x] = Fraction(min(max(fraction(exact(float(coordinate))), low_end), high_end))
         typed = [
             self.values[p] for p in involved_parameters(self.system, self.face, self.kind) if p in self.values
         ]

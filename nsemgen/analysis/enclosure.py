@@ -218,10 +218,10 @@ class Enclosure:
             )
         if isinstance(expr, Filled):
             order = int(expr.args[1])
-            limits = HALF_LINE if kind is Expm1Over else _MONOTONE_FILLED.get((kind, order))
-            if limits is None:
+            ends = HALF_LINE if kind is Expm1Over else _MONOTONE_FILLED.get((kind, order))
+            if ends is None:
                 return self._filled(kind, order, u)
-            return iv.monotone(lambda point: self._filled(kind, order, point), u, limits)
+            return iv.monotone(lambda point: self._filled(kind, order, point), u, ends)
         if kind in (sp.Max, sp.Min):
             pick = iv.greatest if kind is sp.Max else iv.least
             return reduce(lambda a, b: (pick(a[0], b[0]), pick(a[1], b[1])), map(self.of, expr.args))

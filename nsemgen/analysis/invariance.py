@@ -131,6 +131,8 @@ class Invariance:
                 return finding
         elif remaining.test == sp.true:
             return Finding("proved", by_limit + "sign reasoning, for all values of the other parameters")
+        elif self.system.for_user(remaining.test) == sp.true:
+            return Finding("proved", by_limit + "the signs with which the parameters' symbols were declared")
         elif remaining.test != sp.false or not remaining.exact:
             return Finding("conditional", "it depends on parameters that have no value")
         return self._refute_for_some_values(key, values)

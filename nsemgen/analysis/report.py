@@ -104,7 +104,7 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     if len(c.sde.state) <= _MOST_JACOBIAN_STATES:
         jacobians = [("∂f/∂x = ", c.drift_jacobian), ("∂g/∂x = ", c.diffusion_jacobian)]
         short: list[Line] = [
-            [name, J] for name, J in jacobians if len(_flat(J)) <= _LONGEST_FORMULA and len(J)
+            [name, J] for name, J in jacobians if len(J) and len(_flat(J)) <= _LONGEST_FORMULA
         ]
         if short:
             yield "Jacobians", short
@@ -239,7 +239,7 @@ def as_json(c: Certificate) -> str:
             for name, b in bounds.items()
         },
         "drift_jacobian": _nested(c.drift_jacobian.tolist()),
-        "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()),
+        "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()) if c.sde.channels else [],
         "denominator": _formula(c.denominator),
     }
     return json.dumps(record, indent=1, allow_nan=False)

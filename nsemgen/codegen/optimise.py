@@ -135,7 +135,8 @@ def _without_repeats(section: Section, namer: Namer) -> Section:
 
     supply = temporaries()
     repeats, reduced = sp.cse(_expressions(section), symbols=supply, order="none")
-    pending, done = dict(repeats), {}
+    pending = dict(repeats)
+    done: dict[sp.Expr, sp.Expr] = {}
     result: list[Assignment] = []
 
     def name(expr: sp.Expr, symbol: sp.Symbol | None = None, note: str | None = None) -> sp.Symbol:

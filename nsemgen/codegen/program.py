@@ -47,7 +47,8 @@ def build_program(
         step.let(f"next_{x}", y, f"the step: {scheme.formula}")
         for x, y in zip(step.x, scheme.advance(step), strict=True)
     ]
-    stores, start, crossing_normals = {}, Section(), []
+    stores, start = {}, Section()
+    crossing_normals: list[sp.Symbol] = []
     if stop is not None:
         new, stores[stopped_at], crossing_normals = apply_stop(step, stop, stopped_at, new, scheme.confines)
         start.stores[stopped_at] = op.Where(lowered(stop), step.t, sp.oo)

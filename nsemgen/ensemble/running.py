@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
@@ -31,16 +32,15 @@ def _in_order(
 
     def first() -> tuple[Any, Any]:
         tag, future = pending[0]
-        while True:
-            try:
-                result = future.result(timeout=_POLL_SECONDS)
-            except TimeoutError:
-                if not future.done():
-                    tick()
-                    continue
-                result = future.result()
-            pending.popleft()
-            return tag, result
+        if not future.done():
+            # Dask's own `result(timeout=...)` can fail when the time runs out just as a task ends.
+            finished = threading.Event()
+            future.add_done_callback(lambda _: finished.set())
+            while not finished.wait(_POLL_SECONDS):
+                tick()
+        result = future.result()
+        pending.popleft()
+        return tag, result
 
     for item in started:
         pending.append(item)

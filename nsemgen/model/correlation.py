@@ -22,6 +22,7 @@ def read_correlation(correlation: Any, channels: Sequence[str]) -> sp.ImmutableM
     if correlation is None:
         return None
     d = len(channels)
+    rows: Any
     if isinstance(correlation, Mapping):
         rows = _from_pairs(correlation, channels)
     elif isinstance(correlation, sp.MatrixBase | np.ndarray):

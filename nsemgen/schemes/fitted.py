@@ -197,7 +197,7 @@ class Fitted(Scheme):
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """φ(α(x), h), with one α for each group."""
-        found = {}
+        found: dict[int, sp.Expr] = {}
         for group in self._groups:
             rates = [self._slope(i) for i in group] + [sp.S.Zero for i in group if not self._is_affine(i)]
             for face in (face for i in group for face in self._binding_faces(i)):

@@ -32,7 +32,7 @@ def read_seed(seed: Any) -> int:
 
 def read_params(params: Any, symbols: Mapping[str, sp.Symbol]) -> dict[sp.Symbol, Any]:
     """Overrides, each a `np.float64` or a flat array."""
-    values = {}
+    values: dict[sp.Symbol, Any] = {}
     for name, value in by_name(params, symbols, "params", "parameter").items():
         place = f"The parameter {name!r}"
         if isinstance(value, int | float | sp.Basic | str) or value is None:
@@ -56,7 +56,7 @@ def read_increments(dW: Any, grid: Grid, channels: int) -> np.ndarray | None:
         raise ModelError(
             f"dW must have the shape (paths, steps, d) = (paths, {grid.steps}, {channels}), not {increments.shape}."
         )
-    return np.require(increments, requirements="CA")
+    return np.require(increments, requirements=["C", "A"])
 
 
 def count_paths(paths: Any, lengths: Mapping[str, int]) -> int:

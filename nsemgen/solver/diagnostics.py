@@ -11,7 +11,9 @@ from nsemgen.ensemble.tally import Tally
 from nsemgen.results.solution import Solution
 from nsemgen.solver.parameters import RunValues
 
-MOST_FITTED_SHARE = 0.5  # docs/schemes.md gives the measurements behind it
+# The share of fitted steps above which h is suspect; docs/schemes.md gives the measurements. Under
+# square-root noise paths dwell near a face, so many steps are fitted however small h is.
+MOST_FITTED_SHARE = {"smooth": 0.1, "rough": 0.8}
 _RISK = 0.01
 
 
@@ -32,11 +34,14 @@ def diagnose(solution: Solution, tally: Tally, grid: Grid, run: RunValues) -> di
         found["nonfinite"] = (
             f"The observed output {spoilt[0]!r} is not finite on some paths, and stays so in the results."
         )
-    if solution.fitted_steps > MOST_FITTED_SHARE and tally.live_steps >= 100:
-        found["fitted"] = (
-            f"The noise was replaced in {solution.fitted_steps:.0%} of steps to keep paths in the box, so h = {grid.h:g} "
-            "is probably too large. Compare with a smaller h; nsemgen.convergence does that."
-        )
+    if tally.live_steps >= 100 and solution.fitted_steps > MOST_FITTED_SHARE["smooth"]:
+        rough = run.guard.system.has_rough_noise
+        if not rough or solution.fitted_steps > MOST_FITTED_SHARE["rough"]:
+            found["fitted"] = (
+                f"The noise was replaced in {solution.fitted_steps:.0%} of steps to keep paths in the box, so "
+                f"h = {grid.h:g} is probably too large{', unless most paths rest on a face' * rough}. "
+                "Compare with a smaller h; nsemgen.convergence does that."
+            )
     return found
 
 

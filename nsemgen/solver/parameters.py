@@ -79,7 +79,7 @@ class Guard:
         if self._always_refuted:
             self.judge(self.certificate)
         elif self._test is not sp.true and not (passed := np.asarray(evaluate(self._test, run.values))).all():
-            verdicts = {}
+            verdicts: dict[str, Certificate] = {}
             for certificate, _ in run.certificates(~passed):
                 verdicts.setdefault(certificate.verdict, certificate)
                 if certificate.verdict == "not_invariant":

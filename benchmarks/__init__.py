@@ -1,0 +1,1 @@
+"""Speed, memory and accuracy benchmarks. Run each from the top of the project: python -m benchmarks.NAME."""

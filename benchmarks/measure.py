@@ -1,0 +1,46 @@
+"""Timing, and tables in Markdown."""
+
+import math
+import os
+import platform
+import time
+from importlib import metadata
+from pathlib import Path
+
+CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+
+
+def best_time(run, repeats=7, budget=3.0):
+    """The least of several timings after one warm-up, and the last result. A slow run is timed once."""
+    run()
+    best, started = math.inf, time.perf_counter()
+    for _ in range(repeats):
+        before = time.perf_counter()
+        result = run()
+        best = min(best, time.perf_counter() - before)
+        if time.perf_counter() - started > budget:
+            break
+    return best, result
+
+
+def print_table(header, rows):
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(map(str, row)) + " |", flush=True)
+
+
+def print_targets(targets):
+    """Each target is (what, measured, "at least" or "at most", limit)."""
+    rows = [
+        (what, f"{value:.3g}", f"{side} {limit:g}", "met" if (value >= limit) == (side == "at least") else "MISSED")
+        for what, value, side, limit in targets
+    ]
+    print_table(("measure", "result", "target", ""), rows)
+
+
+def describe_machine(*packages):
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    processor = next((line.split(": ")[1] for line in lines if line.startswith("model name")), platform.processor())
+    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("numba", "numpy", "sympy", *packages))
+    print(f"{processor}, {CORES} cores; Python {platform.python_version()}, {versions}")

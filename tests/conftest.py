@@ -1,0 +1,16 @@
+import os
+import shutil
+import tempfile
+
+from hypothesis import HealthCheck, settings
+
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
+settings.load_profile("seeded")
+os.environ["MPLBACKEND"] = "Agg"
+
+
+def pytest_configure(config):
+    """Start from an empty cache, shared with parallel workers and subprocesses, and leave the user's alone."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["NSEMGEN_CACHE_DIR"] = tempfile.mkdtemp(prefix="nsemgen-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))

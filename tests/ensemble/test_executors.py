@@ -1,0 +1,72 @@
+import multiprocessing
+import os
+import signal
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import sympy as sp
+from distributed import Client, LocalCluster
+
+import nsemgen as ng
+from tests import models
+
+SOLVER = {"sde": models.cir(), "stop": sp.Symbol("x") >= 1}
+
+
+def solve(paths=20_000, **keywords):
+    starts, params = np.linspace(0.2, 0.6, paths)[:, None], {"theta": np.linspace(0.3, 0.9, paths)}
+    settings = {"h": 0.01, "seed": 1, "params": params, "save_at": [0.505, 2]} | keywords
+    return ng.compile(**SOLVER).solve(starts, (0, 2), **settings)
+
+
+def assert_same_as_local(executor):
+    ours, theirs = solve(), solve(executor=executor)
+    assert np.array_equal(ours.x, theirs.x)
+    assert np.array_equal(ours.stop_time, theirs.stop_time, equal_nan=True)
+    ours, theirs = solve(keep="stats"), solve(keep="stats", executor=executor)
+    assert np.array_equal(ours.var(), theirs.var())
+    assert (ours.stopped, ours.fitted_steps) == (theirs.stopped, theirs.fitted_steps)
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"n_workers": 2, "threads_per_worker": 1, "processes": True, "host": "127.0.0.1"}
+    with LocalCluster(dashboard_address=None, **options) as cluster, Client(cluster) as client:
+        yield client
+
+
+def test_pools_of_threads_and_of_processes():
+    for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
+        with pool:
+            assert_same_as_local(pool)
+
+
+def test_dask(client):
+    assert_same_as_local(client)
+
+
+def test_dask_survives_the_death_of_a_worker(client):
+    process_ids, killed = client.run(os.getpid), []
+
+    def kill_a_busy_worker():
+        for _ in range(3000):
+            if busy := [worker for worker, tasks in client.processing().items() if len(tasks) > 2]:
+                os.kill(process_ids[busy[0]], signal.SIGKILL)
+                killed.append(busy[0])
+                return
+            time.sleep(0.01)
+
+    killer = threading.Thread(target=kill_a_busy_worker)
+    killer.start()
+    theirs = solve(h=1e-4, executor=client)
+    killer.join()
+    assert killed
+    assert np.array_equal(theirs.x, solve(h=1e-4).x)
+
+
+def test_a_wrong_executor_is_refused():
+    with pytest.raises(ng.ModelError, match="Executor"):
+        solve(executor=4)

@@ -1,0 +1,36 @@
+"""Small tools that several tests use."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+allow_warnings = pytest.mark.filterwarnings("ignore::nsemgen.NsemgenWarning")
+
+
+def python(*args, cwd=ROOT, env=None, check=True):
+    """Run Python in a new process."""
+    result = subprocess.run(
+        [sys.executable, *map(str, args)], cwd=cwd, env=os.environ | (env or {}), capture_output=True, text=True
+    )
+    assert not check or result.returncode == 0, result.stdout + result.stderr
+    return result
+
+
+def assert_mean(samples, expected, errors=4.0, bias=0.0):
+    """The sample mean is within some standard errors, and a stated bias, of what is expected."""
+    stderr = np.std(samples, ddof=1) / np.sqrt(np.size(samples))
+    assert abs(np.mean(samples) - expected) <= errors * stderr + bias, (np.mean(samples), expected, stderr)
+
+
+def assert_variance(samples, expected, errors=4.0, bias=0.0):
+    assert_mean((samples - np.mean(samples)) ** 2, expected, errors, bias)
+
+
+def increments(paths, steps, channels, h, seed=0):
+    return np.random.default_rng(seed).normal(0, np.sqrt(h), (paths, steps, channels))

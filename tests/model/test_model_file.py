@@ -1,0 +1,75 @@
+import pytest
+
+import nsemgen as ng
+from tests import models
+from tests.helpers import ROOT
+
+SIR = (ROOT / "examples" / "sir.toml").read_text()
+
+
+@pytest.fixture
+def read(tmp_path):
+    def write_and_read(contents):
+        path = tmp_path / "model.toml"
+        path.write_bytes(contents if isinstance(contents, bytes) else contents.encode())
+        return ng.SDE.from_file(path)
+
+    return write_and_read
+
+
+VARIANTS = {
+    **{name: SIR.encode(name) for name in ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
+    "Windows-1252": SIR.replace("beta*S", "beta·S").replace("-sigma", "–sigma").encode("cp1252"),
+    "CRLF": SIR.replace("\n", "\r\n"),
+    "CR": SIR.replace("\n", "\r"),
+    "blank lines and comments": SIR.replace("dt\n", "dt  # recovery\n\n"),
+    "quoted numbers": SIR.replace("inf", '"oo"').replace("0.3", '"0.3"'),
+    "curly quotes": SIR.replace('"""', "“““", 1).replace('"""', "”””"),
+    "no-break spaces": SIR.replace(" ", "\u00a0"),
+    "no version": SIR.replace("version = 1\n", ""),
+    "backslashes": SIR.replace("-beta", "-\\beta"),
+}
+
+
+@pytest.mark.parametrize("name", VARIANTS)
+def test_files_as_people_save_them(read, name):
+    assert read(VARIANTS[name]) == models.sir()
+
+
+def test_greek_keys_correlations_and_tables(read):
+    sde = read(
+        'equations = """\ndx = rain(t) dt + σ dW1\ndy = dW2\n"""\nparams = { σ = 2 }\n'
+        'correlation = { "dW1, dW2" = -0.5 }\n[tables.rain]\ntimes = [0, 1]\nvalues = [3, 5]\n'
+    )
+    assert [(p.name, value) for p, value in sde.params.items()] == [("σ", 2)]
+    assert sde.correlation[0, 1] == -0.5
+    assert float(sde.drift[0].subs(sde.time, 0.5)) == 4
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("params", "parms", "Line 9.*Did you mean 'params'"),
+        ("t_span", "tspan", "Line 13.*Did you mean 't_span'"),
+        ("beta = ", "betta = ", "Line 9.*Did you mean 'beta'"),
+        ("gamma*I dt\n\"", "gamma*I\n\"", "Line 6.*neither dt nor dW"),
+        ("0.3", "0,3", "Line 9.*decimal with a point"),
+        ("0.3", '"0,3"', "decimal with a point"),
+        ("version = 1", "version = 2", "format version 2"),
+        ("paths = 10000", "calculus = 'ito'", "above the first"),
+        pytest.param("0.3", "[" * 100_000, "limit", id="brackets"),
+    ],
+)
+def test_errors_give_the_line_and_a_suggestion(read, old, new, message):
+    with pytest.raises(ng.ModelError, match=message):
+        read(SIR.replace(old, new))
+
+
+def test_a_huge_or_missing_file_is_refused(tmp_path):
+    path = tmp_path / "huge.toml"
+    with pytest.raises(ng.ModelError, match="Cannot read"):
+        ng.SDE.from_file(path)
+    with path.open("wb") as file:
+        file.truncate(100 * 10**6)
+    with pytest.raises(ng.ModelError, match="limit of 4 MB"):
+        ng.SDE.from_file(path)
