@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsemgen.codegen.exponentials import shared_exponentials
 from nsemgen.codegen.names import Namer
 from nsemgen.codegen.program import Program, Section
 from nsemgen.schemes.step import Assignment
@@ -134,7 +135,8 @@ def _without_repeats(section: Section, namer: Namer) -> Section:
             yield namer.fresh(f"s{count}")
 
     supply = temporaries()
-    repeats, reduced = sp.cse(_expressions(section), symbols=supply, order="none")
+    shared = shared_exponentials(_expressions(section))
+    repeats, reduced = sp.cse([expr.xreplace(shared) for expr in _expressions(section)], symbols=supply, order="none")
     pending = dict(repeats)
     done: dict[sp.Expr, sp.Expr] = {}
     result: list[Assignment] = []

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import sympy as sp
 
 from nsemgen.codegen.names import Namer
 from nsemgen.codegen.optimise import optimise
@@ -30,7 +29,7 @@ _PADDING = 8  # rows a power of two apart would compete for the same cache lines
 _KERNEL_NAMES = {
     "primitives": "call ceiling divide floor larger maximum minimum offset smaller sqrt where",
     "scalar_math": "look_up modulo",
-    "vector_math": "INF NAN cos_row cosh exp expm1 log log1p power sin_row sinh tanh",
+    "vector_math": "INF NAN cos_row cosh exp expm1 log log1p over_expm1 over_expm1_given power sin_row sinh tanh",
 }
 _RESERVED = " ".join(["w lanes t h dt job i abs range math np", *_KERNEL_NAMES.values()]).split()
 
@@ -69,7 +68,7 @@ def render(program: Program, scheme: Scheme, equations: Sequence[str]) -> Genera
     )
     order = [*program.flags, *program.states, *program.observed, *program.parameters, *program.settings]
     noise_row = len(order)
-    order += [*program.normals, sp.Dummy("spare_normal"), *program.crossing_normals]
+    order += [*program.normals, *program.crossing_normals]
     constant_row = len(order)
     order += program.sections["constants"].stores
     timed_row = len(order)

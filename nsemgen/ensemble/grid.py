@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,10 @@ class Grid:
 
     def times(self) -> np.ndarray:
         """The saved times."""
-        return grid_times(self.t0, self.t1, self.h, self.steps) if self.save_at is None else self.save_at
+        if self.save_at is not None:
+            return self.save_at
+        grid = self.t0, self.t1, self.h, self.steps
+        return _few_times(*grid).copy() if self.steps < 1000 else grid_times(*grid)
 
 
 def read_span(t_span: Any) -> tuple[float, float]:
@@ -55,9 +59,8 @@ def read_span(t_span: Any) -> tuple[float, float]:
     return t0, t1
 
 
-def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
-    """Check the user's arguments, and place each saved time in its step."""
-    (t0, t1), h = read_span(t_span), as_number(h, "The step h")
+@lru_cache(maxsize=16)
+def _whole_grid(t0: float, t1: float, h: float) -> Grid:
     if h <= 0:
         raise ModelError(f"The step h must be above 0, not {h:g}.")
     if (t1 - t0) / h > MOST_STEPS or time_slack(t0, t1, h) > h / 8:
@@ -65,8 +68,21 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
             f"h = {h:g} is too small for this t_span: the limit is {MOST_STEPS:.0e} steps, each above rounding error."
         )
     steps, last_h = count_steps(t0, t1, h)
+    return Grid(t0, t1, h, last_h, steps)
+
+
+@lru_cache(maxsize=16)
+def _few_times(t0: float, t1: float, h: float, steps: int) -> np.ndarray:
+    """A fitting loop asks for the same short grid many times."""
+    return grid_times(t0, t1, h, steps)
+
+
+def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
+    """Check the user's arguments, and place each saved time in its step."""
+    grid = _whole_grid(*read_span(t_span), as_number(h, "The step h"))
     if save_at is None:
-        return Grid(t0, t1, h, last_h, steps)
+        return grid
+    t0, t1, h, last_h, steps = grid.t0, grid.t1, grid.h, grid.last_h, grid.steps
 
     times, slack = np.array(as_numbers(save_at, "save_at"), ndmin=1), time_slack(t0, t1, h)
     if times.ndim != 1 or not len(times) or (times[1:] < times[:-1]).any():

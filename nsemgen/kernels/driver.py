@@ -2,11 +2,12 @@
 
 import math
 
+import numpy as np
 from numba import types
 
 from nsemgen.kernels.job import (
     BROKEN_ROW,
-    BUFFER,
+    AHEAD_QUADS,
     CONSTANTS,
     EXITED_ROW,
     FIRST_STATE_ROW,
@@ -24,7 +25,7 @@ from nsemgen.kernels.job import (
     run_shared,
 )
 from nsemgen.kernels.normals import CROSSING_STREAM, STREAM
-from nsemgen.kernels.primitives import call, floats_at, inlined, integers_at, offset, sqrt
+from nsemgen.kernels.primitives import Row, call, floats_at, inlined, integers_at, offset, sqrt
 from nsemgen.kernels.saving import record
 
 
@@ -35,44 +36,45 @@ def _draw_along_time(job: Job, step: int) -> None:
     for channel in range(job.channels):
         number = step * job.channels + channel
         if number >= job.ahead_end:
-            pairs = min(BUFFER, (job.steps * job.channels - number + 1) >> 1)
-            job.ahead_start, job.ahead_end = number, number + 2 * pairs
+            quads = min(AHEAD_QUADS, (job.steps * job.channels - number + 3) >> 2)
+            job.ahead_start, job.ahead_end = number, number + 4 * quads
             for i in range(job.lanes):
-                even = offset(ahead, 2 * BUFFER * i)
-                call(
-                    job.fill_normals, (even, offset(even, BUFFER), pairs, job.seed, path + i, number >> 1, 1)
-                )
-        place = ((number - job.ahead_start) >> 1) + (number & 1) * BUFFER
+                own = offset(ahead, 4 * AHEAD_QUADS * i)
+                call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, 1))
+        place = ((number - job.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
         for i in range(job.lanes):
-            noise[channel * job.stride + i] = ahead[2 * BUFFER * i + place]
+            noise[channel * job.stride + i] = ahead[4 * AHEAD_QUADS * i + place]
+
+
+@inlined
+def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row, unused: Row) -> None:
+    """Fill `count` rows with a stream's normals from number `first` on. The rest of a quad waits in `unused`."""
+    path, stride, done = job.first_path + job.block_start + STREAM * stream, job.stride, 0
+    while done < count:
+        number, target = first + done, offset(rows, done * stride)
+        whole = number & 3 == 0 and count - done >= 4
+        if number & 3 == 0:
+            call(job.fill_normals, (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, 0))
+        if not whole:
+            copy(offset(unused, (number & 3) * stride), target, job.lanes)
+        done += 4 if whole else 1
 
 
 @inlined
 def _draw(job: Job, step: int, h: float) -> None:
-    """Fill the rows of normals for one step."""
-    channels, lanes, stride = job.channels, job.lanes, job.stride
-    noise, path = row(job, job.noise_row), job.first_path + job.block_start
+    """Fill the rows of normals for one step: those that drive it, and then those that test for crossings."""
+    channels, stride, noise = job.channels, job.stride, row(job, job.noise_row)
     if job.increments:
         given = offset(floats_at(job.increments), (job.block_start * job.steps + step) * channels)
         for channel in range(channels):
-            for i in range(lanes):
+            for i in range(job.lanes):
                 noise[channel * stride + i] = given[i * job.steps * channels + channel] / sqrt(h)
-    elif lanes < NARROW:
+    elif job.lanes < NARROW:
         _draw_along_time(job, step)
-    else:
-        # With an odd number of channels, every other step leaves a normal in the row after the last.
-        left_over = (step * channels) & 1
-        copy(offset(noise, channels * stride), noise, lanes * left_over)
-        for channel in range(left_over, channels, 2):
-            even, pair = offset(noise, channel * stride), (step * channels + channel) >> 1
-            call(job.fill_normals, (even, offset(even, stride), lanes, job.seed, path, pair, 0))
-    for extra in range(0, job.crossing_normals, 2):
-        even, pair = (
-            offset(noise, (channels + 1 + extra) * stride),
-            (step * job.crossing_normals + extra) >> 1,
-        )
-        counter = path + STREAM * CROSSING_STREAM
-        call(job.fill_normals, (even, offset(even, stride), lanes, job.seed, counter, pair, 0))
+    for stream in range(job.increments != 0 or job.lanes < NARROW, 1 + (job.crossing_normals > 0)):
+        count = job.crossing_normals if stream == CROSSING_STREAM else channels
+        unused = offset(floats_at(job.unused), 4 * stream * stride)
+        _draw_across_paths(job, stream, step * count, count, offset(noise, stream * channels * stride), unused)
 
 
 @inlined
@@ -134,7 +136,7 @@ def run_paths(job: Job) -> None:
     for block_start in range(0, job.paths, job.width):
         job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
         _load(job)
-        save, done, live = 0, 0, job.lanes
+        save, done, live = np.int64(0), 0, job.lanes
         t, h = job.t0, job.h
         while done <= job.steps:  # `done` counts the steps that are complete when this round saves
             if job.cancelled:

@@ -14,18 +14,20 @@ from nsemgen.kernels.primitives import INTEGER, REAL, ROW, Row, call, floats_at,
 
 Job = Any  # one record of JOB_DTYPE
 
-EXITED_ROW = 0  # 1 once the path has been outside the box
-BROKEN_ROW = 1  # the first time at which a state was not finite, or ∞
-STOPPED_ROW = 2  # the time at which the path stopped, or ∞
-REPLACED_ROW = 3  # 1 if this step's noise was replaced
+# These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
+EXITED_ROW = np.int64(0)  # 1 once the path has been outside the box
+BROKEN_ROW = np.int64(1)  # the first time at which a state was not finite, or ∞
+STOPPED_ROW = np.int64(2)  # the time at which the path stopped, or ∞
+REPLACED_ROW = np.int64(3)  # 1 if this step's noise was replaced
 FIRST_STATE_ROW = 4
 
 # The sections of a model. Each is a list of stages, which run in order.
-CONSTANTS, TIMED, START, STEP, OBSERVE = range(5)
+CONSTANTS, TIMED, START, STEP, OBSERVE = np.arange(5, dtype=np.int64)
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
-BUFFER = 256  # the most lanes in a block, and the most normals made in one go
-SPARE_ROWS = 5  # rows of BUFFER values at the start of `spare`, for any kernel to use in passing
+AHEAD_QUADS = 72  # how many are then made in one go, in fours
+BUFFER = 256  # the most lanes in a block
+SPARE_ROWS = 4  # rows of BUFFER values in `spare`, for any kernel to use in passing
 
 # Where a model keeps things. `stages` and `sections` are addresses; the other names count rows.
 MODEL_FIELDS = (
@@ -39,7 +41,7 @@ GRID_FIELDS = ("t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_
 # What to run. The rest are addresses, with 0 for what is not wanted, and the strides of their arrays.
 RUN_FIELDS = (
     "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary",
-    "increments", "kept", "kept_stride", "moments", "stop_times", "work", "spare", "ahead", "copies",
+    "increments", "kept", "kept_stride", "moments", "stop_times", "work", "spare", "ahead", "unused", "copies",
 )  # fmt: skip
 # Written as the job runs. Another thread may read `path_steps` and set `cancelled`.
 TALLY_FIELDS = ("exits", "broken", "first_broken", "replaced", "live_steps", "path_steps", "cancelled")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from nsemgen.kernels.job import BUFFER, FIRST_STATE_ROW, JOB_DTYPE, MODEL_FIELDS, NARROW, SPARE_ROWS
+from nsemgen.kernels.job import AHEAD_QUADS, BUFFER, FIRST_STATE_ROW, JOB_DTYPE, MODEL_FIELDS, NARROW, SPARE_ROWS
 
 # The file that holds each separately compiled kernel. Its signature there is NAME_SIGNATURE.
 KERNEL_MODULES = {
@@ -46,7 +46,7 @@ def grid_times(t0: float, t1: float, h: float, steps: int) -> np.ndarray:
 
 def address(array: np.ndarray | None) -> int:
     """Where an array's data begins; 0 for no array."""
-    return 0 if array is None else int(array.__array_interface__["data"][0])
+    return 0 if array is None else array.ctypes.data
 
 
 class Machine:
@@ -85,7 +85,8 @@ class Machine:
         sizes = {
             "work": layout["rows"] * layout["stride"],
             "spare": SPARE_ROWS * BUFFER,
-            "ahead": 2 * NARROW * BUFFER,
+            "ahead": 4 * NARROW * AHEAD_QUADS,
+            "unused": 8 * layout["stride"],
             "copies": (FIRST_STATE_ROW + layout["states"] + layout["constant_row"]) * layout["stride"],
         }
         memory = np.empty(sum(sizes.values()) + _CACHE_LINE // 8)

@@ -1,8 +1,11 @@
 """Normal numbers from Philox4x32-10 and the Box-Muller transform.
 
-The key is the seed. The counter is (path, stream, pair), and each counter gives two normals, so a
+The key is the seed. The counter is (path, stream, quad), and each counter gives four normals, so a
 number depends on nothing but where it is used. Normal number step · d + channel of stream 0 drives
 a step; the other streams serve crossings of thresholds and the Brownian bridge.
+
+One 32-bit word gives a pair's radius and one its angle. The rare word that leads far into the tail
+is extended with 52 more bits, so the tail is neither cut off nor coarse.
 """
 
 import math
@@ -10,21 +13,37 @@ import math
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.primitives import INTEGER, ROW, WORD, Row, from_bits, inlined, muladd, sqrt
-from nsemgen.kernels.vector_math import ROUNDER, log_of_normal, turned_sin_cos
+from nsemgen.kernels.primitives import (
+    INTEGER,
+    ROW,
+    WORD,
+    Row,
+    from_bits,
+    inlined,
+    interleave_loop,
+    offset,
+    sqrt,
+    to_bits,
+    where,
+)
+from nsemgen.kernels.vector_math import log_of_normal, small_sin_cos
 
 STREAM = 2**40  # path + STREAM · stream makes the first half of a counter
 CROSSING_STREAM = 1
+_DEEP_TAIL = -2.0 * math.log(2.0**-16)  # past this squared radius, the word is under 2^16
 
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
-_LOW, _HALF, _SPARE_BITS = np.uint64(0xFFFFFFFF), np.uint64(32), np.uint64(12)
+_LOW, _SIGN, _EXTENSION = np.uint64(0xFFFFFFFF), np.uint64(2**63), np.uint64(2**62)
+_HALF, _EXPONENT_BITS, _ONE_BIT, _TWO_BITS = np.uint64(32), np.uint64(12), np.uint64(1), np.uint64(2)
 _BITS_OF_ONE = np.float64(1.0).view(np.uint64)
+
+Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
 @inlined
-def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> tuple[np.uint64, np.uint64]:
-    """Philox4x32-10. Each argument and result is two 32-bit words, the earlier in the low half."""
+def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> Words:
+    """Philox4x32-10. Each argument is two words, the earlier in its low half; each result is one, in its high half."""
     c0, c1, c2, c3 = first, first >> _HALF, second, second >> _HALF
     k0, k1 = key, key >> _HALF
     # A word's high half may hold anything: it is masked wherever it would matter.
@@ -32,27 +51,59 @@ def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> tuple[np.uint
         p0, p1 = _MULTIPLIERS[0] * (c0 & _LOW), _MULTIPLIERS[1] * (c2 & _LOW)
         c0, c1, c2, c3 = (p1 >> _HALF) ^ (c1 ^ k0), p1, (p0 >> _HALF) ^ (c3 ^ k1), p0
         k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
-    return (c0 & _LOW) | (c1 << _HALF), (c2 & _LOW) | (c3 << _HALF)
+    return c0 << _HALF, c1 << _HALF, c2 << _HALF, c3 << _HALF
 
 
-FILL_NORMALS_SIGNATURE = types.void(ROW, ROW, INTEGER, WORD, INTEGER, INTEGER, INTEGER)
+@inlined
+def _one_to_two(bits: np.uint64) -> float:
+    """1 plus the fraction that the highest 52 bits spell."""
+    return from_bits((bits >> _EXPONENT_BITS) | _BITS_OF_ONE)
 
 
-def fill_normals(
-    even: Row, odd: Row, count: int, seed: np.uint64, path: int, pair: int, along_time: int
-) -> None:
-    """Make `count` pairs of normals: for successive paths or, if `along_time` is 1, successive pairs.
+@inlined
+def _extended(path: int, quad: int, pair: int, seed: np.uint64) -> float:
+    """A pair's radius word as a uniform number, with 52 more bits from a counter of its own."""
+    word = philox(np.uint64(path), np.uint64(quad), seed)[2 * pair]
+    more = philox(np.uint64(path), np.uint64(quad) | _EXTENSION, seed)
+    fraction = _one_to_two(more[2 * pair] | (more[2 * pair + 1] >> _HALF)) - (1.0 - 2.0**-53)
+    return (_one_to_two(word) - 1.0) + fraction * 2.0**-32
 
-    Three short loops overlap in the processor better than one long one.
+
+FILL_NORMALS_SIGNATURE = types.void(ROW, INTEGER, INTEGER, WORD, INTEGER, INTEGER, INTEGER)
+
+
+def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, along_time: int) -> None:
+    """Fill four rows with `count` normals each: for successive paths or, if `along_time` is 1, successive quads.
+
+    Short loops overlap in the processor better than one long one.
     """
-    for i in range(count):
-        a, b = philox(np.uint64(path + i * (1 - along_time)), np.uint64(pair + i * along_time), seed)
-        even[i] = from_bits((a >> _SPARE_BITS) | _BITS_OF_ONE)  # 52 random bits, in [1, 2)
-        odd[i] = from_bits((b >> _SPARE_BITS) | _BITS_OF_ONE)
-    for i in range(count):
-        even[i] = -2.0 * log_of_normal(even[i] - (1.0 - 2.0**-53))
-    for i in range(count):
-        quarters = muladd(odd[i], 4.0, ROUNDER)
-        sine, cosine = turned_sin_cos(quarters, muladd(odd[i], 4.0, ROUNDER - quarters) * (math.pi / 2))
-        radius = sqrt(even[i])
-        even[i], odd[i] = radius * cosine, radius * sine
+    if along_time:
+        for i in range(count):
+            a, b, c, d = philox(np.uint64(path), np.uint64(quad + i), seed)
+            rows[i], rows[stride + i] = from_bits(a), from_bits(b)
+            rows[2 * stride + i], rows[3 * stride + i] = from_bits(c), from_bits(d)
+    else:
+        for i in range(count):
+            a, b, c, d = philox(np.uint64(path + i), np.uint64(quad), seed)
+            rows[i], rows[stride + i] = from_bits(a), from_bits(b)
+            rows[2 * stride + i], rows[3 * stride + i] = from_bits(c), from_bits(d)
+            interleave_loop()
+
+    for pair in range(2):
+        even, odd = offset(rows, 2 * pair * stride), offset(rows, (2 * pair + 1) * stride)
+        deep = 0
+        for i in range(count):
+            even[i] = -2.0 * log_of_normal(_one_to_two(to_bits(even[i])) - (1.0 - 2.0**-33))
+            deep += even[i] > _DEEP_TAIL
+        i = 0
+        while deep:
+            if even[i] > _DEEP_TAIL:
+                uniform = _extended(path + i * (1 - along_time), quad + i * along_time, pair, seed)
+                even[i], deep = -2.0 * log_of_normal(uniform), deep - 1
+            i += 1
+        for i in range(count):
+            # The first bit turns the point half way round, the second mirrors it, and 30 give an angle within ±π/4.
+            word = to_bits(odd[i])
+            sine, cosine = small_sin_cos((_one_to_two(word << _TWO_BITS) - (1.5 - 2.0**-31)) * (math.pi / 2))
+            radius, mirrored = from_bits(to_bits(sqrt(even[i])) ^ (word & _SIGN)), word << _ONE_BIT >= _SIGN
+            even[i], odd[i] = radius * where(mirrored, sine, cosine), radius * where(mirrored, cosine, sine)

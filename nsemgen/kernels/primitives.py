@@ -109,6 +109,26 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
 
 
 @intrinsic
+def interleave_loop(_: Any) -> Any:
+    """As the last statement of a loop: ask LLVM to work on two vectors at once, to hide a long chain's latency."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def branch_with_hint(target: Any) -> Any:
+            del builder.branch
+            module, jump = builder.module, builder.branch(target)
+            hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(2)])
+            loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+            loop.operands = (loop, hint)  # LLVM knows a loop's hints by a node that names itself
+            jump.set_metadata("llvm.loop", loop)
+            return jump
+
+        builder.branch = branch_with_hint
+        return context.get_dummy_value()
+
+    return types.void(), emit
+
+
+@intrinsic
 def call(_: Any, address: Any, arguments: Any) -> Any:
     """Call the separately compiled function at `address` with a tuple. It returns nothing."""
 

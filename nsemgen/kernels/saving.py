@@ -46,8 +46,8 @@ def _bridge(job: Job, number: int, whole: Row, fraction: float, result: Row) -> 
     The step is halved again and again, and each midpoint has its own stream. So all times in a step
     lie on one Brownian path, and none depends on which others are saved.
     """
-    even, odd = floats_at(job.spare), offset(floats_at(job.spare), BUFFER)
-    fresh = odd if number & 1 else even
+    quad = floats_at(job.spare)
+    fresh = offset(quad, (number & 3) * BUFFER)
     path = job.first_path + job.block_start + STREAM * CROSSING_STREAM
     for i in range(job.lanes):
         result[i] = fraction * whole[i]
@@ -55,7 +55,7 @@ def _bridge(job: Job, number: int, whole: Row, fraction: float, result: Row) -> 
     for depth in range(BRIDGE_DEPTH + 1):
         if position == 0.0:
             break
-        call(job.fill_normals, (even, odd, job.lanes, job.seed, path + STREAM * node, number >> 1, 0))
+        call(job.fill_normals, (quad, BUFFER, job.lanes, job.seed, path + STREAM * node, number >> 2, 0))
         tent = sqrt(position * (1.0 - position)) if depth == BRIDGE_DEPTH else min(position, 1.0 - position)
         weight = tent * sqrt(length)
         for i in range(job.lanes):
@@ -85,7 +85,7 @@ def step_between(job: Job, save: int, step: int, t: float, h: float) -> None:
         index = job.noise_row + channel
         _bridge(job, step * job.channels + channel, offset(after, index * stride), fraction, row(job, index))
     # Whether a path crossed a threshold unseen was settled by the whole step.
-    unseen = row(job, job.noise_row + job.channels + 1)
+    unseen = row(job, job.noise_row + job.channels)
     for i in range(job.crossing_normals * stride):
         unseen[i] = 0.0
     run_shared(job, CONSTANTS, t, h, dt)

@@ -26,12 +26,12 @@ from nsemgen.kernels.primitives import (
 INF, NAN = math.inf, math.nan
 LARGEST_VECTOR_ANGLE = 1e9
 
-ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
-_BIASED_ROUNDER = ROUNDER + 1023
+_ROUNDER = 1.5 * 2.0**52  # adding it rounds to an integer, and leaves that in the low bits
+_BIASED_ROUNDER = _ROUNDER + 1023
 _LN2_HIGH, _LN2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _LOG2_E = 1.4426950408889634
 _HALF_PI = (1.5707963267948966, 6.123233995736766e-17, -1.4973849048591698e-33)
-MANTISSA_BITS = np.uint64(52)
+_MANTISSA_BITS = np.uint64(52)
 _MANTISSA = np.uint64(2**52 - 1)
 _BITS_OF_2_52 = np.float64(2.0**52).view(np.uint64)
 _BITS_OF_ROOT_HALF = np.float64(0.5**0.5).view(np.uint64)
@@ -56,13 +56,17 @@ _COS = (  # (cos(r) - 1)/r², in r²
     -0.5, 0.04166666666666663, -0.0013888888888879927, 2.4801587293040553e-05,
     -2.755731534181856e-07, 2.0875851505773207e-09, -1.1365942454032322e-11,
 )
+_BERNOULLI = (  # u/(exp(u) - 1) + u/2, in u², for |u| < 1
+    1.0, 0.08333333333333214, -0.001388888888863708, 3.3068782866940805e-05,
+    -8.267187811609438e-07, 2.0875050551640606e-08, -5.263829078984601e-10, 1.2104573089553648e-11,
+)
 # fmt: on
 
 
 @inlined
 def _split_exp(x: float) -> tuple[float, float]:
     """k and p with exp(x) = 2^k (1 + p)."""
-    k = muladd(x, _LOG2_E, ROUNDER) - ROUNDER
+    k = muladd(x, _LOG2_E, _ROUNDER) - _ROUNDER
     r = muladd(k, -_LN2_LOW, muladd(k, -_LN2_HIGH, x))
     return k, muladd(r * r, polynomial(r, _EXP), r)
 
@@ -73,8 +77,8 @@ def exp(x: float) -> float:
     k, p = _split_exp(smaller(710.0, larger(-746.0, x)))
     # 2^k comes in two factors, so that overflow and subnormal results round as they should.
     half = muladd(k, 0.5, _BIASED_ROUNDER)
-    first = from_bits(to_bits(half) << MANTISSA_BITS)
-    second = from_bits(to_bits(k - (half - _BIASED_ROUNDER) + _BIASED_ROUNDER) << MANTISSA_BITS)
+    first = from_bits(to_bits(half) << _MANTISSA_BITS)
+    second = from_bits(to_bits(k - (half - _BIASED_ROUNDER) + _BIASED_ROUNDER) << _MANTISSA_BITS)
     return muladd(p, first, first) * second
 
 
@@ -82,7 +86,7 @@ def exp(x: float) -> float:
 def expm1(x: float) -> float:
     """e^x - 1."""
     k, p = _split_exp(smaller(710.0, larger(-40.0, x)))
-    half_scale = from_bits(to_bits(k + (_BIASED_ROUNDER - 1.0)) << MANTISSA_BITS)
+    half_scale = from_bits(to_bits(k + (_BIASED_ROUNDER - 1.0)) << _MANTISSA_BITS)
     return where(abs(x) < 1e-17, x, 2.0 * muladd(p, half_scale, half_scale - 0.5))
 
 
@@ -90,7 +94,7 @@ def expm1(x: float) -> float:
 def _split_log(x: float) -> tuple[float, float, float]:
     """k, f and a small c with log(x) = k ln 2 + f + c, for a positive normal x."""
     bits = to_bits(x) + _ROOT_HALF_TO_ONE
-    k = from_bits((bits >> MANTISSA_BITS) | _BITS_OF_2_52) - (2.0**52 + 1023.0)
+    k = from_bits((bits >> _MANTISSA_BITS) | _BITS_OF_2_52) - (2.0**52 + 1023.0)
     f = from_bits((bits & _MANTISSA) + _BITS_OF_ROOT_HALF) - 1.0
     s = f / (2.0 + f)
     square = s * s
@@ -162,25 +166,33 @@ def sinh(x: float) -> float:
 
 
 @inlined
-def turned_sin_cos(quarters: float, r: float) -> tuple[float, float]:
-    """sin and cos of r + k π/2, where |r| ≤ π/4 and `quarters` is k + ROUNDER."""
-    square = r * r
-    sine = r * muladd(square, polynomial(square, _SIN), 1.0)
-    cosine = muladd(square, polynomial(square, _COS), 1.0)
-    k = to_bits(quarters)
-    odd = (k & _BIT_0) == _BIT_0
-    return (
-        from_bits(to_bits(where(odd, cosine, sine)) ^ ((k & _BIT_1) << _BIT_1_TO_SIGN)),
-        from_bits(to_bits(where(odd, sine, cosine)) ^ (((k + _BIT_0) & _BIT_1) << _BIT_1_TO_SIGN)),
-    )
+def over_expm1(u: float) -> float:
+    """u/(e^u - 1)."""
+    return where(u == 0.0, 1.0, u / expm1(u))
 
 
 @inlined
-def _sin_cos(x: float) -> tuple[float, float]:
-    quarters = muladd(x, 2.0 / math.pi, ROUNDER)
-    k = ROUNDER - quarters
+def over_expm1_given(u: float, exponential: float) -> float:
+    """The same, where e^u is at hand. Near 0 that would cancel, and the series takes over."""
+    return where(abs(u) < 1.0, muladd(-0.5, u, polynomial(u * u, _BERNOULLI)), u / (exponential - 1.0))
+
+
+@inlined
+def small_sin_cos(r: float) -> tuple[float, float]:
+    """sin and cos, for |r| ≤ π/4."""
+    square = r * r
+    return r * muladd(square, polynomial(square, _SIN), 1.0), muladd(square, polynomial(square, _COS), 1.0)
+
+
+@inlined
+def _turned_sine(x: float, quarter_turns: np.uint64) -> float:
+    """sin(x + quarter_turns · π/2)."""
+    quarters = muladd(x, 2.0 / math.pi, _ROUNDER)
+    k = _ROUNDER - quarters
     r = fma(k, _HALF_PI[2], fma(k, _HALF_PI[1], fma(k, _HALF_PI[0], x)))
-    return turned_sin_cos(quarters, where(k == 0.0, x, r))
+    sine, cosine = small_sin_cos(where(k == 0.0, x, r))
+    turns = to_bits(quarters) + quarter_turns
+    return from_bits(to_bits(where((turns & _BIT_0) == _BIT_0, cosine, sine)) ^ ((turns & _BIT_1) << _BIT_1_TO_SIGN))
 
 
 @inlined
@@ -189,7 +201,7 @@ def sin_row(angles: Row, results: Row, lanes: int) -> None:
     large = 0
     for i in range(lanes):
         large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
-        results[i] = _sin_cos(angles[i])[0]
+        results[i] = _turned_sine(angles[i], np.uint64(0))
     for i in range(lanes if large else 0):
         if abs(angles[i]) > LARGEST_VECTOR_ANGLE:
             results[i] = math.sin(angles[i])
@@ -201,7 +213,7 @@ def cos_row(angles: Row, results: Row, lanes: int) -> None:
     large = 0
     for i in range(lanes):
         large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
-        results[i] = _sin_cos(angles[i])[1]
+        results[i] = _turned_sine(angles[i], np.uint64(1))
     for i in range(lanes if large else 0):
         if abs(angles[i]) > LARGEST_VECTOR_ANGLE:
             results[i] = math.cos(angles[i])

@@ -74,9 +74,13 @@ class Fitted(Scheme):
     def _slope(self, i: int) -> sp.Expr:
         return -derivative(self.system.drift[i], self.system.states[i])
 
+    def _sign(self, expr: sp.Expr) -> int | None:
+        viewed = self._frame.view(expr)
+        return sign_of(viewed, self._frame.region(viewed))
+
     def _may_grow(self, group: list[int]) -> bool:
         """Whether α may be negative, so that φ may overflow."""
-        return all(self._is_affine(i) and not self._slope(i).is_nonnegative for i in group)
+        return all(self._is_affine(i) and self._sign(self._slope(i)) not in (0, 1) for i in group)
 
     def _binding_faces(self, i: int) -> list[Face]:
         """The faces whose rate may exceed −∂f/∂x. For an affine drift that points inward, none can."""
@@ -110,8 +114,7 @@ class Fitted(Scheme):
         """−½ ∂²(Σ_j g_ij²)/∂x_i², unless it is never positive."""
         x, variance = self.system.states[i], sp.Add(*(g**2 for g in self.system.noise_sizes[i]))
         bend = -derivative(derivative(variance, x), x) / 2
-        viewed = self._frame.view(bend)
-        return None if sign_of(viewed, self._frame.region(viewed)) in (0, -1) else bend
+        return None if self._sign(bend) in (0, -1) else bend
 
     def _drift_and_noise_sizes(self, step: Step, group: list[int], midpoint: sp.Expr) -> dict[int, Move]:
         system, x, at = self.system, step.x, {step.t: midpoint}

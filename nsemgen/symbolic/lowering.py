@@ -132,6 +132,8 @@ def _call(expr: sp.Function) -> sp.Expr:
 
 def _filled(function: type[Filled], order: int) -> sp.Expr:
     """A `Filled` function of `U`: its series near 0, where the formula would cancel, and else the formula."""
+    if order == 0 and function is OverExpm1:
+        return op.OverExpm1(U)
     if order == 0:
         return op.Where(op.Equal(U, 0), 1, lowered(function.formula))
     coefficients = function.series_terms(order, 80)

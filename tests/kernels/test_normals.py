@@ -14,8 +14,18 @@ def _philox(first, second, key):
 
 
 def words(first, second, key):
-    a, b = _philox(np.uint64(first), np.uint64(second), np.uint64(key))
-    return f"{a & 0xFFFFFFFF:08x} {a >> 32:08x} {b & 0xFFFFFFFF:08x} {b >> 32:08x}"
+    return [word >> 32 for word in _philox(np.uint64(first), np.uint64(second), np.uint64(key))]
+
+
+def box_muller(path, quad, seed):
+    """The four normals of one counter, as the documentation describes them."""
+    drawn, extension, result = words(path, quad, seed), words(path, quad + 2**62, seed), []
+    for k in (0, 2):
+        extra = (((extension[k] << 32 | extension[k + 1]) >> 12) + 0.5) / 2**52 if drawn[k] < 2**16 else 0.5
+        radius = np.sqrt(-2 * np.log((drawn[k] + extra) / 2**32)) * (-1) ** (drawn[k + 1] >> 31)
+        angle = ((drawn[k + 1] % 2**30 + 0.5) / 2**30 - 0.5) * np.pi / 2
+        result += [radius * np.cos(angle), radius * np.sin(angle)][:: -1 if drawn[k + 1] >> 30 & 1 else 1]
+    return result
 
 
 def normals(paths, steps, channels, seed):
@@ -26,19 +36,25 @@ def normals(paths, steps, channels, seed):
 
 def test_philox_matches_the_published_vectors():
     ones = 2**64 - 1
-    assert words(0, 0, 0) == "6627e8d5 e169c58d bc57ac4c 9b00dbd8"
-    assert words(ones, ones, ones) == "408f276d 41c83b0e a20bc7c6 6d5451fd"
+    assert words(0, 0, 0) == [0x6627E8D5, 0xE169C58D, 0xBC57AC4C, 0x9B00DBD8]
+    assert words(ones, ones, ones) == [0x408F276D, 0x41C83B0E, 0xA20BC7C6, 0x6D5451FD]
 
 
 @pytest.mark.parametrize("paths", [3, 40])
-def test_normals_are_box_muller_of_philox_counted_by_path_step_and_channel(paths):
+@pytest.mark.parametrize("channels", [3, 6])
+def test_normals_are_box_muller_of_philox_counted_by_path_step_and_channel(paths, channels):
     seed = 0xFEDCBA9876543210
-    drawn = normals(paths, 4, 3, seed).reshape(paths, -1)
-    for path in range(paths):
-        for pair in range(6):
-            a, b = (bits >> 12 for bits in _philox(np.uint64(path), np.uint64(pair), np.uint64(seed)))
-            expected = np.sqrt(-2 * np.log((a + 0.5) / 2**52)) * np.exp(2j * np.pi * b / 2**52)
-            assert drawn[path, 2 * pair : 2 * pair + 2] == pytest.approx([expected.real, expected.imag], abs=1e-13)
+    for path, quads in enumerate(normals(paths, 4, channels, seed).reshape(paths, -1, 4)):
+        np.testing.assert_allclose(quads, [box_muller(path, k, seed) for k in range(len(quads))], atol=1e-13)
+
+
+@pytest.mark.parametrize(("paths", "steps"), [(2, 200_000), (2000, 200)])
+def test_the_deep_tail_has_more_bits(paths, steps):
+    quads = normals(paths, steps, 3, seed=1).reshape(paths, -1, 4)
+    deep = np.argwhere(np.hypot(quads[..., ::2], quads[..., 1::2]) > np.sqrt(-2 * np.log(2.0**-16)))
+    assert len(deep) > 3
+    for path, quad, _ in deep.tolist():
+        np.testing.assert_allclose(quads[path, quad], box_muller(path, quad, 1), atol=1e-11)
 
 
 @pytest.fixture(scope="module")
