@@ -47,7 +47,7 @@ def main():
         ours = best_time(lambda s=solver: s.solve(1.0, (0, 1), h=1e-6, seed=1, params={"mu": 0.125}), repeats=15)[0]
         targets.append((f'one path of 10^6 steps: "{scheme}" over a plain numba loop', ours / plain, "at most", 1))
 
-    for work, scheme, name in ((work, "nsem", "mu"), (workloads.sir(), "fitted", "gamma")):
+    for work, scheme, name in ((workloads.gbm(), "nsem", "mu"), (workloads.sir(), "fitted", "gamma")):
         solver, values = work.compile(scheme), itertools.count(0.1, 1e-6)
 
         def calls(solver=solver, x0=work.x0, name=name, values=values):
@@ -63,7 +63,9 @@ def main():
         new = min(process_seconds(FIRST_RESULT.format(k), cache) for k in range(3, 8))
         cached = min(process_seconds(FIRST_RESULT.format(3), cache) for _ in range(5))
     print(f"Importing sympy and numba and jitting one line takes {baseline:.2f} s.")
-    targets.append(("the very first model, which also compiles the shared kernels, over that", first / baseline, "at most", 4))
+    targets.append(
+        ("the very first model, which also compiles the shared kernels, over that", first / baseline, "at most", 4)
+    )
     targets.append(("a new scalar model in a new process, over that", new / baseline, "at most", 4))
     targets.append(("the same from the cache, over that", cached / baseline, "at most", 1.7))
     print_targets(targets)

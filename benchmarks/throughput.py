@@ -71,7 +71,9 @@ def plot_errors(curves, paths, path):
         for h, x, y in zip(steps, seconds, np.abs(biases), strict=True):
             ax.annotate(f"1/{1 / h:.0f}" if h < 1 else "h = 1", (x, y), (5, 4), textcoords="offset points", size=8)
     ax.axhline(0.25, color="0.4", linestyle="--", linewidth=1, label="a bias of 0.25")
-    ax.set(xscale="log", yscale="log", xlabel=f"seconds for {paths:,} paths", ylabel="size of the bias in the call price")
+    ax.set(
+        xscale="log", yscale="log", xlabel=f"seconds for {paths:,} paths", ylabel="size of the bias in the call price"
+    )
     ax.legend()
     figure.savefig(path, dpi=90)
 
@@ -95,15 +97,26 @@ def main():
         for scheme in SCHEMES:
             limit = 2 if scheme == "fitted" else 6 if name == "GBM" else 4
             targets.append((f'{name}: the fastest peer over "{scheme}"', fastest / seconds[scheme], "at least", limit))
-    for name, scheme, limit in (("GBM", "nsem", 8), ("Hodgkin-Huxley", "nsem", 6), ("GBM", "fitted", 5), ("Hodgkin-Huxley", "fitted", 3)):
+    for name, scheme, limit in (
+        ("GBM", "nsem", 8),
+        ("Hodgkin-Huxley", "nsem", 6),
+        ("GBM", "fitted", 5),
+        ("Hodgkin-Huxley", "fitted", 3),
+    ):
         ratio = times[name]["NumPy loop"] / times[name][scheme]
         targets.append((f'{name}: the NumPy loop over "{scheme}"', ratio, "at least", limit))
 
     gbm, heston = works[:2]
     curves = heston_errors(heston, min(PEERS, key=times["Heston"].get))
-    rows = [(label, f"{h:g}", f"{s:.3g}", f"{b:+.3f} ± {e:.3f}") for label, points in curves.items() for h, s, b, e in points]
+    rows = [
+        (label, f"{h:g}", f"{s:.3g}", f"{b:+.3f} ± {e:.3f}")
+        for label, points in curves.items()
+        for h, s, b, e in points
+    ]
     print_table(("Heston call", "h", "seconds", "bias"), rows)
-    ours, theirs = (min((s for _, s, bias, _ in points if abs(bias) < 0.25), default=math.nan) for points in curves.values())
+    ours, theirs = (
+        min((s for _, s, bias, _ in points if abs(bias) < 0.25), default=math.nan) for points in curves.values()
+    )
     targets.append(('time to a Heston bias under 0.25: the fastest peer over "fitted"', theirs / ours, "at least", 20))
     if plot:
         plot_errors(curves, heston.paths, plot)

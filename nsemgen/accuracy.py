@@ -54,11 +54,7 @@ class Convergence:
 
     def _order(self, errors: np.ndarray, stderr: np.ndarray) -> float:
         clear = np.isfinite(errors) & (errors > 2 * stderr)
-        return (
-            float(np.polyfit(np.log(self.h[clear]), np.log(errors[clear]), 1)[0])
-            if clear.sum() > 1
-            else math.nan
-        )
+        return float(np.polyfit(np.log(self.h[clear]), np.log(errors[clear]), 1)[0]) if clear.sum() > 1 else math.nan
 
     @property
     def strong_order(self) -> dict[str, float]:
@@ -77,9 +73,7 @@ class Convergence:
         for k, name in enumerate(self.strong):
             for kind, style in (("strong", "o-"), ("weak", "s:")):
                 errors, bars, order = (getattr(self, kind + part)[name] for part in ("", "_stderr", "_order"))
-                label = f"{name}, {kind}" + (
-                    f" (order {order:.2f})" if math.isfinite(order) else " (no clear order)"
-                )
+                label = f"{name}, {kind}" + (f" (order {order:.2f})" if math.isfinite(order) else " (no clear order)")
                 ax.errorbar(self.h, errors, bars, fmt=style, color=f"C{k}", markersize=4, label=label)
         ax.set(xscale="log", yscale="log", xlabel="step h", ylabel="error at the end of the run")
         ax.legend(fontsize="small")
@@ -133,7 +127,8 @@ def convergence(
     finest = math.lcm(*counts) * (_REFINEMENT if exact is None else 1)
     if len(counts) < 2 or finest > _MOST_STEPS:
         raise ModelError(
-            f"steps needs two or more numbers that divide one grid within the limit of {_MOST_STEPS:,} steps, such as (8, 16, 32)."
+            f"steps needs two or more numbers that divide one grid "
+            f"within the limit of {_MOST_STEPS:,} steps, such as (8, 16, 32)."
         )
     options = (
         schemes
@@ -154,9 +149,7 @@ def convergence(
     exits = {name: np.zeros(len(counts), int) for name in solvers}
     generator, chunk = np.random.default_rng(seed), max(1, _CHUNK_NUMBERS // (finest * max(d, 1)))
     for first in range(0, paths, chunk):
-        dW = generator.normal(
-            scale=math.sqrt((t1 - t0) / finest), size=(min(chunk, paths - first), finest, d)
-        )
+        dW = generator.normal(scale=math.sqrt((t1 - t0) / finest), size=(min(chunk, paths - first), finest, d))
         truth = None if fine is None else run(fine, dW).x[:, -1]
         for k, count in enumerate(counts):
             coarse = dW.reshape(len(dW), count, finest // count, d).sum(axis=2)
@@ -177,7 +170,8 @@ def convergence(
         }
     if spoilt := [name for name, mean in means.items() if not np.isfinite(mean).all()]:
         warn(
-            f"Some paths of {', '.join(spoilt)}, or of the reference, stopped being finite. Their errors are inf or NaN."
+            f"Some paths of {', '.join(spoilt)}, or of the reference, stopped being finite. "
+            "Their errors are inf or NaN."
         )
     return Convergence(
         h=(t1 - t0) / np.array(counts),
@@ -201,15 +195,11 @@ def _exact_values(exact: Any, like: Solution, W: np.ndarray) -> np.ndarray:
         )
         values = np.asarray(function(end, W[:, 0] if W.shape[1] == 1 else W), dtype=float)
     else:
-        known = {"t": end, str(sde.time or "t"): end} | {
-            name[1:]: w for name, w in zip(sde.channels, W.T, strict=True)
-        }
+        known = {"t": end, str(sde.time or "t"): end} | {name[1:]: w for name, w in zip(sde.channels, W.T, strict=True)}
         known |= dict(zip(like.names, like.x0.T, strict=True)) | dict(like.params)
         symbols = {name: sp.Symbol(name, real=True) for name in known}
         columns = []
-        for entry in (
-            exact if isinstance(exact, Sequence | sp.MatrixBase) and not isinstance(exact, str) else [exact]
-        ):
+        for entry in exact if isinstance(exact, Sequence | sp.MatrixBase) and not isinstance(exact, str) else [exact]:
             expr = as_expression(entry, "exact")
             for name in sorted({s.name for s in expr.free_symbols} - known.keys()):
                 raise ModelError(f"exact holds the unknown symbol {name!r}. {suggestion(name, known)}")
@@ -220,7 +210,5 @@ def _exact_values(exact: Any, like: Solution, W: np.ndarray) -> np.ndarray:
         values = np.stack(columns, axis=1)
     values = values[:, None] if values.ndim == 1 else values
     if values.shape != (len(W), len(sde.state)):
-        raise ModelError(
-            f"exact must give the shape (paths, n) = {(len(W), len(sde.state))}, not {values.shape}."
-        )
+        raise ModelError(f"exact must give the shape (paths, n) = {(len(W), len(sde.state))}, not {values.shape}.")
     return values

@@ -37,9 +37,7 @@ def _parser() -> argparse.ArgumentParser:
         sub = commands.add_parser(action.__name__[1:], help=action.__doc__, description=action.__doc__)
         sub.set_defaults(action=action)
         sub.add_argument("model", metavar="MODEL.toml", help="a model file")
-        sub.add_argument(
-            "--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value"
-        )
+        sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value")
         return sub
 
     command(_check).add_argument("--json", action="store_true", help="print the certificate as JSON")

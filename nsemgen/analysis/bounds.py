@@ -43,11 +43,7 @@ class Bound:
         if self.lower == self.upper or math.isclose(self.lower, self.upper, rel_tol=1e-12):
             return f"{self.upper:.6g}"
         if self.upper == math.inf:
-            return (
-                f"at least {self.lower:.6g}, and not known to be finite"
-                if self.lower > -math.inf
-                else "unknown"
-            )
+            return f"at least {self.lower:.6g}, and not known to be finite" if self.lower > -math.inf else "unknown"
         return f"between {self.lower:.6g} and {self.upper:.6g}"
 
 
@@ -151,9 +147,7 @@ class Constant:
             self.formula = top.expression(sp.oo if system.faces else sp.S.Zero)
 
     def _problem(self, frame: Frame, place: Face | int) -> Problem:
-        return (
-            face_problem(frame, place, self.name) if isinstance(place, Face) else _free_problem(frame, place)
-        )
+        return face_problem(frame, place, self.name) if isinstance(place, Face) else _free_problem(frame, place)
 
     def per_place(self, values: Exact) -> list[tuple[float, float]]:
         """An enclosure for each face, or for each state if there is no face."""

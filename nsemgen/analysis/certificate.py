@@ -151,10 +151,7 @@ class Certificate:
     def conserved(self) -> tuple[sp.Expr, ...]:
         """The linear combinations of states that never change."""
         states = self._system.states
-        sums = (
-            sp.Add(*(weight * states[i] for i, weight in law.items()))
-            for law in conservation_laws(self._system)
-        )
+        sums = (sp.Add(*(weight * states[i] for i, weight in law.items())) for law in conservation_laws(self._system))
         return tuple(map(self._system.for_user, sums))
 
     @cached_property
@@ -183,9 +180,7 @@ class Certificate:
     @cached_property
     def corner_S(self) -> Bound:
         """The paper's S."""
-        return corner_bound(
-            self._system, [g for row in self._system.noise for g in row.values()], self._values
-        )
+        return corner_bound(self._system, [g for row in self._system.noise for g in row.values()], self._values)
 
     def _slope(self, expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
         return self._system.for_user(derivative(expr, x))
@@ -193,9 +188,7 @@ class Certificate:
     @cached_property
     def drift_jacobian(self) -> sp.ImmutableMatrix:
         """∂f_i/∂x_k, for the Itô drift."""
-        return sp.ImmutableMatrix(
-            [[self._slope(f, x) for x in self._system.states] for f in self._system.drift]
-        )
+        return sp.ImmutableMatrix([[self._slope(f, x) for x in self._system.states] for f in self._system.drift])
 
     @cached_property
     def diffusion_jacobian(self) -> sp.ImmutableDenseNDimArray:
@@ -267,9 +260,7 @@ class Certificate:
 def _between(value: Any, name: str, high: float = math.inf) -> float:
     number = as_number(value, name)
     if not 0 < number < high:
-        raise ModelError(
-            f"{name} must be above 0{f' and below {high:g}' * (high < math.inf)}, not {number:g}."
-        )
+        raise ModelError(f"{name} must be above 0{f' and below {high:g}' * (high < math.inf)}, not {number:g}.")
     return number
 
 
@@ -277,7 +268,5 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> Certificate:
     """Prove or refute that the model stays in its box. `params` overrides the model's own values."""
     system = system_of(sde)
     given = by_name(params, [p.name for p in system.parameters], "params", "parameter")
-    overrides = {
-        system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()
-    }
+    overrides = {system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()}
     return Certificate(sde, default_values(sde) | overrides)

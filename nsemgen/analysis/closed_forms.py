@@ -99,11 +99,7 @@ class _Eliminator:
 
     def sup(self, expr: sp.Expr | None, region: Region) -> Supremum:
         self.steps += 1
-        if (
-            expr is None
-            or self.steps > _MOST_STEPS
-            or sum(1 for _ in sp.preorder_traversal(expr)) > _MOST_NODES
-        ):
+        if expr is None or self.steps > _MOST_STEPS or sum(1 for _ in sp.preorder_traversal(expr)) > _MOST_NODES:
             raise _GiveUpError
         region = restricted(region, expr)
         if not region:
@@ -136,9 +132,7 @@ class _Eliminator:
         cut = pieces(expr, region)
         if cut != [(expr, region)]:
             return join([self.sup(*part) for part in cut])
-        settled = {
-            node: branch(node, s) for node in expr.atoms(sp.Abs) if (s := sign_of(node.args[0], region))
-        }
+        settled = {node: branch(node, s) for node in expr.atoms(sp.Abs) if (s := sign_of(node.args[0], region))}
         return self.sup(substitute(expr, settled), region) if settled else None
 
     def _separate_terms(self, expr: sp.Expr, region: Region) -> Supremum | None:
@@ -163,15 +157,11 @@ class _Eliminator:
         for group in groups if len(groups) > 1 else ():
             weight = sp.Mul(*group)
             if sign := sign_of(weight, region):
-                rest = self.sup(
-                    sign * factor * sp.Mul(*(p for g in groups if g is not group for p in g)), region
-                )
+                rest = self.sup(sign * factor * sp.Mul(*(p for g in groups if g is not group for p in g)), region)
                 whole = self.sup(sign * weight * rest.value, region)
                 # An unbounded rest carries over if the weight is positive somewhere.
                 carries = rest.finite == sp.true or self._is_somewhere_positive(sign * weight, region)
-                return Supremum(
-                    whole.value, whole.finite & rest.finite, whole.exact and rest.exact and carries
-                )
+                return Supremum(whole.value, whole.finite & rest.finite, whole.exact and rest.exact and carries)
         return None
 
     def _is_somewhere_positive(self, expr: sp.Expr, region: Region) -> bool:
@@ -210,12 +200,7 @@ class _Eliminator:
         low, high = -1.0, 1.0
         if isinstance(node, Reading):
             table, (first, last) = node.args[0], enclose(argument, region)
-            whole = (
-                whole
-                and len(argument.free_symbols) == 1
-                and first <= table.times[0]
-                and table.times[-1] <= last
-            )
+            whole = whole and len(argument.free_symbols) == 1 and first <= table.times[0] and table.times[-1] <= last
             low, high = table.values.min(), table.values.max()
         return (fraction(exact(low)), fraction(exact(high))), whole
 
@@ -230,10 +215,9 @@ class _Eliminator:
             side = -1 if slope > 0 else 1
             end = as_sympy(ends[slope > 0])
             # A limit is safe only without parameters: for special values it may differ.
-            if numeric:
-                top = value_at(expr, x, end, side)
-            else:
-                top = None if end.is_infinite else substitute(expr, {x: end})
+            if not numeric and end.is_infinite:
+                continue
+            top = value_at(expr, x, end, side) if numeric else substitute(expr, {x: end})
             if top is not None and not any(p.base == 0 for p in top.atoms(sp.Pow)):
                 return self.sup(top, region)
         return INFINITE if numeric and is_unbounded(expr, region) else None
@@ -245,9 +229,7 @@ class _Eliminator:
             if not (_is_convex(expr, x, region) if len(finite) == 2 else is_affine(expr, x)):
                 continue
             rises = [
-                self.sup(int(math.copysign(1, e)) * derivative(expr, x), region)
-                for e in ends
-                if isinstance(e, float)
+                self.sup(int(math.copysign(1, e)) * derivative(expr, x), region) for e in ends if isinstance(e, float)
             ]
             flat, sure = sp.And(*(rise.at_most_zero() for rise in rises)), all(rise.exact for rise in rises)
             if flat == sp.false:
@@ -293,9 +275,7 @@ class _Eliminator:
         shapes = coefficients(expr, region)
         groups = connected(shapes, lambda shape: shape.free_symbols & region.keys())
         if len(groups) > 1:
-            return add(
-                [self.sup(sp.Add(*(shapes[shape] * shape for shape in group)), region) for group in groups]
-            )
+            return add([self.sup(sp.Add(*(shapes[shape] * shape for shape in group)), region) for group in groups])
         return None
 
     def _bound(self, expr: sp.Expr, region: Region) -> Supremum | None:
@@ -306,9 +286,7 @@ class _Eliminator:
                 rest = expr.xreplace({node: free})
                 alone = not rest.free_symbols & node.free_symbols & region.keys()
                 steps_only = isinstance(node, Reading) and not is_affine(rest, free)
-                return self.sup(rest, {**region, free: swing[0]}).loosened(
-                    swing[1] and alone and not steps_only
-                )
+                return self.sup(rest, {**region, free: swing[0]}).loosened(swing[1] and alone and not steps_only)
         shapes = coefficients(expr, region)
         if len(shapes) > 1 and not expr.free_symbols <= region.keys():
             return add([self.sup(c * shape, region).loosened() for shape, c in shapes.items()])

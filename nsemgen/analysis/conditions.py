@@ -81,10 +81,7 @@ class Claim:
         """The condition on the parameters that are left, by closed forms."""
         return all_of(
             [self._requirement(r) for r in self.on_face]
-            + [
-                Requirement(test, test == sp.true)
-                for test in (self._requirement(r).test for r in self.hidden)
-            ]
+            + [Requirement(test, test == sp.true) for test in (self._requirement(r).test for r in self.hidden)]
         )
 
     def _requirement(self, on_face: Restriction | None) -> Requirement:
@@ -118,9 +115,7 @@ class Claim:
         if doubt is None and not all(self._settle(limit)[0] for limit in self.hidden):
             doubt = "it holds on the face, but was not shown for the limit from inside"
         return (
-            Finding("undecided", doubt)
-            if doubt
-            else Finding("proved", max(methods, key=len, default="substitution"))
+            Finding("undecided", doubt) if doubt else Finding("proved", max(methods, key=len, default="substitution"))
         )
 
     def _settle(self, on_face: Restriction | None) -> tuple[str | None, Point | None]:
@@ -155,9 +150,7 @@ class Claim:
         for x, coordinate in found.items():
             low_end, high_end = self.region[x]
             point[x] = Fraction(min(max(fraction(exact(float(coordinate))), low_end), high_end))
-        typed = [
-            self.values[p] for p in involved_parameters(self.system, self.face, self.kind) if p in self.values
-        ]
+        typed = [self.values[p] for p in involved_parameters(self.system, self.face, self.kind) if p in self.values]
         rounded = self.face.index in self.system.rounded or not all(read_float(float(v))[1] for v in typed)
         subject = on_face.value if on_face.by_limit else expr
         low, high = _value(subject, point, blur=rounded)
@@ -169,24 +162,18 @@ class Claim:
             return Finding("undecided", "it fails, but by no more than rounding error in the model's numbers")
         moving = (*self.system.states, *([self.system.time] if self.system.depends_on_time else []))
         witness = {
-            x: float(self.frame.locate(x, point))
-            for x in moving
-            if not self.frame.locate(x, point).free_symbols
+            x: float(self.frame.locate(x, point)) for x in moving if not self.frame.locate(x, point).free_symbols
         }
         value = math.copysign(math.inf, size) if on_face.diverges else (low + high) / 2
         method = "a witness, checked in interval arithmetic"
-        return Finding(
-            "refuted", f"the limit from inside at {method}" if on_face.by_limit else method, witness, value
-        )
+        return Finding("refuted", f"the limit from inside at {method}" if on_face.by_limit else method, witness, value)
 
 
 def involved_parameters(system: System, face: Face, kind: Kind) -> list[sp.Symbol]:
     """The parameters in a condition's coefficients, and in the bounds of their variables."""
     expressions = coefficients_of(system, face, kind)
     symbols = {face.state}.union(*(expr.free_symbols for expr in expressions))
-    bounds = [
-        bound for i in system.moving_bounds if system.states[i] in symbols for bound in system.bounds[i]
-    ]
+    bounds = [bound for i in system.moving_bounds if system.states[i] in symbols for bound in system.bounds[i]]
     return system.parameters_in(*expressions, *bounds)
 
 
@@ -205,7 +192,5 @@ def _vanishing(expr: sp.Expr, region: Region) -> Requirement:
         return Requirement(sp.true)
     shapes = coefficients(expr, region)
     variables = in_order(expr.free_symbols & region.keys())
-    independent = all(
-        shape.is_polynomial(*variables) and not shape.has(sp.Add) for shape in shapes if variables
-    )
+    independent = all(shape.is_polynomial(*variables) and not shape.has(sp.Add) for shape in shapes if variables)
     return Requirement(sp.And(*map(vanishes, shapes.values())), independent)

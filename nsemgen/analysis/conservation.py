@@ -23,10 +23,7 @@ def conservation_laws(system: System) -> list[Law]:
     for block in connected(rows, lambda i: rows[i]):
         entries = [entry for i in block for entry in rows[i].values()]
         simple = all(entry.is_rational_function() and not entry.atoms(sp.Function) for entry in entries)
-        small = (
-            len(block) <= _MOST_WITH_PARAMETERS
-            and len(system.parameters_in(*entries)) <= 2 * _MOST_WITH_PARAMETERS
-        )
+        small = len(block) <= _MOST_WITH_PARAMETERS and len(system.parameters_in(*entries)) <= 2 * _MOST_WITH_PARAMETERS
         if small and simple and all(p.exp.is_Integer for entry in entries for p in entry.atoms(sp.Pow)):
             laws += _null_space({i: rows[i] for i in block})
         else:
@@ -78,7 +75,5 @@ def _null_space(rows: dict[int, Row]) -> list[Law]:
     laws = []
     for weights in basis.to_Matrix().tolist():
         first = next(weight for weight in weights if weight != 0)
-        laws.append(
-            {i: factored(weight / first) for i, weight in zip(rows, weights, strict=True) if weight != 0}
-        )
+        laws.append({i: factored(weight / first) for i, weight in zip(rows, weights, strict=True) if weight != 0})
     return laws

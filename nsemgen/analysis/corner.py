@@ -66,9 +66,7 @@ def _problem(frame: Frame, row: sp.Expr) -> Problem:
         value = value_at(expr, x, a, side)
         if value is not None and not any(p.base == 0 for p in value.atoms(sp.Pow)):
             parts = secant_pieces(expr, x, a, value, region)
-            return Problem(
-                [(sp.Abs(frame.per_unit(slope, x), evaluate=False), where) for slope, where in parts]
-            )
+            return Problem([(sp.Abs(frame.per_unit(slope, x), evaluate=False), where) for slope, where in parts])
         term = None if value is not None else leading(expr, {x: towards(a, side)})
         if term is not None and term.diverges and term.coefficient.is_nonzero:
             return Problem(known=INFINITE)

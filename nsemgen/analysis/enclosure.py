@@ -108,17 +108,11 @@ class Enclosure:
         if expr.is_Add or expr.is_Mul:
             combine = libmpi.mpi_add if expr.is_Add else libmpi.mpi_mul
             result = reduce(lambda a, b: combine(a, b, precision), map(self.of, expr.args))
-            return (
-                self._tamed_log(expr, result)
-                if expr.is_Mul and (fninf in result or finf in result)
-                else result
-            )
+            return self._tamed_log(expr, result) if expr.is_Mul and (fninf in result or finf in result) else result
         if expr.is_Symbol:
             return HALF_LINE if expr.is_positive else WHOLE_LINE
         if expr.is_Pow:
-            return self._power(
-                self.of(expr.base), expr.exp.args[0] if isinstance(expr.exp, Exponent) else expr.exp
-            )
+            return self._power(self.of(expr.base), expr.exp.args[0] if isinstance(expr.exp, Exponent) else expr.exp)
         if isinstance(expr, sp.NumberSymbol):
             return iv.widened((expr._as_mpf_val(precision + 20),) * 2, precision, precision)
         if isinstance(expr, sp.Piecewise):
@@ -213,9 +207,7 @@ class Enclosure:
             self.continuous &= kind is not sp.atanh or not {fninf, finf} & set(result)
             return result
         if kind is Logistic:
-            return libmpi.mpi_div(
-                ONE, libmpi.mpi_add(ONE, iv.exp(libmpi.mpi_neg(u), precision), precision), precision
-            )
+            return libmpi.mpi_div(ONE, libmpi.mpi_add(ONE, iv.exp(libmpi.mpi_neg(u), precision), precision), precision)
         if isinstance(expr, Filled):
             order = int(expr.args[1])
             ends = HALF_LINE if kind is Expm1Over else _MONOTONE_FILLED.get((kind, order))
@@ -232,11 +224,7 @@ class Enclosure:
     def _jumping(self, expr: sp.Expr, u: Interval) -> Interval:
         kind, precision = expr.func, self.precision
         if kind in (sp.sign, sp.Heaviside):
-            values = (
-                (sp.S.NegativeOne, sp.S.Zero, sp.S.One)
-                if kind is sp.sign
-                else (sp.S.Zero, expr.args[1], sp.S.One)
-            )
+            values = (sp.S.NegativeOne, sp.S.Zero, sp.S.One) if kind is sp.sign else (sp.S.Zero, expr.args[1], sp.S.One)
             low, high = iv.signs(u)
             self.continuous &= low == high
             return iv.hull(map(self.of, values[low + 1 : high + 2]))
@@ -330,9 +318,7 @@ class Enclosure:
         self.continuous = False
         low, high = iv.as_floats(time)
         # A knot stands for a decimal that may differ from its float by a few units in the last place.
-        ends = np.searchsorted(
-            table.times, [low - 8 * math.ulp(low), high + 8 * math.ulp(high)], side="right"
-        )
+        ends = np.searchsorted(table.times, [low - 8 * math.ulp(low), high + 8 * math.ulp(high)], side="right")
         first, final = (int(k) for k in np.clip(ends - 1, 0, last))
         passed = table.values[first + (table.kind == "linear") : final + 1]
         parts = [knot(passed, int(k)) for k in (passed.argmin(), passed.argmax())] if len(passed) else []

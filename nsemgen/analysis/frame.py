@@ -24,9 +24,7 @@ class Frame:
 
     def __init__(self, system: System, values: Exact) -> None:
         self.system, self.values = system, values
-        self._bounds = dict(zip(system.states, system.bounds, strict=True)) | {
-            system.time: (sp.S.Zero, sp.oo)
-        }
+        self._bounds = dict(zip(system.states, system.bounds, strict=True)) | {system.time: (sp.S.Zero, sp.oo)}
         self._axes: dict[sp.Symbol, tuple[sp.Expr, sp.Expr, tuple[End, End]]] = {}
 
     def _axis(self, x: sp.Symbol) -> tuple[sp.Expr, sp.Expr, tuple[End, End]]:
@@ -47,9 +45,7 @@ class Frame:
         """`expr` with the parameter values put in."""
         result = substitute(expr, self.values) if self.values else expr
         if result is None:
-            used = ", ".join(
-                f"{p} = {text(self.values[p])}" for p in in_order(expr.free_symbols & self.values.keys())
-            )
+            used = ", ".join(f"{p} = {text(self.values[p])}" for p in in_order(expr.free_symbols & self.values.keys()))
             raise ModelError(f"With {used}, the model's {text(expr)} has no finite real value.")
         return result
 

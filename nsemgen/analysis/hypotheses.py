@@ -71,9 +71,7 @@ def _is_lipschitz(expr: sp.Expr, region: Region) -> bool:
     if any(jumps_in(expr, x) for x in region):
         return False
     gentle = {
-        p: p.base
-        for p in expr.atoms(sp.Pow)
-        if (unwrapped(p.exp) - 1).is_positive and sign_of(p.base, region) == 1
+        p: p.base for p in expr.atoms(sp.Pow) if (unwrapped(p.exp) - 1).is_positive and sign_of(p.base, region) == 1
     }
     return all(
         _stays_off_zero(part, region) and (not signed or sign_of(part, region) == 1)
@@ -89,12 +87,8 @@ def _has_steep_point(expr: sp.Expr, region: Region) -> bool:
         line = substitute(expr, {y: value for y, value in inner.items() if y != x})
         if line is None:
             continue
-        gaps = [part for part, _ in fragile_parts(line)] + [
-            test.lhs - test.rhs for test in line.atoms(sp.Rel)
-        ]
-        roots = [
-            root_of_affine(gap, x) for gap in gaps + [f.args[0] for f in line.atoms(sp.sign, sp.Heaviside)]
-        ]
+        gaps = [part for part, _ in fragile_parts(line)] + [test.lhs - test.rhs for test in line.atoms(sp.Rel)]
+        roots = [root_of_affine(gap, x) for gap in gaps + [f.args[0] for f in line.atoms(sp.sign, sp.Heaviside)]]
         for point in {as_sympy(low), as_sympy(high), *(r for r in roots if r is not None and r.is_Rational)}:
             for side in (1, -1):
                 if point.is_infinite or not (
@@ -139,13 +133,8 @@ def _grows_linearly(expr: sp.Expr, region: Region) -> bool:
         return False
     # In one variable, a continuous function is settled by its two ends.
     ((x, (low, high)),) = region.items()
-    ends = [
-        leading(expr / (1 + abs(x)), {x: towards(as_sympy(end), side)})
-        for end, side in ((low, 1), (high, -1))
-    ]
-    return is_continuous_inside(expr, x, region) and all(
-        term is not None and not term.diverges for term in ends
-    )
+    ends = [leading(expr / (1 + abs(x)), {x: towards(as_sympy(end), side)}) for end, side in ((low, 1), (high, -1))]
+    return is_continuous_inside(expr, x, region) and all(term is not None and not term.diverges for term in ends)
 
 
 def _grows_fast(expr: sp.Expr, region: Region) -> bool:

@@ -37,9 +37,7 @@ def around(number: Fraction | float, precision: int) -> Interval:
 
 def as_floats(interval: Interval) -> tuple[float, float]:
     """The ends as floats, rounded outward."""
-    low, high = (
-        libmp.to_float(end, rnd=r) for end, r in zip(interval, (round_floor, round_ceiling), strict=True)
-    )
+    low, high = (libmp.to_float(end, rnd=r) for end, r in zip(interval, (round_floor, round_ceiling), strict=True))
     if mpf_gt(libmp.from_float(low), interval[0]):  # overflow and underflow ignore the rounding mode
         low = math.nextafter(low, -math.inf)
     if mpf_lt(libmp.from_float(high), interval[1]):

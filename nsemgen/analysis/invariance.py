@@ -36,9 +36,7 @@ class Invariance:
         self.involved = {key: involved_parameters(system, *key) for key in self.keys}
         self.claims = {key: Claim(system, *key, {}) for key in self.keys}
         self._fixed = {key: claim.decide() for key, claim in self.claims.items() if not self.involved[key]}
-        self.requirements = {
-            key: self._requirement(self.claims[key], self._fixed.get(key)) for key in self.keys
-        }
+        self.requirements = {key: self._requirement(self.claims[key], self._fixed.get(key)) for key in self.keys}
         for face in system.faces:
             noise = self.requirements[face, "noise"]
             if self.claims[face, "drift"].may_diverge and noise.test != sp.true:
@@ -48,9 +46,7 @@ class Invariance:
         if finding is None and not claim.parameters:
             finding = claim.decide()
         if finding is not None:
-            return Requirement(
-                sp.true if finding.status == "proved" else sp.false, finding.status != "undecided"
-            )
+            return Requirement(sp.true if finding.status == "proved" else sp.false, finding.status != "undecided")
         found = self._without_box_order(claim.requirement())
         if found.exact or found.test != sp.false:
             return found
@@ -58,16 +54,12 @@ class Invariance:
         free = [p for p in claim.parameters if not p.is_positive]
         twins = {p: sp.Dummy(p.name, positive=True) for p in free}
         test = Claim(self.system, claim.model_face, claim.kind, {**claim.values, **twins}).requirement().test
-        return Requirement(
-            sp.And(test.xreplace({v: k for k, v in twins.items()}), *(p > 0 for p in free)), False
-        )
+        return Requirement(sp.And(test.xreplace({v: k for k, v in twins.items()}), *(p > 0 for p in free)), False)
 
     def _without_box_order(self, requirement: Requirement) -> Requirement:
         """low ≤ high goes without saying."""
         pairs = [self.system.bounds[i] for i in self.system.moving_bounds]
-        given = {
-            test: sp.true for low, high in pairs for test in (high >= low, low <= high) if test.is_Relational
-        }
+        given = {test: sp.true for low, high in pairs for test in (high >= low, low <= high) if test.is_Relational}
         return replace(requirement, test=requirement.test.xreplace(given))
 
     @property
@@ -89,20 +81,14 @@ class Invariance:
 
     def overall(self, only_with_parameters: bool = False) -> Requirement:
         """The condition on the parameters for the whole box."""
-        return all_of(
-            [self.requirements[key] for key in self.keys if self.involved[key] or not only_with_parameters]
-        )
+        return all_of([self.requirements[key] for key in self.keys if self.involved[key] or not only_with_parameters])
 
     def findings(self, values: Exact) -> dict[tuple[Face, Kind], Finding]:
         """Every condition, settled as far as the values allow."""
         found = {key: self._fixed.get(key) or self._finding(key, values) for key in self.keys}
         for face in self.system.faces:
-            if found[face, "noise"].status == "refuted" and self._may_be_repelled(
-                face, found[face, "drift"], values
-            ):
-                reason = (
-                    "the noise does not vanish, but the drift may grow without bound, and keep paths away"
-                )
+            if found[face, "noise"].status == "refuted" and self._may_be_repelled(face, found[face, "drift"], values):
+                reason = "the noise does not vanish, but the drift may grow without bound, and keep paths away"
                 found[face, "noise"] = Finding("undecided", reason)
         return found
 
@@ -146,9 +132,7 @@ class Invariance:
             finding = None
         if finding is None or finding.witness is None:
             return Finding("undecided", "it seems to fail for all parameter values, but no witness was found")
-        return replace(
-            finding, witness=finding.witness | {p: float(v) for p, v in trial.items() if p not in values}
-        )
+        return replace(finding, witness=finding.witness | {p: float(v) for p, v in trial.items() if p not in values})
 
 
 def example_values(system: System, values: Exact) -> Exact:

@@ -93,12 +93,8 @@ def _cut(expr: sp.Expr, region: Region) -> list[Piece] | None:
         if root is None or not root.is_Rational or not (slope := derivative(gap, x)).is_Rational:
             continue
         (low, high), cut, rising = region[x], fraction(root), int(sp.sign(slope))
-        sides = [(-rising, low, min(cut, high))] * (low < cut) + [(rising, max(cut, low), high)] * (
-            high > cut
-        )
-        parts = [
-            (substitute(expr, {node: branch(node, sign)}), {**region, x: (a, b)}) for sign, a, b in sides
-        ]
+        sides = [(-rising, low, min(cut, high))] * (low < cut) + [(rising, max(cut, low), high)] * (high > cut)
+        parts = [(substitute(expr, {node: branch(node, sign)}), {**region, x: (a, b)}) for sign, a, b in sides]
         if any(part is None for part, _ in parts):
             continue
         if low <= cut <= high and (not parts or not isinstance(node, sp.Abs | sp.Max | sp.Min)):

@@ -38,12 +38,8 @@ def explain(certificate: Certificate) -> str:
             if status != "refuted":
                 return f"{subject} at {face} is {status}: {c.method}"
             involved = {symbol.name for symbol in c.relation.free_symbols}
-            others = ", ".join(
-                f"{name} = {value:.10g}" for name, value in c.witness.items() if name in involved
-            )
-            need = (
-                "vanish" if c.kind == "noise" else f"not be {'negative' if c.side == 'lower' else 'positive'}"
-            )
+            others = ", ".join(f"{name} = {value:.10g}" for name, value in c.witness.items() if name in involved)
+            need = "vanish" if c.kind == "noise" else f"not be {'negative' if c.side == 'lower' else 'positive'}"
             return f"{subject} is {c.value:.6g} at {face}{f' with {others}' * bool(others)}, and must {need} there"
     return "every face condition is proved"
 
@@ -68,9 +64,7 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
         sentence = explain(c)
         verdict.append([f"{sentence[0].upper()}{sentence[1:]}."])
     if c.parameter_conditions not in (sp.true, sp.false):
-        lead, tail = (
-            ("when ", " (sufficient, perhaps not necessary)") if c.only_sufficient else ("exactly when ", "")
-        )
+        lead, tail = ("when ", " (sufficient, perhaps not necessary)") if c.only_sufficient else ("exactly when ", "")
         verdict.append([f"The face conditions hold {lead}", c.parameter_conditions, tail])
     elif c.verdict == "conditional" and c.parameter_conditions == sp.false:
         verdict.append(["No condition on the parameters was found. Give them values."])
@@ -103,9 +97,7 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
 
     if len(c.sde.state) <= _MOST_JACOBIAN_STATES:
         jacobians = [("∂f/∂x = ", c.drift_jacobian), ("∂g/∂x = ", c.diffusion_jacobian)]
-        short: list[Line] = [
-            [name, J] for name, J in jacobians if len(J) and len(_flat(J)) <= _LONGEST_FORMULA
-        ]
+        short: list[Line] = [[name, J] for name, J in jacobians if len(J) and len(_flat(J)) <= _LONGEST_FORMULA]
         if short:
             yield "Jacobians", short
     yield (
@@ -121,25 +113,19 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
 
 
 def _status(condition: Any) -> str:
-    return (
-        f"{condition.status}{' by' if condition.status in ('proved', 'refuted') else ':'} {condition.method}"
-    )
+    return f"{condition.status}{' by' if condition.status in ('proved', 'refuted') else ':'} {condition.method}"
 
 
 def _scheme(c: Certificate) -> Iterator[Line]:
     if c.denominator is not None:
-        shown = (
-            c.D.expr is not None and not c.D.expr.is_number and len(text(c.denominator)) <= _LONGEST_FORMULA
-        )
+        shown = c.D.expr is not None and not c.D.expr.is_number and len(text(c.denominator)) <= _LONGEST_FORMULA
         yield ["φ = ", c.denominator] if shown or c.denominator.is_Symbol else ["φ = (1 - exp(-D h))/D"]
     if not c.conditions:
         return
     if math.inf in (c.D.lower, c.S.lower):
         yield ['No step is safe. Use the scheme "fitted", which stays in the box at any step.']
     elif c.verdict == "invariant" and max(c.D.upper, c.S.upper) < math.inf:
-        yield [
-            f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em". It bounds the risk of one step.'
-        ]
+        yield [f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em". It bounds the risk of one step.']
         yield [f"max_step(0.01, T=1) = {c.max_step(0.01, 1):.6g}. It bounds the risk of a whole path."]
     else:
         yield ['No safe step is known. The scheme "fitted" stays in the box at any step.']
@@ -153,21 +139,14 @@ def _flat(formula: sp.Basic) -> str:
     def join(value: Any) -> str:
         return f"[{', '.join(map(join, value))}]" if isinstance(value, list) else str(value)
 
-    return (
-        join(_nested(formula.tolist()))
-        if isinstance(formula, sp.MatrixBase | sp.NDimArray)
-        else text(formula)
-    )
+    return join(_nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
 
 
 def as_text(certificate: Certificate) -> str:
     """The report for a terminal."""
     blocks = [str(certificate.sde)]
     for heading, lines in _lines(certificate):
-        body = (
-            "".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip()
-            for line in lines
-        )
+        body = ("".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip() for line in lines)
         blocks.append("\n  ".join([heading, *map(printable, body)]))
     return "\n\n".join(blocks)
 
@@ -194,8 +173,7 @@ def as_latex(certificate: Certificate) -> str:
     for heading, lines in _lines(certificate):
         rows.append(rf"\textbf{{{heading}}}")
         rows += [
-            r"\quad " + " ".join(_latex_words(p) if isinstance(p, str) else latex(p) for p in line)
-            for line in lines
+            r"\quad " + " ".join(_latex_words(p) if isinstance(p, str) else latex(p) for p in line) for line in lines
         ]
     return "$$\\begin{array}{l}\n" + " \\\\\n".join(rows) + "\n\\end{array}$$"
 

@@ -36,11 +36,7 @@ def restrict(expr: sp.Expr, face: Face, region: Region) -> Restriction | None:
         return None
     positive = [nonpositive(-p.exp, strictly=True) for p in powers_of_zero]
     value = substitute(value, powers_of_zero)
-    return (
-        None
-        if value is None
-        else Restriction(value, provided=sp.And(*positive, _generic(expr, face, region)))
-    )
+    return None if value is None else Restriction(value, provided=sp.And(*positive, _generic(expr, face, region)))
 
 
 def _limit(expr: sp.Expr, face: Face, region: Region) -> Restriction | None:

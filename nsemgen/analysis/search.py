@@ -36,9 +36,7 @@ class Maximum:
     point: Point | None
 
 
-def maximise(
-    expr: sp.Expr, region: Region, enough: Callable[[float, float], bool], work: int = WORK
-) -> Maximum:
+def maximise(expr: sp.Expr, region: Region, enough: Callable[[float, float], bool], work: int = WORK) -> Maximum:
     """Enclose the supremum of `expr`, until `enough(lower, upper)` or the work runs out."""
     return _Search(expr, restricted(region, expr), work).run(enough)
 
@@ -68,9 +66,7 @@ class _Search:
         heap = [(-upper, next(ticket), self.region, dict.fromkeys(self.region, 0))]
         while heap and self.work > 0 and not enough(self.lower, max(-heap[0][0], self.lower)):
             key, _, box, cuts = heapq.heappop(heap)
-            open_sides = [
-                x for x, (low, high) in box.items() if low < high and abs(middle(low, high)) < _FARTHEST
-            ]
+            open_sides = [x for x, (low, high) in box.items() if low < high and abs(middle(low, high)) < _FARTHEST]
             x = min(open_sides, key=cuts.__getitem__, default=None)
             if x is None or cuts[x] > _DEEPEST:
                 set_aside = max(set_aside, -key)
@@ -84,9 +80,7 @@ class _Search:
 
     def _in_reciprocals(self) -> sp.Expr:
         """The same function, in a form that stays tight far out: x/(1 + x²) as (1/x)/(1/x² + 1)."""
-        inverses = {
-            x: sp.Dummy() for x, ends in self.region.items() if any(isinstance(e, float) for e in ends)
-        }
+        inverses = {x: sp.Dummy() for x, ends in self.region.items() if any(isinstance(e, float) for e in ends)}
         turned = factored(self.expr.xreplace({x: 1 / w for x, w in inverses.items()}))
         return turned.xreplace({w: 1 / x for x, w in inverses.items()})
 
@@ -137,9 +131,7 @@ class _Search:
             offsets = Enclosure({x: (low - point[x], high - point[x]) for x, (low, high) in narrowed.items()})
             for x, (low, high) in narrowed.items():
                 if low < high:
-                    value = libmpi.mpi_add(
-                        value, libmpi.mpi_mul(slopes[x], offsets.of(x), PRECISION), PRECISION
-                    )
+                    value = libmpi.mpi_add(value, libmpi.mpi_mul(slopes[x], offsets.of(x), PRECISION), PRECISION)
             upper = min(upper, iv.as_floats(value)[1])
         return upper, narrowed
 

@@ -70,16 +70,9 @@ def _sign_of_sum(expr: sp.Expr, region: Region) -> int | None:
 def rational_polynomial(expr: sp.Expr, region: Region) -> sp.Poly | None:
     """`expr` as a polynomial of modest degree in one variable of the region, with rational coefficients."""
     symbols = expr.free_symbols
-    if (
-        len(symbols) != 1
-        or not symbols <= region.keys()
-        or expr.atoms(sp.Function, sp.NumberSymbol, sp.Max, sp.Min)
-    ):
+    if len(symbols) != 1 or not symbols <= region.keys() or expr.atoms(sp.Function, sp.NumberSymbol, sp.Max, sp.Min):
         return None
-    if (
-        not all(p.exp.is_Integer and p.exp > 0 for p in expr.atoms(sp.Pow))
-        or fraction_size(expr)[2] > _MOST_DEGREE
-    ):
+    if not all(p.exp.is_Integer and p.exp > 0 for p in expr.atoms(sp.Pow)) or fraction_size(expr)[2] > _MOST_DEGREE:
         return None
     return sp.Poly(expr, *symbols, domain=sp.QQ)
 

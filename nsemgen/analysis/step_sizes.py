@@ -40,9 +40,7 @@ class Risk:
     def _total(self, h: np.ndarray, duration: float) -> np.ndarray:
         whole = np.floor(duration / h * (1 + 1e-12))
         last = duration - whole * h
-        return np.asarray(
-            whole * self._one_step(h) + np.where(last > 1e-9 * h, self._one_step(np.abs(last)), 0.0)
-        )
+        return np.asarray(whole * self._one_step(h) + np.where(last > 1e-9 * h, self._one_step(np.abs(last)), 0.0))
 
     def _one_step(self, h: np.ndarray) -> np.ndarray:
         from scipy.special import ndtr
@@ -52,9 +50,7 @@ class Risk:
             phi = -np.expm1(-self.alpha * h) / self.alpha if self.alpha else h
             for d_face, s_face in self.faces:
                 # 1 − D_face φ, in a form that does not cancel when D_face = α.
-                margin = np.exp(-self.alpha * h) + (
-                    0.0 if d_face == self.alpha else (self.alpha - d_face) * phi
-                )
+                margin = np.exp(-self.alpha * h) + (0.0 if d_face == self.alpha else (self.alpha - d_face) * phi)
                 risk = ndtr(-margin / (s_face * np.sqrt(h))) if s_face else 1.0 * ~(margin >= 0)
                 total += np.where(np.isnan(risk), 1.0, risk)
         return total
@@ -67,11 +63,7 @@ def paper_step(d: float, s: float, channels: int, eps: float, euler: bool) -> fl
     width = s * channels * -NormalDist().inv_cdf(eps / 2)  # the right side is width · √h
     if euler:
         discriminant = width**2 + 4 * d
-        return (
-            (2 / (width + math.sqrt(discriminant))) ** 2
-            if discriminant >= 0 and (width or d > 0)
-            else math.inf
-        )
+        return (2 / (width + math.sqrt(discriminant))) ** 2 if discriminant >= 0 and (width or d > 0) else math.inf
     if width == 0 or 2 * d / width**2 < -1 / math.e:
         return math.inf
     return float(lambertw(2 * d / width**2).real) / (2 * d) if d else 1 / width**2

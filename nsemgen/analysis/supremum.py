@@ -62,27 +62,21 @@ def join(parts: list[Supremum]) -> Supremum:
     """The supremum over a union."""
     if any(part.exact and part.finite == sp.false for part in parts):
         return INFINITE
-    return Supremum(
-        largest(p.value for p in parts), sp.And(*(p.finite for p in parts)), all(p.exact for p in parts)
-    )
+    return Supremum(largest(p.value for p in parts), sp.And(*(p.finite for p in parts)), all(p.exact for p in parts))
 
 
 def add(parts: list[Supremum]) -> Supremum:
     """The supremum of a sum whose terms share no variable."""
     if any(part.exact and part.finite == sp.false for part in parts):
         return INFINITE
-    return Supremum(
-        sp.Add(*(p.value for p in parts)), sp.And(*(p.finite for p in parts)), all(p.exact for p in parts)
-    )
+    return Supremum(sp.Add(*(p.value for p in parts)), sp.And(*(p.finite for p in parts)), all(p.exact for p in parts))
 
 
 def scale(factor: sp.Expr, up: Supremum, down: Supremum) -> Supremum:
     """The supremum of factor · u, for a factor of either sign, from those of u and −u."""
     finite = sp.And(sp.Or(up.finite, nonpositive(factor)), sp.Or(down.finite, nonpositive(-factor)))
     if sp.false in (up.finite, down.finite):
-        value = factor * (
-            0 if up.finite == down.finite else up.value if down.finite == sp.false else -down.value
-        )
+        value = factor * (0 if up.finite == down.finite else up.value if down.finite == sp.false else -down.value)
     elif finite == sp.true:
         value = largest([factor * up.value, -factor * down.value])
     else:

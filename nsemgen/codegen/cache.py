@@ -27,9 +27,7 @@ import platformdirs
 from nsemgen import kernels
 from nsemgen.kernels.primitives import JIT_OPTIONS
 
-Wanted = Callable[
-    [ModuleType], list[tuple[Callable[..., None], Any]]
-]  # functions to compile, with signatures
+Wanted = Callable[[ModuleType], list[tuple[Callable[..., None], Any]]]  # functions to compile, with signatures
 
 KERNEL_FOLDER = Path(kernels.__file__).parent
 _SOURCE, _CHECKSUM = "solver.py", "checksum"
@@ -37,11 +35,7 @@ _SOURCE, _CHECKSUM = "solver.py", "checksum"
 
 def cache_folder() -> Path:
     """Where compiled solvers are kept. It is safe to delete."""
-    return (
-        Path(os.environ.get("NSEMGEN_CACHE_DIR") or platformdirs.user_cache_dir("nsemgen"))
-        .expanduser()
-        .absolute()
-    )
+    return Path(os.environ.get("NSEMGEN_CACHE_DIR") or platformdirs.user_cache_dir("nsemgen")).expanduser().absolute()
 
 
 @cache
@@ -62,16 +56,12 @@ def compile_source(source: str, wanted: Wanted) -> tuple[ModuleType, list[Any]]:
     key = hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
     name, entry = f"nsemgen_{key}", cache_folder() / key
     if _is_sound(entry):
-        with contextlib.suppress(
-            OSError, RuntimeError
-        ):  # another process cleared it, or numba finds it read-only
+        with contextlib.suppress(OSError, RuntimeError):  # another process cleared it, or numba finds it read-only
             return _build(name, source, entry / _SOURCE, wanted)
     else:
         with contextlib.suppress(OSError):
             entry.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(
-                prefix="draft-", dir=entry.parent, ignore_cleanup_errors=True
-            ) as scratch:
+            with tempfile.TemporaryDirectory(prefix="draft-", dir=entry.parent, ignore_cleanup_errors=True) as scratch:
                 draft = Path(scratch, key)
                 draft.mkdir()
                 (draft / _SOURCE).write_text(source, encoding="utf-8")
@@ -117,8 +107,5 @@ def _build(name: str, source: str, path: Path | None, wanted: Wanted) -> tuple[M
     module = sys.modules[name] = ModuleType(name)  # numba's cache finds a function's globals by this name
     exec(compile(source, str(path or f"<{name}>"), "exec"), vars(module))
     with _caching_beside_source():
-        compiled = [
-            numba.cfunc(signature, cache=path is not None, **JIT_OPTIONS)(f)
-            for f, signature in wanted(module)
-        ]
+        compiled = [numba.cfunc(signature, cache=path is not None, **JIT_OPTIONS)(f) for f, signature in wanted(module)]
     return module, compiled

@@ -30,7 +30,11 @@ def shared_exponentials(expressions: Iterable[sp.Expr]) -> dict[sp.Expr, sp.Expr
         for base in bases.get(x, []):
             k = round(slope / lines[base][1])
             shift = intercept - k * lines[base][2]
-            if 1 <= k <= _MOST_POWER and math.isclose(k * lines[base][1], slope, rel_tol=3e-16) and abs(shift) <= _MOST_SHIFT:
+            if (
+                1 <= k <= _MOST_POWER
+                and math.isclose(k * lines[base][1], slope, rel_tol=3e-16)
+                and abs(shift) <= _MOST_SHIFT
+            ):
                 value = base**k * (math.exp(shift) if shift else 1)
                 replacements[call] = value if call.func is op.Exp else op.OverExpm1Given(call.args[0], value)
                 break

@@ -36,7 +36,5 @@ def _kernel(name: str) -> Any:
 
 @lru_cache(maxsize=256)
 def _machine(source: str) -> Machine:
-    module, stages = compile_source(
-        source, lambda m: [(f, STAGE_SIGNATURE) for section in m.SECTIONS for f in section]
-    )
+    module, stages = compile_source(source, lambda m: [(f, STAGE_SIGNATURE) for section in m.SECTIONS for f in section])
     return Machine(module.LAYOUT, [len(section) for section in module.SECTIONS], stages, kernel)

@@ -28,13 +28,9 @@ def optimise(program: Program, namer: Namer) -> Program:
     levels |= {names[s]: CONSTANT for s in (h, dt, *program.parameters, *program.settings)}
 
     hoister = _Hoister(namer, levels)
-    sections = {
-        name: hoister.split(section, names, name == "step") for name, section in program.sections.items()
-    }
+    sections = {name: hoister.split(section, names, name == "step") for name, section in program.sections.items()}
     for level, name in ((TIMED, "timed"), (CONSTANT, "constants")):
-        used = {
-            s for section in sections.values() for expr in _expressions(section) for s in expr.free_symbols
-        }
+        used = {s for section in sections.values() for expr in _expressions(section) for s in expr.free_symbols}
         hoisted = hoister.hoisted[level]
         sections[name] = _pruned(Section(hoisted, {a.symbol: a.symbol for a in hoisted if a.symbol in used}))
     return replace(
@@ -107,11 +103,7 @@ class _Hoister:
 
     def part(self, expr: sp.Expr, level: int) -> sp.Expr:
         slower = self.level(expr) <= min(level - 1, self.most)
-        # LLVM itself moves t + dt out of a loop, which saves a stage and a row.
-        is_clock = expr.is_Add and {str(arg) for arg in expr.args} == {"t", "dt"}
-        return (
-            self.hoist(expr) if slower and not _is_test(expr) and not is_clock else self.within(expr, level)
-        )
+        return self.hoist(expr) if slower and not _is_test(expr) else self.within(expr, level)
 
     def within(self, expr: sp.Expr, level: int) -> sp.Expr:
         """`expr`, with its largest parts that change less often than `level` replaced by symbols."""
@@ -169,6 +161,4 @@ def _without_repeats(section: Section, namer: Namer) -> Section:
     for assignment, expr in zip(section.assignments, reduced, strict=False):
         name(emit(expr, top=True), assignment.symbol, assignment.note)
     values = [emit(expr) for expr in reduced[len(section.assignments) :]]
-    return Section(
-        result, {row: v if v.is_Symbol else name(v) for row, v in zip(section.stores, values, strict=True)}
-    )
+    return Section(result, {row: v if v.is_Symbol else name(v) for row, v in zip(section.stores, values, strict=True)})

@@ -46,17 +46,9 @@ class CodePrinter(StrPrinter):
             if factor.is_Pow and factor.exp < 0:
                 below.append(self._factor(factor.base, -factor.exp))
             elif factor != 1:
-                above.append(
-                    self._factor(*factor.as_base_exp()) if factor.is_Pow else self._factor(factor, 1)
-                )
+                above.append(self._factor(*factor.as_base_exp()) if factor.is_Pow else self._factor(factor, 1))
         text = sign + (" * ".join(above) or "1.0")
-        return (
-            f"{text} / {below[0]}"
-            if len(below) == 1
-            else f"{text} / ({' * '.join(below)})"
-            if below
-            else text
-        )
+        return f"{text} / {below[0]}" if len(below) == 1 else f"{text} / ({' * '.join(below)})" if below else text
 
     _print_Pow = _print_Mul
 

@@ -42,7 +42,7 @@ def build_program(
 ) -> Program:
     """Take one step of `scheme`; then stop paths, count exits, and note values that are not finite."""
     system, step = scheme.system, Step(scheme.system)
-    exited, broken_at, stopped_at, replaced = map(sp.Dummy, ("exited", "broken_at", "stopped_at", "replaced"))
+    exited, sound_steps, stopped_at, replaced = map(sp.Dummy, ("exited", "sound_steps", "stopped_at", "replaced"))
     new = [
         step.let(f"next_{x}", y, f"the step: {scheme.formula}")
         for x, y in zip(step.x, scheme.advance(step), strict=True)
@@ -53,25 +53,23 @@ def build_program(
         new, stores[stopped_at], crossing_normals = apply_stop(step, stop, stopped_at, new, scheme.confines)
         start.stores[stopped_at] = op.Where(lowered(stop), step.t, sp.oo)
 
-    left, broken, first = exited, broken_at, op.Smaller(broken_at, step.t + step.dt)
+    # The flags are summed rather than chosen: a choice between a row's old value and a new one
+    # would become a masked store, which is very slow on some processors.
+    left, finite = sp.S.Zero, sp.S.One
     for i, (x, y) in enumerate(zip(step.x, new, strict=True)):
         if y == x:
             continue
         outside = None if scheme.confines else step.is_outside(i, y)
         if outside is not None:
-            left = step.let("exited", op.Where(outside, 1, left))
-            y = step.let(
-                f"next_{x}", op.Where(outside, y, step.inside(i, y)), "undo a crossing by mere rounding"
-            )
-        broken = step.let("broken_at", op.Where(op.Less(op.Magnitude(y), sp.oo), broken, first))
+            left = step.let("left", op.Where(outside, 1, left))
+            y = step.let(f"next_{x}", op.Where(outside, y, step.inside(i, y)), "undo a crossing by mere rounding")
+        finite = step.let("finite", op.Where(op.Less(op.Magnitude(y), sp.oo), finite, 0))
         stores[x] = y
-    stores |= {exited: left, broken_at: broken}
+    stores |= {exited: exited + left, sound_steps: sound_steps + finite}
 
     # A stopped path's clock stops too.
     clock = {} if stop is None else {step.t: op.Smaller(stopped_at, step.t)}
-    outputs = {
-        sp.Dummy(name): with_face_limits(expr, system).xreplace(clock) for name, expr in observe.items()
-    }
+    outputs = {sp.Dummy(name): with_face_limits(expr, system).xreplace(clock) for name, expr in observe.items()}
     return Program(
         sections={
             "start": start,
@@ -79,7 +77,7 @@ def build_program(
             "observe": Section(stores=outputs),
         },
         scalars=(step.t, step.h, step.dt),
-        flags=(exited, broken_at, stopped_at, replaced),
+        flags=(exited, sound_steps, stopped_at, replaced),
         states=step.x,
         observed=list(outputs),
         parameters=parameters,

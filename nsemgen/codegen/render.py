@@ -23,7 +23,7 @@ from nsemgen.version import __version__
 
 SECTIONS = ("constants", "timed", "start", "step", "observe")  # in the order that the driver expects
 STAGE_COST = 500  # roughly, the instructions in one compiled function
-_BLOCK_BYTES = 96 * 1024  # a block's rows should stay in a core's own cache
+_BLOCK_BYTES = 192 * 1024  # a block's rows should stay in a core's own cache
 _PADDING = 8  # rows a power of two apart would compete for the same cache lines
 
 _KERNEL_NAMES = {
@@ -80,9 +80,7 @@ def render(program: Program, scheme: Scheme, equations: Sequence[str]) -> Genera
     block = next((lanes for lanes in (256, 128, 64) if 8 * lanes * size <= _BLOCK_BYTES), 32)
     printer = CodePrinter(tables)
     stages = {
-        name: [
-            [_describe(loop, printer, block + _PADDING) for loop in stage] for stage in _into_stages(loops)
-        ]
+        name: [[_describe(loop, printer, block + _PADDING) for loop in stage] for stage in _into_stages(loops)]
         for name, (loops, _) in scheduled.items()
     }
     code = str(stages)
@@ -131,10 +129,7 @@ def _tables(program: Program) -> dict[Table, str]:
     for section in program.sections.values():
         for expr in (*(a.expr for a in section.assignments), *section.stores.values()):
             found |= expr.atoms(Table)
-    return {
-        table: f"TABLE_{k + 1}"
-        for k, table in enumerate(sorted(found, key=lambda t: (t.name, t.kind, t.digest)))
-    }
+    return {table: f"TABLE_{k + 1}" for k, table in enumerate(sorted(found, key=lambda t: (t.name, t.kind, t.digest)))}
 
 
 def _into_stages(loops: list[Loop]) -> list[list[Loop]]:
@@ -153,12 +148,8 @@ def _describe(loop: Loop, printer: CodePrinter, stride: int) -> dict[str, Any]:
     """What the template needs to write one loop."""
     if loop.kind == "rows":
         ((assignment,), ((output, _),)), places = (loop.assignments, loop.stores), dict(loop.loads)
-        pointers = [
-            f"offset(w, {row * stride})" for row in (*(places[arg] for arg in assignment.expr.args), output)
-        ]
-        summary = f"{assignment.symbol} = {assignment.expr}" + (
-            f": {assignment.note}" if assignment.note else ""
-        )
+        pointers = [f"offset(w, {row * stride})" for row in (*(places[arg] for arg in assignment.expr.args), output)]
+        summary = f"{assignment.symbol} = {assignment.expr}" + (f": {assignment.note}" if assignment.note else "")
         return {"call": assignment.expr.code.format(*pointers), "summary": summary}
     return {
         "call": None,

@@ -16,7 +16,9 @@ from nsemgen.schemes.step import Assignment
 from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.operations import Operation
 
-LOOP_COST = 120  # roughly, the arithmetic instructions in one loop
+# Roughly, the arithmetic instructions in one loop. The processor overlaps the passes of a short loop
+# best, but each loop takes time to compile, so a large model gets longer ones.
+_SHORT_LOOP, _LONG_LOOP, _LOOPS_WANTED = 36, 140, 24
 
 
 @dataclass
@@ -74,6 +76,7 @@ def _into_loops(assignments: list[Assignment]) -> list[Loop]:
     """Fill one vector loop after another. What needs a loop of its own waits for the open one to close."""
     loops: list[Loop] = []
     queue = [(a, cost_of(a.expr), a.expr.free_symbols) for a in assignments]
+    most = min(max(sum(cost for _, cost, _ in queue) // _LOOPS_WANTED, _SHORT_LOOP), _LONG_LOOP)
     while queue:
         current, alone, later = Loop("vector"), [], []
         waiting: set[sp.Symbol] = set()
@@ -84,7 +87,7 @@ def _into_loops(assignments: list[Assignment]) -> list[Loop]:
                 later.append(item)
             elif kind != "vector":
                 alone.append(Loop(kind, [assignment], cost=cost))
-            elif current.assignments and current.cost + cost > LOOP_COST:
+            elif current.assignments and current.cost + cost > most:
                 later += queue[position:]
                 break
             else:

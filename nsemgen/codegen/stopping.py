@@ -64,9 +64,7 @@ def apply_stop(
         i, direction = threshold.index, threshold.direction
         level = step.let("level", threshold.level)
         next_level = step.let("next_level", lowered(threshold.level).xreplace({step.t: end}))
-        before = step.let(
-            "before", op.Larger(direction * (level - x[i]), 0), "distances short of the threshold"
-        )
+        before = step.let("before", op.Larger(direction * (level - x[i]), 0), "distances short of the threshold")
         after = step.let("after", direction * (next_level - new[i]))
         crossed = op.AtMost(after, 0)
         g = {j: step.diffusion(i, j) for j in system.noise[i]}

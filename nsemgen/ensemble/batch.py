@@ -40,9 +40,7 @@ class Outputs:
 
     def part(self, start: int, stop: int) -> Outputs:
         """Views of some of the paths."""
-        return Outputs(
-            *(None if array is None else array[..., start:stop] for array in (self.kept, self.stop_times))
-        )
+        return Outputs(*(None if array is None else array[..., start:stop] for array in (self.kept, self.stop_times)))
 
 
 @dataclass(frozen=True)
@@ -127,8 +125,8 @@ class Unit:
     @property
     def path_steps(self) -> int:
         """How many steps its paths have taken so far, in all."""
-        return int(self._job["path_steps"][0])
+        return int(self._job.path_steps)
 
     def cancel(self) -> None:
         """Make `run` return at its next step."""
-        self._job["cancelled"] = 1
+        self._job.cancelled = 1

@@ -50,9 +50,7 @@ def read_span(t_span: Any) -> tuple[float, float]:
     try:
         start, end = t_span
     except (TypeError, ValueError):
-        raise ModelError(
-            f"t_span must be a pair (start, end), such as (0, 10), not {t_span!r:.80}."
-        ) from None
+        raise ModelError(f"t_span must be a pair (start, end), such as (0, 10), not {t_span!r:.80}.") from None
     t0, t1 = as_number(start, "The start of t_span"), as_number(end, "The end of t_span")
     if not t0 < t1:
         raise ModelError(f"t_span must run forward, from a start to a later end, but it is ({t0:g}, {t1:g}).")
@@ -88,9 +86,7 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
     if times.ndim != 1 or not len(times) or (times[1:] < times[:-1]).any():
         raise ModelError("save_at must be a flat list of at least one time, in rising order.")
     if times[0] < t0 - slack or times[-1] > t1 + slack:
-        raise ModelError(
-            f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g})."
-        )
+        raise ModelError(f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g}).")
     done = np.minimum(np.maximum(np.ceil((times - (t0 + slack)) / h), 0.0), steps)
     length = np.where(done == steps, last_h, h)
     elapsed = times - (t0 + (done - 1) * h)

@@ -53,11 +53,7 @@ def _in_order(
 def run_locally(batch: Batch, outputs: Outputs, threads: int | None, progress: bool | None) -> Tally:
     """Run on threads. The calling thread only waits, so that Ctrl-C reaches it."""
     size = batch.split.unit
-    brief = (
-        batch.paths * batch.split.seconds_per_path < _BRIEF_SECONDS
-        and not progress
-        and not batch.grid.off_grid
-    )
+    brief = batch.paths * batch.split.seconds_per_path < _BRIEF_SECONDS and not progress and not batch.grid.off_grid
     if brief and batch.paths <= size:
         return Unit(batch, outputs).run()
     starts = range(0, batch.paths, size)
@@ -104,17 +100,14 @@ def _work(batch: Batch, threads: int | None) -> tuple[Tally, Outputs]:
 
 def check_executor(executor: Any) -> None:
     """Refuse what is neither kind of executor."""
-    if not isinstance(executor, Executor) and not (
-        hasattr(executor, "submit") and hasattr(executor, "scheduler_info")
-    ):
+    if not isinstance(executor, Executor) and not (hasattr(executor, "submit") and hasattr(executor, "scheduler_info")):
         raise ModelError(
-            f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, not {type(executor).__name__}."
+            f"executor must be a dask.distributed.Client or a concurrent.futures.Executor, "
+            f"not {type(executor).__name__}."
         )
 
 
-def run_remotely(
-    batch: Batch, outputs: Outputs, executor: Any, threads: int | None, progress: bool | None
-) -> Tally:
+def run_remotely(batch: Batch, outputs: Outputs, executor: Any, threads: int | None, progress: bool | None) -> Tally:
     """Send each worker the source and a range of paths. A range is 2^k units, so statistics match a local run's."""
     split = batch.split
     paths = min(batch.paths / _REMOTE_TASKS, _REMOTE_SECONDS / split.seconds_per_path)
@@ -125,8 +118,7 @@ def run_remotely(
     window = 4 * max(sum(executor.nthreads().values()) if is_dask else 0, available_cores(), 16)
     options = {"pure": False} if is_dask else {}
     started = (
-        (k, executor.submit(_work, batch.part(k, k + size), threads, **options))
-        for k in range(0, batch.paths, size)
+        (k, executor.submit(_work, batch.part(k, k + size), threads, **options)) for k in range(0, batch.paths, size)
     )
 
     pending: deque[tuple[int, Any]] = deque()

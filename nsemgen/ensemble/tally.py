@@ -45,28 +45,22 @@ class Tally:
             min(self.first_broken, other.first_broken),
             self.replaced + other.replaced,
             self.live_steps + other.live_steps,
-            None
-            if self.moments is None
-            else merge_moments(self.paths, self.moments, other.paths, other.moments),
+            None if self.moments is None else merge_moments(self.paths, self.moments, other.paths, other.moments),
             self.stopped + other.stopped,
             merge_moments(self.stopped, self.stop_moments, other.stopped, other.stop_moments),
         )
 
 
-def tally_of(job: np.ndarray, moments: np.ndarray | None, stop_times: np.ndarray | None) -> Tally:
+def tally_of(job: Any, moments: np.ndarray | None, stop_times: np.ndarray | None) -> Tally:
     """The tally of a finished job."""
-    record = job[0]
-    paths, exits, broken, replaced, live = (
-        int(record[k]) for k in ("paths", "exits", "broken", "replaced", "live_steps")
-    )
-    first_broken = float(record["first_broken"]) if broken else math.inf
+    first_broken = job.first_broken if job.broken else math.inf
     times = () if stop_times is None else stop_times[~np.isnan(stop_times)]
     spread = (
-        np.array([np.mean(times), np.var(times) * len(times), np.min(times), np.max(times)])
-        if len(times)
-        else None
+        np.array([np.mean(times), np.var(times) * len(times), np.min(times), np.max(times)]) if len(times) else None
     )
-    return Tally(paths, exits, broken, first_broken, replaced, live, moments, len(times), spread)
+    return Tally(
+        job.paths, job.exits, job.broken, first_broken, job.replaced, job.live_steps, moments, len(times), spread
+    )
 
 
 def total(tallies: Iterable[Tally]) -> Tally:

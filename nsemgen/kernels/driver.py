@@ -6,7 +6,6 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.job import (
-    BROKEN_ROW,
     AHEAD_QUADS,
     CONSTANTS,
     EXITED_ROW,
@@ -14,6 +13,7 @@ from nsemgen.kernels.job import (
     JOB,
     NARROW,
     REPLACED_ROW,
+    SOUND_ROW,
     START,
     STEP,
     STOPPED_ROW,
@@ -82,8 +82,8 @@ def _load(job: Job) -> None:
     """Put a new block's starts and parameters in the workspace."""
     work, stride = floats_at(job.work), job.stride
     for i in range(job.lanes):
-        work[EXITED_ROW * stride + i] = work[REPLACED_ROW * stride + i] = 0.0
-        work[BROKEN_ROW * stride + i] = work[STOPPED_ROW * stride + i] = math.inf
+        work[EXITED_ROW * stride + i] = work[SOUND_ROW * stride + i] = work[REPLACED_ROW * stride + i] = 0.0
+        work[STOPPED_ROW * stride + i] = math.inf
         start = offset(floats_at(job.starts), (job.block_start + i) * job.states * job.starts_vary)
         for k in range(job.states):
             work[(FIRST_STATE_ROW + k) * stride + i] = start[k]
@@ -116,12 +116,13 @@ def _take_step(job: Job, step: int, t: float, h: float) -> None:
 
 
 @inlined
-def _tally(job: Job) -> None:
-    exited, broken, stopped = row(job, EXITED_ROW), row(job, BROKEN_ROW), row(job, STOPPED_ROW)
+def _tally(job: Job, steps_taken: int) -> None:
+    exited, sound, stopped = row(job, EXITED_ROW), row(job, SOUND_ROW), row(job, STOPPED_ROW)
     for i in range(job.lanes):
         job.exits += exited[i] != 0.0
-        if broken[i] < math.inf:
-            job.first_broken = min(job.first_broken, broken[i]) if job.broken else broken[i]
+        if sound[i] < steps_taken:  # a state that is not finite never recovers, so the sound steps came first
+            time = min(job.t0 + (sound[i] + 1.0) * job.h, job.t1)
+            job.first_broken = min(job.first_broken, time) if job.broken else time
             job.broken += 1
         if job.stop_times:
             floats_at(job.stop_times)[job.block_start + i] = stopped[i] if stopped[i] < math.inf else math.nan
@@ -136,7 +137,7 @@ def run_paths(job: Job) -> None:
     for block_start in range(0, job.paths, job.width):
         job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
         _load(job)
-        save, done, live = np.int64(0), 0, job.lanes
+        save, taken, done, live = np.int64(0), np.int64(0), 0, job.lanes
         t, h = job.t0, job.h
         while done <= job.steps:  # `done` counts the steps that are complete when this round saves
             if job.cancelled:
@@ -156,6 +157,7 @@ def run_paths(job: Job) -> None:
                     )
                 _take_step(job, done - 1, t, h)
                 job.live_steps += live
+                taken += 1
             if job.stops and live:
                 live = _count_live(job)
 
@@ -171,4 +173,4 @@ def run_paths(job: Job) -> None:
             if live == 0 and job.save_steps:  # nothing moves any more: go straight to the next save
                 done = save_steps[save] if save < job.saves else job.steps + 1
             job.path_steps = block_start * job.steps + job.lanes * min(done - 1, job.steps)
-        _tally(job)
+        _tally(job, taken)

@@ -15,8 +15,8 @@ from nsemgen.kernels.primitives import INTEGER, REAL, ROW, Row, call, floats_at,
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-EXITED_ROW = np.int64(0)  # 1 once the path has been outside the box
-BROKEN_ROW = np.int64(1)  # the first time at which a state was not finite, or ∞
+EXITED_ROW = np.int64(0)  # the number of steps that ended outside the box
+SOUND_ROW = np.int64(1)  # the number of steps that ended with every state finite
 STOPPED_ROW = np.int64(2)  # the time at which the path stopped, or ∞
 REPLACED_ROW = np.int64(3)  # 1 if this step's noise was replaced
 FIRST_STATE_ROW = 4

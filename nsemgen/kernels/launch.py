@@ -19,6 +19,7 @@ KERNEL_MODULES = {
     "step_between": "saving",
 }
 _CACHE_LINE = 64
+JobStruct: Any = np.ctypeslib.as_ctypes_type(JOB_DTYPE)
 
 
 def time_slack(t0: float, t1: float, h: float) -> float:
@@ -59,29 +60,13 @@ class Machine:
         stages: Sequence[Any],
         kernel: Callable[[str], Any],
     ) -> None:
-        self.layout, self.stages, self.kernel = layout, stages, kernel
+        self.stages = stages  # their machine code lives as long as they do
         self._addresses = np.array([stage.address for stage in stages], dtype=np.int64)
         self._sections = np.cumsum([0, *section_sizes], dtype=np.int64)
-        self._blank = np.zeros(1, JOB_DTYPE)
         fields = {**layout, "stages": address(self._addresses), "sections": address(self._sections)}
-        for name in MODEL_FIELDS:
-            self._blank[name] = fields[name]
-        for name in ("fill_normals", "fit_tails")[: 1 + layout["fits"]]:
-            self._blank[name] = kernel(name).address
-        # ctypes lets go of the interpreter's lock for the length of the call.
-        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel("run_paths").address)
-
-    def new_job(self, **fields: Any) -> np.ndarray:
-        """A job with these fields set. The caller keeps alive the arrays whose addresses it passes."""
-        job = self._blank.copy()
-        record = job[0]
-        for name, value in fields.items():
-            record[name] = value
-        return job
-
-    def run(self, job: np.ndarray) -> None:
-        """Give a job its working memory, and run it to the end or until it is cancelled."""
-        layout, record = self.layout, job[0]
+        shared = {name: fields[name] for name in MODEL_FIELDS}
+        shared |= {name: kernel(name).address for name in ("fill_normals", "fit_tails")[: 1 + layout["fits"]]}
+        self._blank = JobStruct(**shared)
         sizes = {
             "work": layout["rows"] * layout["stride"],
             "spare": SPARE_ROWS * BUFFER,
@@ -89,9 +74,22 @@ class Machine:
             "unused": 8 * layout["stride"],
             "copies": (FIRST_STATE_ROW + layout["states"] + layout["constant_row"]) * layout["stride"],
         }
-        memory = np.empty(sum(sizes.values()) + _CACHE_LINE // 8)
-        place = -(-address(memory) // _CACHE_LINE) * _CACHE_LINE
-        for name, size in sizes.items():
-            record[name] = place
-            place += 8 * size
-        self._run_paths(address(job))
+        self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
+        self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8
+        # ctypes lets go of the interpreter's lock for the length of the call.
+        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(kernel("run_paths").address)
+
+    def new_job(self, **fields: Any) -> Any:
+        """A job with these fields set. The caller keeps alive the arrays whose addresses it passes."""
+        job = JobStruct.from_buffer_copy(self._blank)
+        for name, value in fields.items():
+            setattr(job, name, value)
+        return job
+
+    def run(self, job: Any) -> None:
+        """Give a job its working memory, and run it to the end or until it is cancelled."""
+        memory = np.empty(self._memory_size)
+        start = -(-address(memory) // _CACHE_LINE) * _CACHE_LINE
+        for name, place in self._places.items():
+            setattr(job, name, start + place)
+        self._run_paths(ctypes.addressof(job))

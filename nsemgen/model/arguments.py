@@ -44,9 +44,7 @@ def read_drift(drift: Any, states: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:
     entries = [drift] if listed is None else listed
     if len(entries) != len(states):
         raise ModelError(f"The drift needs one entry for each state: {len(states)}, not {len(entries)}.")
-    return sp.ImmutableMatrix(
-        [as_expression(f, f"The drift of {x}") for x, f in zip(states, entries, strict=True)]
-    )
+    return sp.ImmutableMatrix([as_expression(f, f"The drift of {x}") for x, f in zip(states, entries, strict=True)])
 
 
 def read_diffusion(diffusion: Any, states: Sequence[sp.Symbol]) -> sp.ImmutableMatrix:
@@ -87,9 +85,7 @@ def read_domain(domain: Any, states: Sequence[sp.Symbol]) -> dict[sp.Symbol, Bou
             pair = pair.start, pair.end
         sides = [None, None] if pair is None else _as_list(pair)
         if sides is None or len(sides) != 2:
-            raise ModelError(
-                f"The domain of {x} must be a pair (low, high) with low < high, not {pair!r:.80}."
-            )
+            raise ModelError(f"The domain of {x} must be a pair (low, high) with low < high, not {pair!r:.80}.")
         low, high = _read_bound(sides[0], -sp.oo, x), _read_bound(sides[1], sp.oo, x)
         if low == sp.oo or high == -sp.oo or (high - low).is_extended_nonpositive:
             raise ModelError(f"The domain of {x} is empty: low ({low}) must be less than high ({high}).")

@@ -19,13 +19,9 @@ _LARGEST = sp.Float("1.8e308")
 
 # Each name, in lower case, with its function and its least and greatest number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
-    f.__name__.lower(): (f, 1, 1)
-    for f in (*CORE_FUNCTIONS, *REDUCTIONS)
-    if f not in (sp.re, sp.im, sp.UnevaluatedExpr)
+    f.__name__.lower(): (f, 1, 1) for f in (*CORE_FUNCTIONS, *REDUCTIONS) if f not in (sp.re, sp.im, sp.UnevaluatedExpr)
 }
-FUNCTIONS |= {
-    "arc" + name[1:]: FUNCTIONS[name] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")
-}
+FUNCTIONS |= {"arc" + name[1:]: FUNCTIONS[name] for name in ("asin", "acos", "atan", "asinh", "acosh", "atanh")}
 FUNCTIONS |= {
     "sqrt": (sp.sqrt, 1, 1),
     "cbrt": (sp.cbrt, 1, 1),
@@ -75,13 +71,9 @@ class Arithmetic:
             raise token.error(f"This has no real value: {error}.") from None
         depth, size = measure(result, self._measured)
         if depth > MOST_NESTING or size > MOST_NODES:
-            raise token.error(
-                f"Written out, this is past the limit of {MOST_NESTING} levels or {MOST_NODES:,} parts."
-            )
+            raise token.error(f"Written out, this is past the limit of {MOST_NESTING} levels or {MOST_NODES:,} parts.")
         if result.has(sp.zoo, sp.nan, sp.oo, -sp.oo, sp.I):
-            raise token.error(
-                "This has no real value. Look for a division by zero, or the root of a negative number."
-            )
+            raise token.error("This has no real value. Look for a division by zero, or the root of a negative number.")
         if _bits(result) > _MOST_BITS:
             raise token.error(f"This makes a number past the limit of {_MOST_BITS} binary digits.")
         if result.is_number:

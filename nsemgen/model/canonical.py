@@ -23,9 +23,7 @@ def canonical(expr: sp.Basic, symbols: Mapping[str, sp.Symbol], place: str) -> s
         if node.is_Symbol:
             return symbols[node.name]
         if node.is_Float:
-            return (
-                exact(float(node)) if sys.float_info.min < abs(float(node)) < math.inf else sp.Rational(node)
-            )
+            return exact(float(node)) if sys.float_info.min < abs(float(node)) < math.inf else sp.Rational(node)
         if node.func in REDUCTIONS:
             return REDUCTIONS[node.func](*node.args)
         if node.is_Pow:

@@ -49,15 +49,11 @@ def _from_pairs(pairs: Mapping[Any, Any], channels: Sequence[str]) -> list[list[
     given: dict[tuple[int, int], Any] = {}
     for pair, value in pairs.items():
         if not isinstance(pair, tuple) or len(pair) != 2:
-            raise ModelError(
-                f"A key of correlation must be a pair of channels, like ('dW1', 'dW2'), not {pair!r}."
-            )
+            raise ModelError(f"A key of correlation must be a pair of channels, like ('dW1', 'dW2'), not {pair!r}.")
         names = [name_of(key, "correlation") for key in pair]
         for name in names:
             if name not in channels:
-                raise ModelError(
-                    f"correlation names {name!r}, which is not a channel. {suggestion(name, channels)}"
-                )
+                raise ModelError(f"correlation names {name!r}, which is not a channel. {suggestion(name, channels)}")
         j, k = sorted(map(channels.index, names))
         if given.setdefault((j, k), value) != value:
             raise ModelError(f"correlation gives two values for {names[0]} and {names[1]}.")
@@ -82,10 +78,7 @@ def mixing_factor(correlation: sp.ImmutableMatrix, order: Sequence[int]) -> sp.I
     """L with L Lᵀ = correlation, by Cholesky's method. Channel order[k] is driven by columns 0 to k alone."""
     factor = sp.zeros(len(order))
     for column, j in enumerate(order):
-        rests = {
-            i: correlation[i, j] - sum(factor[i, k] * factor[j, k] for k in range(column))
-            for i in order[column:]
-        }
+        rests = {i: correlation[i, j] - sum(factor[i, k] * factor[j, k] for k in range(column)) for i in order[column:]}
         rests = {i: _shortened(rest) for i, rest in rests.items()}
         pivot = rests.pop(j)
         if pivot.is_number and pivot <= _NEGLIGIBLE_PIVOT:
@@ -101,7 +94,5 @@ def _shortened(value: sp.Expr) -> sp.Expr:
     if not value.is_number:
         return value
     value = expanded(value)
-    short = not value.is_Add and all(
-        abs(r.p * r.q).bit_length() <= _MOST_EXACT_BITS for r in value.atoms(sp.Rational)
-    )
+    short = not value.is_Add and all(abs(r.p * r.q).bit_length() <= _MOST_EXACT_BITS for r in value.atoms(sp.Rational))
     return value if short else sp.Rational(float(value))

@@ -22,9 +22,7 @@ _INFINITY = re.compile(r"\s*([-+−]?)\s*(?:inf|infinity|oo|∞)\s*", re.IGNOREC
 _GREEK_THEN_LATIN = re.compile(r"([α-ωΑ-Ω])([A-Za-z]\w*)")
 
 
-def read_equations(
-    text: str, tables: Any, keywords: Mapping[str, Any], first_line: int = 1
-) -> dict[str, Any]:
+def read_equations(text: str, tables: Any, keywords: Mapping[str, Any], first_line: int = 1) -> dict[str, Any]:
     """The arguments of `SDE` for a model in text. Bounds, values and correlations may be text too."""
     if not isinstance(text, str):
         raise ModelError(f"The equations must be text, not {type(text).__name__}.")
@@ -49,9 +47,7 @@ def read_equations(
         "time": None if time in model.states or time in params else sp.Symbol(time),
         "calculus": calculus,
         "domain": {name: model.read_value(pair, f"The domain of {name}") for name, pair in domain.items()},
-        "params": {
-            name: model.read_value(value, f"The parameter {name!r}") for name, value in params.items()
-        },
+        "params": {name: model.read_value(value, f"The parameter {name!r}") for name, value in params.items()},
         "correlation": model.read_value(keywords.get("correlation"), "The correlation"),
     }
 
@@ -112,9 +108,7 @@ class _Model:
             raise head.error("Start a line with dx = for a state, or with name = for a shorthand.")
         right = line[texts.index("=") :]
         is_rate = left == ["/", "dt"]
-        moves = any(
-            t.text == "dt" or _CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right
-        )
+        moves = any(t.text == "dt" or _CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right)
         # `delta = 0.1` is a shorthand, but `dy = 0` and `dx = -x` are meant as equations.
         is_short = len(head.text.removesuffix("_t")) == 2 or (
             [t.text for t in right] == ["=", "0"] and len(head.text) < 4
@@ -127,9 +121,7 @@ class _Model:
             earlier = (self.states | self.shorthands)[name][0].line
             raise head.error(f"{name} is defined twice; see line {earlier}. Join the two, or rename one.")
         if name == self.time or not name or name[0].isdigit():
-            raise head.error(
-                f"{head.text} cannot be defined: {name or 'this'} is the time, or is not a name."
-            )
+            raise head.error(f"{head.text} cannot be defined: {name or 'this'} is the time, or is not a name.")
         if not is_state and name in self.valued:
             raise head.error(f"{name} is defined here, and also has a value in params. Keep one of the two.")
         (self.states if is_state else self.shorthands)[name] = right
@@ -147,9 +139,7 @@ class _Model:
             order = list(graphlib.TopologicalSorter(uses).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1]
-            raise self.shorthands[cycle[0]][0].error(
-                f"This is defined by itself: {' -> '.join(cycle[:9])}."
-            ) from None
+            raise self.shorthands[cycle[0]][0].error(f"This is defined by itself: {' -> '.join(cycle[:9])}.") from None
         for name in order:
             parser = self._parser(self.shorthands[name])
             self.meanings[name] = parser.plain(parser.parse())
@@ -165,9 +155,7 @@ class _Model:
             return None
         match = _CHANNEL.fullmatch(name)
         if name[0] == "d" and name[1:].removesuffix("_t") in self.states and not (match and name[1] == "W"):
-            raise token.error(
-                f"{name} is the change of a state, and cannot stand on the right. Write noise as dW."
-            )
+            raise token.error(f"{name} is the change of a state, and cannot stand on the right. Write noise as dW.")
         if match is None:
             return None
         number, underscore, label = match.groups()
@@ -191,9 +179,7 @@ class _Model:
         if not self.is_declared(name):
             if name in ("pi", "π"):
                 return sp.pi
-            if (match := _GREEK_THEN_LATIN.fullmatch(name)) and self._without_subscript(
-                match[2]
-            ) in self.states:
+            if (match := _GREEK_THEN_LATIN.fullmatch(name)) and self._without_subscript(match[2]) in self.states:
                 raise token.error(
                     f"{name} may be one name or a product. Write {match[1]} {match[2]} or {match[1]}_{match[2]}."
                 )

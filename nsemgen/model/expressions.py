@@ -62,9 +62,7 @@ def _checked(value: Any, place: str) -> sp.Basic:
     try:
         expr = sp.sympify(value, strict=True)
     except sp.SympifyError:
-        raise ModelError(
-            f"{place} must be a sympy expression or a number, not {type(value).__name__}."
-        ) from None
+        raise ModelError(f"{place} must be a sympy expression or a number, not {type(value).__name__}.") from None
     if not isinstance(expr, sp.Basic):
         raise ModelError(f"{place} must be a sympy expression or a number, not {value!r}.")
     known: dict[int, tuple[sp.Basic, int, int]] = {}
@@ -97,10 +95,12 @@ def _problem(node: sp.Basic) -> str | None:
 
 def as_number(value: Any, place: str) -> float:
     """`value` as a finite float."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     try:
-        real = isinstance(value, numbers.Number | sp.Expr) and not isinstance(value, bool | complex)
+        real = isinstance(value, (int, numbers.Number, sp.Expr)) and not isinstance(value, (bool, complex))
         number = float(value) if real else math.nan
     except (TypeError, OverflowError):
         number = math.nan
@@ -118,21 +118,15 @@ def as_numbers(value: Any, place: str) -> np.ndarray:
             raise TypeError
         array = array.astype(float, copy=False)
     except (TypeError, ValueError, OverflowError):
-        raise ModelError(
-            f"{place} must be a number or a regular array of numbers, not {value!r:.80}."
-        ) from None
+        raise ModelError(f"{place} must be a number or a regular array of numbers, not {value!r:.80}.") from None
     if not np.isfinite(array).all():
-        raise ModelError(
-            f"{place} must be finite, but it holds {array[~np.isfinite(array)].flat[0]} (NaN or ∞)."
-        )
+        raise ModelError(f"{place} must be finite, but it holds {array[~np.isfinite(array)].flat[0]} (NaN or ∞).")
     return array
 
 
 def as_count(value: Any, place: str, least: int, most: int) -> int:
     """`value` as a whole number in a range. 1e6 counts as one."""
-    whole = isinstance(value, numbers.Integral | sp.Integer) or (
-        isinstance(value, float) and value.is_integer()
-    )
+    whole = isinstance(value, (int, numbers.Integral, sp.Integer)) or (isinstance(value, float) and value.is_integer())
     if not whole or isinstance(value, bool) or not least <= value <= most:
         raise ModelError(f"{place} must be a whole number from {least} to {most:,}, not {value!r:.80}.")
     return int(value)
@@ -155,9 +149,7 @@ def by_name(mapping: Any, known: Collection[str], place: str, kind: str) -> dict
     for key, value in mapping.items():
         name = name_of(key, place)
         if name not in known:
-            raise ModelError(
-                f"{place} names {name!r}, which is not a {kind} of this model. {suggestion(name, known)}"
-            )
+            raise ModelError(f"{place} names {name!r}, which is not a {kind} of this model. {suggestion(name, known)}")
         if name in named:
             raise ModelError(f"{place} gives {name!r} twice.")
         named[name] = value

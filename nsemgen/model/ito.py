@@ -41,8 +41,7 @@ def reduce_to_ito(
     rows = [{j: g for j, g in enumerate(row) if g is not sp.S.Zero} for row in diffusion.tolist()]
     f = [exact(expr, f"The drift of {x}") for x, expr in zip(states, drift, strict=True)]
     g = [
-        _sparse({j: exact(e, f"The diffusion of {x}") for j, e in r.items()})
-        for x, r in zip(states, rows, strict=True)
+        _sparse({j: exact(e, f"The diffusion of {x}") for j, e in r.items()}) for x, r in zip(states, rows, strict=True)
     ]
     bounds = tuple(
         (
@@ -60,9 +59,7 @@ def reduce_to_ito(
         span = range(diffusion.cols)
         mixed = [_sparse({k: sp.Add(*(e * mixing[j, k] for j, e in row.items())) for k in span}) for row in g]
     if stratonovich:
-        f = [
-            filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)
-        ]
+        f = [filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)]
 
     system = System(
         states=states,
@@ -75,9 +72,7 @@ def reduce_to_ito(
         ),
         drift=tuple(f),
         noise=tuple(mixed),
-        noise_sizes=tuple(
-            tuple((own if len(own) == 1 else row).values()) for own, row in zip(g, mixed, strict=True)
-        ),
+        noise_sizes=tuple(tuple((own if len(own) == 1 else row).values()) for own, row in zip(g, mixed, strict=True)),
         channels=diffusion.cols,
         correlation=correlation,
         rounded=frozenset(
@@ -101,20 +96,14 @@ def _sparse(row: Row) -> Row:
     return {j: g for j, g in row.items() if not is_zero(g)}
 
 
-def _real_symbols(
-    domain: Mapping[sp.Symbol, Bounds], others: Sequence[sp.Symbol]
-) -> dict[sp.Symbol, sp.Symbol]:
+def _real_symbols(domain: Mapping[sp.Symbol, Bounds], others: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Symbol]:
     """A real symbol for each of the user's. One that is the width of the box is known to be positive."""
     widths = [(high - low).as_coeff_Mul() for low, high in domain.values()]
     positive = {symbol for factor, symbol in widths if factor > 0}
-    return {
-        sp.Symbol(s.name, **{"positive" if s in positive else "real": True}): s for s in (*domain, *others)
-    }
+    return {sp.Symbol(s.name, **{"positive" if s in positive else "real": True}): s for s in (*domain, *others)}
 
 
-def _rough_first(
-    states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Row], channels: int
-) -> list[int]:
+def _rough_first(states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Row], channels: int) -> list[int]:
     """The channels, led by those of states with square-root noise, whatever the order of the states."""
     faces = sorted(faces_of(states, bounds), key=lambda face: face.state.name)
     rough = [j for face in faces if is_rough(list(g[face.index].values()), face) for j in g[face.index]]

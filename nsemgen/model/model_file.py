@@ -47,18 +47,12 @@ class ModelFile:
         try:
             keywords = {key: self.contents[key] for key in KEYWORDS if key in self.contents}
             if params:
-                keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(
-                    params
-                )
+                keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(params)
             if isinstance(keywords.get("correlation"), dict):
                 pairs = keywords["correlation"].items()
-                keywords["correlation"] = {
-                    tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs
-                }
+                keywords["correlation"] = {tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs}
             tables = [self._table(name, entry) for name, entry in self._section("tables").items()]
-            return make(
-                **read_equations(self.contents["equations"], tables, keywords, self._first_equation_line())
-            )
+            return make(**read_equations(self.contents["equations"], tables, keywords, self._first_equation_line()))
         except ModelError as error:
             raise ModelError(f"{self.path}: {self._located(str(error))}") from None
 
@@ -154,9 +148,7 @@ def _parse(lines: list[str]) -> dict[str, Any]:
         if in_text or quotes or line.lstrip().startswith("equations"):
             mended.append(re.sub(r"\\+(?=[a-zA-Z]{2})(?!nd|u[0-9a-fA-F]{4})|\\\s*$", "", line))
         else:
-            mended.append(
-                _BARE_KEY.sub(r'\1\2"\3"\4', line) if len(line) < 10_000 and not line.isascii() else line
-            )
+            mended.append(_BARE_KEY.sub(r'\1\2"\3"\4', line) if len(line) < 10_000 and not line.isascii() else line)
         in_text ^= quotes % 2 == 1
     try:
         return tomllib.loads("\n".join(mended))

@@ -84,9 +84,7 @@ class Parser:
         if not self._take(text):
             wanted = repr(text) if text else "an operator"
             advice = " Write a decimal with a point, as 0.5, not a comma." if token.text == "," else ""
-            raise token.error(
-                f"Expected {wanted}, but found {repr(token.text) if token.text else 'the end'}.{advice}"
-            )
+            raise token.error(f"Expected {wanted}, but found {repr(token.text) if token.text else 'the end'}.{advice}")
 
     @contextmanager
     def _nested(self) -> Iterator[None]:
@@ -148,11 +146,7 @@ class Parser:
 
     def _power(self) -> list[Term]:
         first = self._next
-        is_euler = (
-            first.text == "e"
-            and self.tokens[self.position + 1].text == "^"
-            and not self.scope.is_declared("e")
-        )
+        is_euler = first.text == "e" and self.tokens[self.position + 1].text == "^" and not self.scope.is_declared("e")
         base = [Term(None, sp.E, first)] if is_euler and self._take("e") else self._primary()
         token = self._next
         if token.kind == "raised":
@@ -202,11 +196,7 @@ class Parser:
             terms = self._sum()
             self.bars = outer_bars
             self._expect(CLOSERS.get(token.text, "|"))
-            return (
-                [Term(None, self.apply(token, sp.Abs, self.plain(terms)), token)]
-                if token.text == "|"
-                else terms
-            )
+            return [Term(None, self.apply(token, sp.Abs, self.plain(terms)), token)] if token.text == "|" else terms
 
     def _name(self, token: Token) -> list[Term]:
         name, following = token.text, [later.text for later in self.tokens[self.position : self.position + 3]]
@@ -243,17 +233,11 @@ class Parser:
             if name.lower() == "piecewise":
                 args.append(self._piece())
             else:
-                args.append(
-                    self._condition() if name.lower() == "where" and not args else self.plain(self._sum())
-                )
+                args.append(self._condition() if name.lower() == "where" and not args else self.plain(self._sum()))
             before, comma = self.tokens[self.position - 1], self._take(",")
             if comma is None:
                 break
-            if (
-                before.kind == self._next.kind == "number"
-                and before.touches(comma)
-                and comma.touches(self._next)
-            ):
+            if before.kind == self._next.kind == "number" and before.touches(comma) and comma.touches(self._next):
                 tight_comma = comma
         self._expect(closer)
         if tight_comma and len(args) > least:

@@ -90,22 +90,16 @@ class SDE:
             raise ModelError(f"{clock} cannot be both a state and the time.")
         for expr in fixed:
             if moving := expr.free_symbols & {*state, clock}:
-                raise ModelError(
-                    f"Bounds and correlations may hold only parameters, but {expr} holds {moving.pop()}."
-                )
+                raise ModelError(f"Bounds and correlations may hold only parameters, but {expr} holds {moving.pop()}.")
         parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in (*state, clock)}
         given = by_name(params, parameters, "params", "parameter")
         if "t" in parameters and "t" not in given and clock is None:
-            raise ModelError(
-                "The model holds 't', which is not declared as time. Pass time=t, or give it a value."
-            )
+            raise ModelError("The model holds 't', which is not declared as time. Pass time=t, or give it a value.")
 
         system, mixing = reduce_to_ito(
             box, drift, diffusion, list(parameters.values()), clock, correlation, calculus == "stratonovich"
         )
-        values = {
-            parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)
-        }
+        values = {parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)}
         vars(self).update(
             state=state,
             drift=drift,
@@ -169,9 +163,7 @@ class SDE:
                 if expr != 0:
                     factor = brackets % show(expr) if expr.is_Add else show(expr)
                     term = mark if expr == 1 else factor + gap + mark
-                    right += (
-                        term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
-                    )
+                    right += term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
             sides.append((f"d{show(x)}", right or f"0{gap}dt"))
         return sides
 
@@ -194,10 +186,7 @@ class SDE:
     __repr__ = __str__
 
     def _repr_latex_(self) -> str:
-        lines = [
-            f"{left} &= {right}"
-            for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")
-        ]
+        lines = [f"{left} &= {right}" for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")]
         lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
         lines += [f"{latex(p)} &= {latex(sp.Float(value))}" for p, value in self.params.items()]
         if self.correlation is not None:
@@ -212,9 +201,7 @@ def _rebuild(keywords: dict[str, Any]) -> SDE:
 def _channel_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
     if names is None:
         return ("dW",) if count == 1 else tuple(f"dW{j + 1}" for j in range(count))
-    valid = isinstance(names, list | tuple) and all(
-        isinstance(name, str) and name[:1] == "d" for name in names
-    )
+    valid = isinstance(names, list | tuple) and all(isinstance(name, str) and name[:1] == "d" for name in names)
     if not valid or len(set(names)) != count or len(names) != count:
         raise ModelError(f"channels must be {count} different names that start with d, not {names!r:.80}.")
     return tuple(names)
@@ -223,9 +210,7 @@ def _channel_names(names: Sequence[str] | None, count: int) -> tuple[str, ...]:
 def system_of(sde: Any) -> System:
     """The exact Itô form of a model."""
     if not isinstance(sde, SDE):
-        raise ModelError(
-            f"Expected an nsemgen.SDE, not {type(sde).__name__}. See SDE and SDE.from_equations."
-        )
+        raise ModelError(f"Expected an nsemgen.SDE, not {type(sde).__name__}. See SDE and SDE.from_equations.")
     return sde._system
 
 

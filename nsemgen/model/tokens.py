@@ -46,9 +46,7 @@ class Token:
     def error(self, message: str) -> ModelError:
         """An error that shows the line and points at this token."""
         left = max(0, self.start - 60)
-        before, shown = (
-            printable(self.source[left:end].replace("\t", " ")) for end in (self.start, self.start + 60)
-        )
+        before, shown = (printable(self.source[left:end].replace("\t", " ")) for end in (self.start, self.start + 60))
         return ModelError(f"Line {self.line}: {message}\n    {shown}\n    {' ' * len(before)}^")
 
     def touches(self, following: Token) -> bool:
@@ -96,9 +94,7 @@ def statements(text: str, first_line: int = 1) -> list[list[Token]]:
             elif found[-1][-1].text in ("+", "-", "*", "/", "^", "=", ",", *CLOSERS) or _continues(part[0]):
                 found[-1] += part
             else:
-                raise part[0].error(
-                    "This line has no '='. To go on from the line before, start it with + or -."
-                )
+                raise part[0].error("This line has no '='. To go on from the line before, start it with + or -.")
     return found
 
 

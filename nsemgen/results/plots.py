@@ -35,9 +35,7 @@ def plot_solution(run: Record, symbols: Sequence[Any], ax: Any, samples: int) ->
         ax = panels[0] if len(names) == 1 else np.array(panels)
     axes = list(np.ravel(ax))
     if len(axes) not in (1, len(names)):
-        raise ModelError(
-            f"ax must be one Axes, or one for each of the {len(names)} outputs, not {len(axes)}."
-        )
+        raise ModelError(f"ax must be one Axes, or one for each of the {len(names)} outputs, not {len(axes)}.")
 
     shared = len(axes) < len(names)
     for k, (name, mean) in enumerate(zip(names, means, strict=True)):
@@ -90,6 +88,4 @@ def _draw_faces(run: Record, name: str, panel: Any, labelled: bool) -> None:
         levels = np.unique(evaluate(bound, values))
         for level in {levels[0], levels[-1]}:
             first = labelled and k == 0 and level == levels[0]
-            panel.axhline(
-                level, color="0.25", linestyle="--", linewidth=1, label="face of the box" if first else None
-            )
+            panel.axhline(level, color="0.25", linestyle="--", linewidth=1, label="face of the box" if first else None)

@@ -63,16 +63,12 @@ class Record:
             return slice(len(self.sde.state))
         name = name_of(symbol, "A solution")
         if name not in self.names:
-            raise ModelError(
-                f"{name!r} is neither a state nor an observed output. {suggestion(name, self.names)}"
-            )
+            raise ModelError(f"{name!r} is neither a state nor an observed output. {suggestion(name, self.names)}")
         return self.names.index(name)
 
     def _values(self, symbol: Any, wanted_for: str) -> np.ndarray:
         if self._kept is None:
-            raise ModelError(
-                f'{wanted_for} needs paths, and this run kept only statistics. Solve with keep="paths".'
-            )
+            raise ModelError(f'{wanted_for} needs paths, and this run kept only statistics. Solve with keep="paths".')
         return self._kept[:, self._columns(symbol)]
 
     @property
@@ -97,9 +93,7 @@ class Record:
         # A few times at once, so that no temporary array is as large as the paths.
         chunk = max(1, 2**22 // values[0].size)
         with np.errstate(all="ignore"):
-            return np.concatenate(
-                [of_paths(values[k : k + chunk], axis=-1) for k in range(0, len(values), chunk)]
-            )
+            return np.concatenate([of_paths(values[k : k + chunk], axis=-1) for k in range(0, len(values), chunk)])
 
     def mean(self, symbol: Any = None) -> np.ndarray:
         """The mean over paths: (times, n), or (times,) for one state or output."""

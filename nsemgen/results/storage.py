@@ -88,7 +88,9 @@ def load(path: PathLike, kind: type[R]) -> R:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] == FORMAT and header["version"] == FORMAT_VERSION:
                     return kind(**_members(header, arrays))
-                problem = f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
+                problem = (
+                    f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
+                )
         except (
             ValueError,
             LookupError,

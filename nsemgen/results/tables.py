@@ -29,17 +29,14 @@ def summary(run: Record, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     rows = [[f"t = {run.t[-1]:g}", "mean", "stderr", "min", "max"]]
     for name in run.names[:most_rows]:
         values = (last.mean(name), last.stderr(name), last.min(name), last.max(name))
-        rows.append(
-            [printable(name), *(f"{v[0]:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))]
-        )
+        rows.append([printable(name), *(f"{v[0]:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))])
     facts = [f"{run.exits:,} exits"]
     facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
-    facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (
-        run.stop is not None
-    )
+    facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (run.stop is not None)
     head = (
-        f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" with h = {run.h:g} and seed {run.seed}; '
+        f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" '
+        f"with h = {run.h:g} and seed {run.seed}; "
         f"{run.keep} kept at {len(run.t):,} time{'s' * (len(run.t) > 1)}"
     )
     more = [f"and {len(run.names) - most_rows} more"] * (len(run.names) > most_rows)
@@ -101,9 +98,7 @@ def _as_text(name: str) -> str:
 def write_csv(run: Record, path: Path) -> None:
     """The columns of `to_dataframe`, with every digit."""
     # Spreadsheets take a file for UTF-8 only if it has a byte-order mark.
-    with path.open(
-        "w", newline="", encoding="utf-8" if "".join(run.names).isascii() else "utf-8-sig"
-    ) as file:
+    with path.open("w", newline="", encoding="utf-8" if "".join(run.names).isascii() else "utf-8-sig") as file:
         writer = csv.writer(file)
         if run.keep == "stats":
             columns = {"time": run.t} | _statistic_columns(run)
@@ -114,6 +109,4 @@ def write_csv(run: Record, path: Path) -> None:
         outputs, times = [run[name] for name in run.names], len(run.t)
         for start in range(0, run.paths * times, _CSV_CHUNK):
             p, k = np.divmod(np.arange(start, min(start + _CSV_CHUNK, run.paths * times)), times)
-            writer.writerows(
-                zip(p.tolist(), run.t[k].tolist(), *(o[p, k].tolist() for o in outputs), strict=True)
-            )
+            writer.writerows(zip(p.tolist(), run.t[k].tolist(), *(o[p, k].tolist() for o in outputs), strict=True))

@@ -47,9 +47,7 @@ class Scheme(ABC):
         self.given = {name: value for name, value in given.items() if value is not None}
         for name in self.given:
             if name not in self.options:
-                raise ModelError(
-                    f'The scheme "{self.name}" has no option {name!r}. {suggestion(name, self.options)}'
-                )
+                raise ModelError(f'The scheme "{self.name}" has no option {name!r}. {suggestion(name, self.options)}')
 
     @abstractmethod
     def advance(self, step: Step) -> list[sp.Expr]:

@@ -33,9 +33,7 @@ class Fitted(Scheme):
     """Stays in the box at any step, with noise of mean zero, and keeps linear conservation laws."""
 
     name = "fitted"
-    formula = (
-        "y = x + f phi(alpha(x), h), then y + g sqrt(phi(2 alpha + gamma, h)) z, with z fitted to the box"
-    )
+    formula = "y = x + f phi(alpha(x), h), then y + g sqrt(phi(2 alpha + gamma, h)) z, with z fitted to the box"
     guarantee = "paths never leave the box, the noise has mean zero, and linear conservation laws hold"
     strong_order = 0.5
     confines = True
@@ -91,8 +89,7 @@ class Fitted(Scheme):
             face
             for face in system.faces_at(i)
             if not (
-                settled
-                and ((need := requirements[face, "drift"]).test == sp.true or (need.exact and self.checked))
+                settled and ((need := requirements[face, "drift"]).test == sp.true or (need.exact and self.checked))
             )
         ]
 
@@ -135,27 +132,17 @@ class Fitted(Scheme):
         for i in group:
             travel = step.let(f"travel_{x[i]}", y[i] - x[i])
             at[x[i]] = step.let(f"bar_{x[i]}", step.inside(i, x[i] + travel * share) if travel != 0 else x[i])
-        bends = [
-            step.coefficient(f"bend_{x[i]}", bend, at)
-            for i in group
-            if (bend := self._curvature(i)) is not None
-        ]
+        bends = [step.coefficient(f"bend_{x[i]}", bend, at) for i in group if (bend := self._curvature(i)) is not None]
         if bends:
             gamma = step.let(f"gamma{name}", op.fold(op.Larger, [op.Larger(bend, 0) for bend in bends]))
-            spread = op.Sqrt(
-                step.phi(f"_noise{name}", step.let(f"rate{name}", 2 * alpha + gamma), step.dt)[0]
-            )
+            spread = op.Sqrt(step.phi(f"_noise{name}", step.let(f"rate{name}", 2 * alpha + gamma), step.dt)[0])
         else:  # φ(2α) = φ(α) (1 + exp(−αh))/2. With two roots, it overflows no sooner than the drift.
-            spread = (
-                op.Sqrt(weight) * op.Sqrt(1 + decay / 2) if may_grow else op.Sqrt(weight * (1 + decay / 2))
-            )
+            spread = op.Sqrt(weight) * op.Sqrt(1 + decay / 2) if may_grow else op.Sqrt(weight * (1 + decay / 2))
         spread = step.let(f"spread{name}", spread, "3. noise size: sqrt(phi(2 alpha + gamma, h))")
 
         def size(i: int, j: int) -> sp.Expr:
             g = step.diffusion(i, j, at)
-            return step.let(
-                f"c_{x[i]}{step.suffix(j)}", op.times_or_zero(g, spread) if may_grow else g * spread
-            )
+            return step.let(f"c_{x[i]}{step.suffix(j)}", op.times_or_zero(g, spread) if may_grow else g * spread)
 
         return {i: (y[i], {j: size(i, j) for j in system.noise[i]}) for i in group}
 
@@ -209,9 +196,7 @@ class Fitted(Scheme):
             alpha = largest(rates)
             steady = not alpha.free_symbols & self.system.variables
             value = (
-                phi(alpha, h)
-                if steady
-                else sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (phi(alpha, h), True))
+                phi(alpha, h) if steady else sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (phi(alpha, h), True))
             )
             found |= dict.fromkeys(group, value)
         return [found[i] for i in range(len(found))]

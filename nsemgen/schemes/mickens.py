@@ -54,8 +54,7 @@ class Nonlocal(Scheme):
             system.drift[face.index].xreplace({x: x + face.bound}), system.variables
         ).items():
             if any(
-                base == x and n.is_Rational and n >= 1
-                for base, n in (f.as_base_exp() for f in sp.Mul.make_args(shape))
+                base == x and n.is_Rational and n >= 1 for base, n in (f.as_base_exp() for f in sp.Mul.make_args(shape))
             ):
                 rest = (shape / x).xreplace({x: x - face.bound})
                 viewed = positive.view(rest)

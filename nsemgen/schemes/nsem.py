@@ -44,12 +44,8 @@ class Nonstandard(Scheme):
     def advance(self, step: Step) -> list[sp.Expr]:
         """The paper's continuous-time extension, which at dt = h is its step."""
         alpha = step.setting("alpha")
-        weight = (
-            step.phi("", alpha, step.h)[0] if self.decay is None else self._own_phi(step, alpha, self.decay)
-        )
-        weight = step.let(
-            "weight", weight * op.Divide(step.dt, step.h), "phi itself, except between grid points"
-        )
+        weight = step.phi("", alpha, step.h)[0] if self.decay is None else self._own_phi(step, alpha, self.decay)
+        weight = step.let("weight", weight * op.Divide(step.dt, step.h), "phi itself, except between grid points")
         return [x + step.drift(i) * weight + step.noise(i) for i, x in enumerate(step.x)]
 
     def _own_phi(self, step: Step, alpha: sp.Expr, decay: sp.Expr) -> sp.Expr:
@@ -58,9 +54,7 @@ class Nonstandard(Scheme):
         slope = lowered(-derivative(decay, U))
         mean = sum(slope.xreplace({U: u * (0.5 + side / math.sqrt(12))}) for side in (-1, 1)) / 2
         direct = (1 - lowered(decay).xreplace({U: u})) / alpha
-        value = op.Where(
-            op.Equal(u, 0), step.h, op.Where(op.Less(op.Magnitude(u), 1e-3), step.h * mean, direct)
-        )
+        value = op.Where(op.Equal(u, 0), step.h, op.Where(op.Less(op.Magnitude(u), 1e-3), step.h * mean, direct))
         return step.let("phi", value, "the denominator, from your own function")
 
     def settings(self, values: Values) -> dict[str, Any]:
@@ -75,14 +69,12 @@ class Nonstandard(Scheme):
         d = certificate.D
         alpha = self.alpha
         if alpha is None:
-            alpha = (
-                d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
-            )
+            alpha = d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
             alpha = sp.S.Zero if d.upper == 0 or (self.decay is not None and d.upper < 0) else alpha
         own = self.decay is not None and alpha != 0
-        return [
-            (1 - self.decay.xreplace({U: alpha * h})) / alpha if own and self.decay else phi(alpha, h)
-        ] * len(self.system.states)
+        return [(1 - self.decay.xreplace({U: alpha * h})) / alpha if own and self.decay else phi(alpha, h)] * len(
+            self.system.states
+        )
 
     def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
         """The certificate's `max_step`, which speaks only of the standard α and φ."""

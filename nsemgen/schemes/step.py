@@ -100,9 +100,7 @@ class Step:
     def bounds(self, i: int) -> list[tuple[sp.Expr, int]]:
         """The finite bounds of a state, each with the direction into the box."""
         pairs = zip(self.system.float_bounds[i], (1, -1), strict=True)
-        return [
-            (self.let(f"bound_{self.x[i]}", bound), side) for bound, side in pairs if not bound.is_infinite
-        ]
+        return [(self.let(f"bound_{self.x[i]}", bound), side) for bound, side in pairs if not bound.is_infinite]
 
     def inside(self, i: int, value: sp.Expr) -> sp.Expr:
         """A value that can be outside the box only through rounding, put back on the face. NaN stays NaN."""

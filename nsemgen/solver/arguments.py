@@ -62,14 +62,14 @@ def read_increments(dW: Any, grid: Grid, channels: int) -> np.ndarray | None:
 def count_paths(paths: Any, lengths: Mapping[str, int]) -> int:
     """The number of paths, on which `paths` and every array with one entry for each must agree."""
     count = as_count(paths, "paths", 1, MOST_PATHS)
+    if not lengths:
+        return count
     sizes = ({"paths": count} if count > 1 else {}) | dict(lengths)
     if len(set(sizes.values())) > 1:
         raise ModelError(
-            "These disagree on the number of paths: "
-            + ", ".join(f"{k} gives {n:,}" for k, n in sizes.items())
-            + "."
+            "These disagree on the number of paths: " + ", ".join(f"{k} gives {n:,}" for k, n in sizes.items()) + "."
         )
-    return max(sizes.values(), default=1)
+    return max(sizes.values())
 
 
 def check_tables(readings: list[Reading], time: sp.Symbol, values: Values, grid: Grid) -> None:
@@ -140,13 +140,12 @@ class Starts:
         system = self.system
         outside = (starts < self._fixed_box[0]) | (starts > self._fixed_box[1])
         for i in {*system.moving_bounds, *(np.flatnonzero(outside.any(axis=0)) if outside.any() else ())}:
-            low, high, start = np.broadcast_arrays(
-                *(evaluate(b, values) for b in system.float_bounds[i]), starts[:, i]
-            )
+            low, high, start = np.broadcast_arrays(*(evaluate(b, values) for b in system.float_bounds[i]), starts[:, i])
             if (wrong := (start < low) | (start > high)).any():
                 k = wrong.argmax()
                 raise ModelError(
-                    f"x0 is outside the box: {self.names[i]} = {start[k]:.15g} is not in [{low[k]:.15g}, {high[k]:.15g}]."
+                    f"x0 is outside the box: {self.names[i]} = {start[k]:.15g} "
+                    f"is not in [{low[k]:.15g}, {high[k]:.15g}]."
                 )
         if self._fragile:
             columns = starts[0] if len(starts) == 1 else starts.T
@@ -155,9 +154,7 @@ class Starts:
                 if not (finite := np.isfinite(evaluate(expr, point))).all():
                     k = np.argmin(finite)
                     held = sorted(expr.free_symbols, key=str)
-                    place = ", ".join(
-                        f"{text(s)} = {np.ravel(point[s])[k % np.size(point[s])]:g}" for s in held
-                    )
+                    place = ", ".join(f"{text(s)} = {np.ravel(point[s])[k % np.size(point[s])]:g}" for s in held)
                     raise ModelError(
                         f"At x0, {name} is infinite or undefined ({place}). Start elsewhere, or change a parameter."
                     )

@@ -27,7 +27,8 @@ def diagnose(solution: Solution, tally: Tally, grid: Grid, run: RunValues) -> di
     if tally.broken:
         advice = "Use a smaller h" + ("" if scheme.confines else ' or the scheme "fitted"')
         found["nonfinite"] = (
-            f"{tally.broken:,} of {tally.paths:,} paths stopped being finite, the first at t = {tally.first_broken:.10g}. "
+            f"{tally.broken:,} of {tally.paths:,} paths stopped being finite, "
+            f"the first at t = {tally.first_broken:.10g}. "
             f"They stay in the results as inf or NaN. {advice}, and check that f and g are defined wherever paths go."
         )
     elif spoilt := [name for name in solution.observe if not np.isfinite(solution.mean(name)).all()]:
@@ -51,7 +52,7 @@ def _remedy(grid: Grid, run: RunValues) -> str:
         return f"{remedy}, or a smaller h."
     certificate, _ = next(run.certificates())
     if certificate.verdict == "not_invariant":
-        return 'The model itself can leave its box, so no step is safe: mend it. "fitted" would stay inside, by changing the equation.'
+        return 'The model itself can leave its box, so no step is safe. "fitted" stays inside, by changing the model.'
     safe = run.guard.scheme.safe_step(certificate, _RISK, grid.t1 - grid.t0)
     if safe == 0:
         return f"{remedy}; no step is known to be safe for this one."

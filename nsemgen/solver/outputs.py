@@ -21,18 +21,14 @@ class Extras:
 
     def __init__(self, system: System, observe: Any, stop: Any) -> None:
         if not isinstance(observe, Mapping | None):
-            raise ModelError(
-                'observe must be a dict of names and expressions, such as {"payoff": sp.Max(S - 100, 0)}.'
-            )
+            raise ModelError('observe must be a dict of names and expressions, such as {"payoff": sp.Max(S - 100, 0)}.')
         self.given_observe = {
             (name := name_of(key, "observe")): as_expression(expr, f"The output {name!r}")
             for key, expr in (observe or {}).items()
         }
         self.given_stop = None if stop is None else as_condition(stop, "stop")
         for name in self.given_observe.keys() & {x.name for x in system.states}:
-            raise ModelError(
-                f"observe names {name!r}, which is a state already. Give the output another name."
-            )
+            raise ModelError(f"observe names {name!r}, which is a state already. Give the output another name.")
 
         given = [*self.given_observe.values(), *([] if self.given_stop is None else [self.given_stop])]
         symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols
@@ -47,9 +43,7 @@ class Extras:
             check_tables(result, system.states, place)
             return result
 
-        self.observe = {
-            name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()
-        }
+        self.observe = {name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()}
         self.stop = None if self.given_stop is None else exact(self.given_stop, "stop")
         held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
         self.readings: list[Reading] = sorted(

@@ -53,12 +53,14 @@ class Guard:
         finding = f"{f'with {values}, ' * (certificate is not self.certificate)}{explain(certificate)}"
         if certificate.verdict == "not_invariant" and self.scheme.checked:
             raise NotInvariantError(
-                f"The model can leave its box: {finding}. Mend the model or widen the box; check=False compiles it as it is.",
+                f"The model can leave its box: {finding}. Mend the model or widen the box; "
+                "check=False compiles it as it is.",
                 certificate,
             )
         if certificate.verdict == "not_invariant" and self.scheme.confines:
             warn(
-                f'The model can leave its box: {finding}. "{self.scheme.name}" holds paths inside, so it solves a changed equation.'
+                f'The model can leave its box: {finding}. "{self.scheme.name}" holds paths inside, '
+                "so it solves a changed equation."
             )
         elif certificate.verdict == "undecided" and doubts:
             warn(f"It is not known whether the model stays in its box: {finding}.")
@@ -105,9 +107,7 @@ class RunValues:
         symbols = [p for p in self.guard.system.parameters if p in self.values]
         count = self.shape[0] if self.shape else 1
         chosen = np.flatnonzero(np.broadcast_to(wanted, count))
-        table = np.array([np.broadcast_to(self.values[p], count)[chosen] for p in symbols]).reshape(
-            -1, len(chosen)
-        )
+        table = np.array([np.broadcast_to(self.values[p], count)[chosen] for p in symbols]).reshape(-1, len(chosen))
         members: dict[tuple[float, ...], list[int]] = {}
         for path, row in zip(chosen.tolist(), table.T.tolist(), strict=True):
             members.setdefault(tuple(row), []).append(path)

@@ -69,9 +69,7 @@ class Solver:
         source: The generated Python.
     """
 
-    def __init__(
-        self, guard: Guard, extras: Extras, generated: Generated, recipe: Callable[[], Solver]
-    ) -> None:
+    def __init__(self, guard: Guard, extras: Extras, generated: Generated, recipe: Callable[[], Solver]) -> None:
         self.certificate: Certificate = guard.certificate
         self.sde, self.scheme, self.source = guard.sde, guard.scheme.name, generated.source
         self._guard, self._extras, self._generated = guard, extras, generated
@@ -101,8 +99,7 @@ class Solver:
             f"verdict: {self.certificate.verdict}",
         ]
         lines += [
-            printable(f"phi for {x}: {text(phi)}")
-            for x, phi in zip(self.sde.state, self.denominator, strict=True)
+            printable(f"phi for {x}: {text(phi)}") for x, phi in zip(self.sde.state, self.denominator, strict=True)
         ]
         lines += [f"{name} = {float(value):g}" for name, value in (self._default_settings or {}).items()]
         return "\n".join(lines)
@@ -174,14 +171,8 @@ class Solver:
             for name, v in by_name(values, known, "sweep", "parameter").items()
         }
         fixed, seed = by_name(params, known, "params", "parameter"), arguments.read_seed(seed)
-        if (
-            not axes
-            or any(axis.ndim != 1 or not axis.size for axis in axes.values())
-            or axes.keys() & fixed.keys()
-        ):
-            raise ModelError(
-                "sweep needs a flat list of values for each swept parameter, and none of those in params."
-            )
+        if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()) or axes.keys() & fixed.keys():
+            raise ModelError("sweep needs a flat list of values for each swept parameter, and none of those in params.")
         check_fits(
             5 * math.prod(map(len, axes.values())),
             make_grid(t_span, h, save_at).saves,
@@ -244,17 +235,13 @@ class Solver:
             require_values(list(symbols.values()), run.values, self._system)
         self._guard.recheck(run)
         settings = (
-            self._guard.scheme.settings(run)
-            if overrides or self._default_settings is None
-            else self._default_settings
+            self._guard.scheme.settings(run) if overrides or self._default_settings is None else self._default_settings
         )
         columns = [
             *(run.values[p] for p in symbols.values()),
             *(settings[name] for name in self._generated.settings),
         ]
-        table = (
-            np.stack(np.broadcast_arrays(*columns), axis=1) if run.shape else np.array([columns], dtype=float)
-        )
+        table = np.stack(np.broadcast_arrays(*columns), axis=1) if run.shape else np.array([columns], dtype=float)
         return run, np.ascontiguousarray(table, dtype=float)
 
     def _plan(
@@ -286,15 +273,11 @@ class Solver:
             warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
         split, seed = split_for(layout, count, grid.steps), arguments.read_seed(seed)
         return _Plan(
-            Batch(
-                self.source, layout, grid, split, seed, 0, count, starts, values, increments, keep == "paths"
-            ),
+            Batch(self.source, layout, grid, split, seed, 0, count, starts, values, increments, keep == "paths"),
             run,
         )
 
-    def _run(
-        self, plan: _Plan, threads: Any, executor: Any, progress: bool | None
-    ) -> tuple[Solution, dict[str, str]]:
+    def _run(self, plan: _Plan, threads: Any, executor: Any, progress: bool | None) -> tuple[Solution, dict[str, str]]:
         batch, grid, values = plan.batch, plan.batch.grid, plan.run.values
         threads = None if threads is None else as_count(threads, "threads", 1, _MOST_THREADS)
         outputs = batch.new_outputs()
@@ -304,9 +287,7 @@ class Solver:
             check_executor(executor)
             tally = run_remotely(batch, outputs, executor, threads, progress)
         mean, squares = (
-            tally.stop_moments[:2].tolist()
-            if tally.stopped and tally.stop_moments is not None
-            else (math.nan,) * 2
+            tally.stop_moments[:2].tolist() if tally.stopped and tally.stop_moments is not None else (math.nan,) * 2
         )
         solution = Solution(
             sde=self.sde,
@@ -315,8 +296,7 @@ class Solver:
             observe=self._extras.given_observe,
             stop=self._extras.given_stop,
             params={
-                name: values[p] if values[p].ndim else float(values[p])
-                for name, p in self._extras.parameters.items()
+                name: values[p] if values[p].ndim else float(values[p]) for name, p in self._extras.parameters.items()
             },
             x0=batch.starts,
             t_span=(grid.t0, grid.t1),

@@ -24,13 +24,11 @@ def gather(axes: Mapping[str, np.ndarray], solutions: Sequence[Solution]) -> Any
     each = [tables.statistics(solution) for solution in solutions]
     variables = {kind: stacked([values[kind] for values in each], time, state) for kind in STATISTICS}
     variables |= {
-        name: stacked([getattr(s, name) for s in solutions])
-        for name in ("exits", "nonfinite", "fitted_steps")
+        name: stacked([getattr(s, name) for s in solutions]) for name in ("exits", "nonfinite", "fitted_steps")
     }
     if first.stop is not None:
         variables |= {
-            f"stopped_{name}": stacked([getattr(s.stopped, name) for s in solutions])
-            for name in first.stopped._fields
+            f"stopped_{name}": stacked([getattr(s.stopped, name) for s in solutions]) for name in first.stopped._fields
         }
     return require("xarray", "data").Dataset(
         {tables.unused(name, axes): values for name, values in variables.items()},

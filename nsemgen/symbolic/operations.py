@@ -41,9 +41,7 @@ def _define(
     is_test: bool = False,
 ) -> Any:
     twin = numeric and staticmethod(numeric)
-    return type(
-        name, (Operation,), {"code": code, "numeric": twin, "cost": cost, "loop": loop, "is_test": is_test}
-    )
+    return type(name, (Operation,), {"code": code, "numeric": twin, "cost": cost, "loop": loop, "is_test": is_test})
 
 
 def _special(name: str) -> Callable[..., Any]:

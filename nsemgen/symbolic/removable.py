@@ -68,9 +68,7 @@ def _remove_singularity(node: sp.Basic) -> sp.Basic:
 def _cancel(product: sp.Expr) -> sp.Expr:
     """Cancel what vanishes above and below the line. Returns `product` itself if nothing does."""
     powers = factors(product)
-    below = [
-        part for base in _poles(product) for part, n in factors(base).items() if n > 0 and part.free_symbols
-    ]
+    below = [part for base in _poles(product) for part, n in factors(base).items() if n > 0 and part.free_symbols]
     changed = any(powers.get(part, 0) >= 0 for part in below)
 
     split = {base: parts for base, n in powers.items() if (parts := _split_zero(base, n, list(powers)))}
@@ -135,11 +133,7 @@ def _shifted(u: sp.Expr, ratio: sp.Expr, others: list[sp.Expr]) -> sp.Expr | Non
             root = root_of_affine(other, x)
             at_root = None if root is None else substitute(u, {x: root})
             value = None if at_root is None else expanded(at_root)
-            if (
-                value is not None
-                and value.is_Rational
-                and math.isclose(-value, shift, rel_tol=1e-14, abs_tol=1e-14)
-            ):
+            if value is not None and value.is_Rational and math.isclose(-value, shift, rel_tol=1e-14, abs_tol=1e-14):
                 return u - value
     return None
 

@@ -43,9 +43,7 @@ def from_tree(tree: list[Any]) -> sp.Basic:
         return sp.Rational(int(parts[0]), int(parts[1]))
     if kind == "Float":
         mantissa, exponent, precision = map(int, parts)
-        return sp.Float(
-            (int(mantissa < 0), abs(mantissa), exponent, abs(mantissa).bit_length()), precision=precision
-        )
+        return sp.Float((int(mantissa < 0), abs(mantissa), exponent, abs(mantissa).bit_length()), precision=precision)
     if kind == "Table":
         return table(*parts).expr.args[0]
     return _CONSTANTS[kind] if kind in _CONSTANTS else _NODES[kind](*map(from_tree, parts))

@@ -36,7 +36,7 @@ def test_the_table_of_bounds(equation, box, D, S, corner_D):
     for bound, formula in ((certificate.D, D), (certificate.S, S), (certificate.corner_D, corner_D)):
         expected = float(sp.S(formula).subs(values))
         assert (bound.lower, bound.upper, float(bound.expr.subs(values))) == pytest.approx([expected] * 3)
-    assert (certificate.denominator is None) == (D == sp.oo)
+    assert (certificate.denominator is None) == (sp.oo == D)
 
 
 def test_derived_objects_are_in_the_users_symbols():
@@ -49,7 +49,12 @@ def test_derived_objects_are_in_the_users_symbols():
 
 @pytest.mark.parametrize(
     ("drift", "top"),
-    [(x * sp.log(2 / x), 2), (x * sp.sin(3 * x) * (2 - x), 2), (sp.cos(x) - x**2 / (1 + sp.exp(x)), 3), (0.3 - sp.tanh(4 * x), 1)],
+    [
+        (x * sp.log(2 / x), 2),
+        (x * sp.sin(3 * x) * (2 - x), 2),
+        (sp.cos(x) - x**2 / (1 + sp.exp(x)), 3),
+        (0.3 - sp.tanh(4 * x), 1),
+    ],
     ids=str,
 )
 def test_enclosures_are_within_one_percent_on_a_bounded_box(drift, top):
@@ -65,13 +70,16 @@ def test_the_papers_corner_value_is_too_small_for_a_system():
     sde = ng.SDE([x, y], [-x * y, 0], 0, domain={x: (0, 0.1), y: UNIT})
     certificate = ng.analyze(sde)
     assert (certificate.corner_D.upper, certificate.D.upper) == pytest.approx((0.55, 1))
-    landings = [ng.compile(sde, "nsem", alpha=alpha).solve([0.1, 1], (0, 10), h=10).x[0, -1, 0] for alpha in (0.55, None)]
+    landings = [
+        ng.compile(sde, "nsem", alpha=alpha).solve([0.1, 1], (0, 10), h=10).x[0, -1, 0] for alpha in (0.55, None)
+    ]
     assert landings == pytest.approx([-0.081074, 0.1 * math.exp(-10)], rel=1e-4)
 
 
 @allow_warnings
 @pytest.mark.parametrize(
-    ("sigma", "euler", "nonstandard", "share", "largest"), [(0.1, 0.773464, 1.246317, 0.04, 1.13), (0.5, 0.297512, 0.318711, 0.14, 0.211)]
+    ("sigma", "euler", "nonstandard", "share", "largest"),
+    [(0.1, 0.773464, 1.246317, 0.04, 1.13), (0.5, 0.297512, 0.318711, 0.14, 0.211)],
 )
 def test_the_table_of_step_sizes(sigma, euler, nonstandard, share, largest):
     solver = ng.compile(models.decay(sigma), "nsem")

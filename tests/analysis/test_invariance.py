@@ -79,7 +79,10 @@ def test_a_float_is_what_was_typed():
 
 def test_rounding_error_never_refutes():
     top = math.pi / 3.7
-    for sde in (ng.SDE(x, 0, x * (1 - x / top), domain={x: (0, top)}), ng.SDE(x, 0.3 - 0.1 * (3 + x), x, domain={x: POSITIVE})):
+    for sde in (
+        ng.SDE(x, 0, x * (1 - x / top), domain={x: (0, top)}),
+        ng.SDE(x, 0.3 - 0.1 * (3 + x), x, domain={x: POSITIVE}),
+    ):
         assert ng.analyze(sde).verdict != "not_invariant"
 
 
@@ -145,7 +148,9 @@ def test_hodgkin_huxley():
 @pytest.mark.parametrize("kind", ["linear", "previous"])
 def test_the_range_of_a_table_counts(kind):
     def certificate(values):
-        return ng.analyze(ng.SDE(x, ng.table("u", [0, 1, 2], values, kind)(t) - 0.1 - x, x, domain={x: POSITIVE}, time=t))
+        return ng.analyze(
+            ng.SDE(x, ng.table("u", [0, 1, 2], values, kind)(t) - 0.1 - x, x, domain={x: POSITIVE}, time=t)
+        )
 
     assert certificate([1, 0.1, 3]).verdict == "invariant"
     assert 0.9 < certificate([1, 0.09, 3]).witness["t"] < 2

@@ -64,7 +64,9 @@ def test_no_claim_is_contradicted(seed):
             assert point[0] == float(condition.bound)
             assert sde.domain[y][0] <= point[1] <= sde.domain[y][1]
             with mpmath.workdps(50):
-                value = sp.lambdify((x, y), drift if condition.kind == "drift" else noise, "mpmath")(*map(mpmath.mpf, point))
+                value = sp.lambdify((x, y), drift if condition.kind == "drift" else noise, "mpmath")(
+                    *map(mpmath.mpf, point)
+                )
             assert inward * value < 0 if condition.kind == "drift" else value != 0
         for holds in (condition.status == "proved", condition.requires.subs(exact) == sp.true):
             if holds:
@@ -72,7 +74,8 @@ def test_no_claim_is_contradicted(seed):
 
         away = xs != face
         with np.errstate(all="ignore"):
-            secants = {"D": -(f(xs, ys) - f(face, ys)) / (xs - face), "S": abs(g(xs, ys) / (xs - face))}
+            rounding = 1e-13 * abs(f(face, ys) / (xs - face))  # what the sampled difference itself may be off by
+            secants = {"D": -(f(xs, ys) - f(face, ys)) / (xs - face) - rounding, "S": abs(g(xs, ys) / (xs - face))}
         for name, sampled in secants.items():
             upper = getattr(certificate, name).upper
             assert sampled[away].max() <= upper + 1e-6 * (1 + abs(upper))

@@ -42,7 +42,18 @@ SMOOTH = [
     *(f(x / 3) for f in (sp.asin, sp.acos, sp.atan, sp.asinh, sp.atanh, sp.sinc)),
     sp.acosh(x + 2) + sp.atan2(x, 1 - x),
 ]
-POWERS = [x ** sp.Rational(1, 3), x**1.5, x**p, 2**x, x**-3, x**40, 0.12345678901234566 * x, (12 * x) ** 1.2345678901234567, K**-2, K**7]
+POWERS = [
+    x ** sp.Rational(1, 3),
+    x**1.5,
+    x**p,
+    2**x,
+    x**-3,
+    x**40,
+    0.12345678901234566 * x,
+    (12 * x) ** 1.2345678901234567,
+    K**-2,
+    K**7,
+]
 
 
 def test_each_kind_of_expression_matches_mpmath():
@@ -88,12 +99,16 @@ def test_removable_singularities_and_their_derivatives_keep_full_precision(expr,
     sde = ng.SDE([x, K], [0, expr], [[expr], [0]], calculus="stratonovich")
     ends = ng.compile(sde, "em").solve([[v, 0] for v in (point, *near)], (0, 1), h=1, dW=np.zeros((9, 1, 1))).x[:, 1]
     assert ends[:, 1] == pytest.approx([limit, *(oracle(expr, v) for v in near)], rel=1e-13)
-    assert ends[1:, 0] == pytest.approx([oracle(x + exactly(expr) * exactly(expr).diff(x) / 2, v) for v in near], rel=1e-13)
+    assert ends[1:, 0] == pytest.approx(
+        [oracle(x + exactly(expr) * exactly(expr).diff(x) / 2, v) for v in near], rel=1e-13
+    )
 
 
 def test_a_singularity_that_sympy_has_multiplied_out_in_floats():
     rate = 0.1 * (x + 40.0) / (1 - sp.exp(-(x + 40.0) / 10.0))
-    assert compiled_values([rate, x**2 * sp.log(x**2)], [-40, -40 + 1e-12])[0] == pytest.approx([1, 1 + 5e-14], rel=1e-14)
+    assert compiled_values([rate, x**2 * sp.log(x**2)], [-40, -40 + 1e-12])[0] == pytest.approx(
+        [1, 1 + 5e-14], rel=1e-14
+    )
     assert compiled_values([x * sp.log(x)], [0]).tolist() == [[0]]
 
 
@@ -105,8 +120,39 @@ def test_steep_switches_give_no_nan():
     assert ends.tolist() == [2, -1]
 
 
-NAMES = ["S", "I", "N", "E", "lambda", "gamma", "beta", "np", "h", "x'", "σ", "sigma", "\\kappa", "a b", "a_b", "i", "w"]
-NAMES += ["lanes", "exp", "INF", "dt", "z", "1", "", "k0", "s1", '"""\nraise SystemExit\n"""', "'\r1/0 #\\", "{{ 1/0 }}\x00"]
+NAMES = [
+    "S",
+    "I",
+    "N",
+    "E",
+    "lambda",
+    "gamma",
+    "beta",
+    "np",
+    "h",
+    "x'",
+    "σ",
+    "sigma",
+    "\\kappa",
+    "a b",
+    "a_b",
+    "i",
+    "w",
+]
+NAMES += [
+    "lanes",
+    "exp",
+    "INF",
+    "dt",
+    "z",
+    "1",
+    "",
+    "k0",
+    "s1",
+    '"""\nraise SystemExit\n"""',
+    "'\r1/0 #\\",
+    "{{ 1/0 }}\x00",
+]
 
 
 @pytest.mark.parametrize("scheme", ["em", "fitted"])
@@ -124,7 +170,9 @@ def test_any_name_is_an_ordinary_symbol(scheme, as_states):
 
 def random_expression(chance, depth):
     if depth == 0:
-        return chance.choice([x, x, p, sp.Rational(chance.randint(-9, 9), 4), sp.Float(round(chance.uniform(-2, 2), 3))])
+        return chance.choice(
+            [x, x, p, sp.Rational(chance.randint(-9, 9), 4), sp.Float(round(chance.uniform(-2, 2), 3))]
+        )
     a, b = random_expression(chance, depth - 1), random_expression(chance, chance.randrange(depth))
     return chance.choice(
         [

@@ -53,7 +53,7 @@ def test_dask_survives_the_death_of_a_worker(client):
 
     def kill_a_busy_worker():
         for _ in range(3000):
-            if busy := [worker for worker, tasks in client.processing().items() if len(tasks) > 2]:
+            if busy := [worker for worker, tasks in client.processing().items() if tasks]:
                 os.kill(process_ids[busy[0]], signal.SIGKILL)
                 killed.append(busy[0])
                 return

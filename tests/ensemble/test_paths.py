@@ -18,7 +18,8 @@ from tests.models import POSITIVE, scalar
 
 @allow_warnings
 @pytest.mark.parametrize(
-    ("sde", "x0"), [(models.cir(), 0.1), (models.hodgkin_huxley(), [-65, 0.05, 0.32, 0.6]), (models.heston(), [0.04, 1])]
+    ("sde", "x0"),
+    [(models.cir(), 0.1), (models.hodgkin_huxley(), [-65, 0.05, 0.32, 0.6]), (models.heston(), [0.04, 1])],
 )
 def test_a_path_does_not_depend_on_how_the_work_is_split(sde, x0):
     def solve(**keywords):
@@ -49,7 +50,12 @@ def test_one_solver_serves_several_threads():
 
 @pytest.mark.parametrize(
     ("span", "h", "times"),
-    [((0, 1), 0.1, [k / 10 for k in range(11)]), ((0, 1), 0.3, [0, 0.3, 0.6, 0.9, 1]), ((2, 3), 5, [2, 3]), ((0, 0.9), 0.3, [0, 0.3, 0.6, 0.9])],
+    [
+        ((0, 1), 0.1, [k / 10 for k in range(11)]),
+        ((0, 1), 0.3, [0, 0.3, 0.6, 0.9, 1]),
+        ((2, 3), 5, [2, 3]),
+        ((0, 0.9), 0.3, [0, 0.3, 0.6, 0.9]),
+    ],
 )
 def test_the_grid(span, h, times):
     solution = ng.compile(scalar("dt"), "em").solve(span[0], span, h=h)
@@ -69,7 +75,9 @@ def test_times_in_one_step_lie_on_one_brownian_path():
 
 def test_with_given_increments_the_bridge_draws_from_the_seed():
     def solve(seed):
-        return ng.compile(scalar("dW")).solve(0, (0, 1), h=1, dW=np.full((50_000, 1, 1), 2.0), seed=seed, save_at=[0.25, 1])["x"]
+        return ng.compile(scalar("dW")).solve(
+            0, (0, 1), h=1, dW=np.full((50_000, 1, 1), 2.0), seed=seed, save_at=[0.25, 1]
+        )["x"]
 
     W = solve(1)
     assert_mean(W[:, 0], 0.5)
@@ -96,7 +104,12 @@ def test_values_between_grid_points_stay_in_the_box():
 def test_exits_count_every_step_saved_or_not():
     solver, dW = ng.compile(models.decay(1), "em"), increments(2000, 10, 1, 0.5)
     every = solver.solve(1, (0, 5), h=0.5, dW=dW)
-    assert solver.solve(1, (0, 5), h=0.5, dW=dW, save_at=[0]).exits == every.exits == (every["x"] < 0).any(axis=1).sum() > 0
+    assert (
+        solver.solve(1, (0, 5), h=0.5, dW=dW, save_at=[0]).exits
+        == every.exits
+        == (every["x"] < 0).any(axis=1).sum()
+        > 0
+    )
 
 
 def test_the_warning_about_exits_quotes_a_safe_step():

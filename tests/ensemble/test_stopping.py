@@ -46,7 +46,9 @@ def test_a_block_whose_paths_have_stopped_does_no_more_work():
 
 
 def test_stopping_keeps_a_conservation_law():
-    run = ng.compile(models.sir(), stop=sp.Symbol("I") >= 0.3).solve([0.99, 0.01, 0], (0, 40), h=0.25, paths=2000, seed=1)
+    run = ng.compile(models.sir(), stop=sp.Symbol("I") >= 0.3).solve(
+        [0.99, 0.01, 0], (0, 40), h=0.25, paths=2000, seed=1
+    )
     assert run.stopped.share > 0.9
     assert np.abs(run.x.sum(axis=2) - 1).max() < 1e-12
 

@@ -29,7 +29,11 @@ read = ng.SDE.from_equations
         ("dx = -x^2 dt + 2^-x^2 dW", -(x**2), 2 ** -(x**2)),
         ("dx = rate dt + dW; rate = half*x; half = 1/2", x / 2, 1),
         ("dx = e^(-t) dt + sin(2 pi t)|x| dW", sp.exp(-t), sp.sin(2 * sp.pi * t) * abs(x)),
-        ("dx = where(0 < x <= 1, a, b) dt + max(x, 0) dW", sp.Piecewise((a, (x > 0) & (x <= 1)), (b, True)), sp.Max(x, 0)),
+        (
+            "dx = where(0 < x <= 1, a, b) dt + max(x, 0) dW",
+            sp.Piecewise((a, (x > 0) & (x <= 1)), (b, True)),
+            sp.Max(x, 0),
+        ),
         ("\ufeffdx = Piecewise((a, x < 1), (b, True)) dt + dW", sp.Piecewise((a, x < 1), (b, True)), 1),
         ("delta = 2\ndx = delta dt + lambda*I*E dW", 2, sp.Mul(*sp.symbols("lambda I E"))),
     ],
@@ -102,13 +106,19 @@ def test_an_error_shows_the_line_and_points_at_the_place():
     assert line[pointer.index("^")] == "$"
 
 
-PIECES = "dx dy = = dt dW dW2 x y a t e 2 0 .5 1e3 + - * / ^ ( ) ( ) , √ ² | < sqrt( exp( log( max( where( floor( ; \n #"
+PIECES = (
+    "dx dy = = dt dW dW2 x y a t e 2 0 .5 1e3 + - * / ^ ( ) ( ) , √ ² | < sqrt( exp( log( max( where( floor( ; \n #"
+)
 fragments = st.lists(st.sampled_from([*PIECES.split(" "), " "]), max_size=20).map("".join)
 formulas = st.recursive(
     st.sampled_from(["x", "a", "t", "0", "1", "-1", "0.5", "999", "pi"]),
-    lambda inner: st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^"), inner)
-    | st.builds("{}({})".format, st.sampled_from(["exp", "log", "sqrt", "abs", "floor", "asin", "tan", "cot"]), inner)
-    | st.builds("{}({}, {})".format, st.sampled_from(["max", "mod", "atan2", "heaviside"]), inner, inner),
+    lambda inner: (
+        st.builds("({} {} {})".format, inner, st.sampled_from("+-*/^"), inner)
+        | st.builds(
+            "{}({})".format, st.sampled_from(["exp", "log", "sqrt", "abs", "floor", "asin", "tan", "cot"]), inner
+        )
+        | st.builds("{}({}, {})".format, st.sampled_from(["max", "mod", "atan2", "heaviside"]), inner, inner)
+    ),
     max_leaves=8,
 )
 

@@ -52,7 +52,7 @@ def test_greek_keys_correlations_and_tables(read):
         ("params", "parms", "Line 9.*Did you mean 'params'"),
         ("t_span", "tspan", "Line 13.*Did you mean 't_span'"),
         ("beta = ", "betta = ", "Line 9.*Did you mean 'beta'"),
-        ("gamma*I dt\n\"", "gamma*I\n\"", "Line 6.*neither dt nor dW"),
+        ('gamma*I dt\n"', 'gamma*I\n"', "Line 6.*neither dt nor dW"),
         ("0.3", "0,3", "Line 9.*decimal with a point"),
         ("0.3", '"0,3"', "decimal with a point"),
         ("version = 1", "version = 2", "format version 2"),

@@ -77,7 +77,11 @@ def test_an_sde_is_immutable_pickles_and_prints():
 
 @pytest.mark.parametrize(
     "matrix",
-    [np.ones((3, 3)), np.corrcoef(np.random.default_rng(0).normal(size=(6, 4))), [[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]]],
+    [
+        np.ones((3, 3)),
+        np.corrcoef(np.random.default_rng(0).normal(size=(6, 4))),
+        [[1, 1, 0.5], [1, 1, 0.5], [0.5, 0.5, 1]],
+    ],
 )
 def test_mixing_is_a_factor_even_of_a_singular_correlation(matrix):
     d = len(matrix)
@@ -92,7 +96,12 @@ def test_square_root_noise_gets_one_channel_in_either_order():
 
 @pytest.mark.parametrize(
     ("arguments", "message"),
-    [(([0, 0], [1, 2]), "not later"), (([0, 1], [1, np.nan]), "missing"), (([0, 1], [1]), "one length"), (([0, 1], [1, 2], "cubic"), "kind")],
+    [
+        (([0, 0], [1, 2]), "not later"),
+        (([0, 1], [1, np.nan]), "missing"),
+        (([0, 1], [1]), "one length"),
+        (([0, 1], [1, 2], "cubic"), "kind"),
+    ],
 )
 def test_bad_tables(arguments, message):
     with pytest.raises(ng.ModelError, match=message):

@@ -21,9 +21,18 @@ def rich_run(keep):
     """A run that uses every part of the format."""
     rate = sp.Symbol("rate", positive=True)
     drift = ng.table("u", [0, 2], [1, 3])(t) - rate * x + sp.Piecewise((0.1, x < 1), (0, True))
-    sde = ng.SDE(x, drift, [x / 5, x / 7], domain={x: (0, None)}, time=t, params={rate: 1}, correlation=[[1, 0.3], [0.3, 1]])
+    sde = ng.SDE(
+        x, drift, [x / 5, x / 7], domain={x: (0, None)}, time=t, params={rate: 1}, correlation=[[1, 0.3], [0.3, 1]]
+    )
     u = sp.Symbol("u")
-    solver = ng.compile(sde, "nsem", alpha=3.5, denominator=sp.Lambda(u, 1 / (1 + u)), observe={FORMULA: sp.Max(x - K, 0)}, stop=x >= 1.5)
+    solver = ng.compile(
+        sde,
+        "nsem",
+        alpha=3.5,
+        denominator=sp.Lambda(u, 1 / (1 + u)),
+        observe={FORMULA: sp.Max(x - K, 0)},
+        stop=x >= 1.5,
+    )
     return solver.solve(1, (0, 1), h=0.25, seed=2**63 + 1, params={K: np.linspace(0, 1, 6)}, keep=keep)
 
 
@@ -88,7 +97,9 @@ def test_xarray_pandas_and_netcdf(tmp_path, keep):
     stored, frame = xarray.load_dataset(tmp_path / "run.nc"), run.to_dataframe()
     assert stored.attrs["version"] == 1
     for data in (stored, run.to_xarray()):
-        np.testing.assert_allclose(data["x"].mean("path") if keep == "paths" else data["mean"].sel(state="x"), run.mean(x))
+        np.testing.assert_allclose(
+            data["x"].mean("path") if keep == "paths" else data["mean"].sel(state="x"), run.mean(x)
+        )
     np.testing.assert_allclose(frame["x"].groupby("time").mean() if keep == "paths" else frame["x_mean"], run.mean(x))
 
 

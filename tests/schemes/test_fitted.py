@@ -18,7 +18,8 @@ E = math.exp
 WRIGHT_FISHER = scalar("(1 - 1.5x) dt + sqrt(x*(1 - x)) dW", UNIT)
 BESIDE_GAUSSIAN = ng.SDE.from_equations("dx = -x dt + sqrt(x) dW \n dy = dW", domain={"x": POSITIVE})
 COMPETITION = ng.SDE.from_equations(
-    "dx = x*(2 + sin(t) - x - y) dt + x dW1 - 0.5*x*y dW2 \n dy = (x*y*(1 - y) - y^2) dt + y*(1 - y) dW2 + y*(1 - y)/2 dW3",
+    "dx = x*(2 + sin(t) - x - y) dt + x dW1 - 0.5*x*y dW2 \n"
+    " dy = (x*y*(1 - y) - y^2) dt + y*(1 - y) dW2 + y*(1 - y)/2 dW3",
     domain={"x": POSITIVE, "y": UNIT},
 )
 
