@@ -24,7 +24,7 @@ from nsemgen.symbolic.calculus import derivative
 
 Name = Literal["D", "S"]
 _NEGLIGIBLE = 1e-12
-TOLERANCE = 0.004  # the relative width at which a search stops
+TOLERANCE = 0.008  # the relative width at which a search stops
 
 
 @dataclass(frozen=True)

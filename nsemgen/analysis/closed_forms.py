@@ -29,6 +29,7 @@ from nsemgen.symbolic.table import Reading
 
 _MOST_STEPS = 300
 _MOST_NODES = 3000
+_MOST_CASES = 2
 # Rising functions, with their limits at +∞ and at −∞.
 _RISING = {
     sp.exp: (sp.oo, 0),
@@ -116,6 +117,8 @@ class _Eliminator:
             self._bound,
         ):
             if (found := rule(expr, region)) is not None:
+                if len(found.value.atoms(sp.Piecewise)) > _MOST_CASES:  # sympy multiplies nested cases out
+                    break
                 return found
         raise _GiveUpError
 

@@ -11,7 +11,7 @@ from nsemgen.analysis.regions import as_sympy
 from nsemgen.analysis.signs import fragile_parts
 from nsemgen.analysis.supremum import nonpositive, vanishes
 from nsemgen.model.system import Face
-from nsemgen.symbolic.algebra import factored, in_order, is_zero, split_factor, substitute
+from nsemgen.symbolic.algebra import factored, in_order, is_zero, split_factor, substitute, zero_to_powers
 from nsemgen.symbolic.calculus import jumps_in
 from nsemgen.symbolic.limits import leading
 
@@ -31,12 +31,12 @@ def restrict(expr: sp.Expr, face: Face, region: Region) -> Restriction | None:
     value = substitute(expr, {face.state: face.bound})
     if value is None:
         return _limit(expr, face, region)
-    powers_of_zero = {p: sp.S.Zero for p in value.atoms(sp.Pow) if p.base == 0}
-    if any(p.exp.free_symbols & region.keys() for p in powers_of_zero):
+    exponents = [p.exp for p in value.atoms(sp.Pow) if p.base == 0]
+    value = zero_to_powers(value)
+    if value is None or any(exponent.free_symbols & region.keys() for exponent in exponents):
         return None
-    positive = [nonpositive(-p.exp, strictly=True) for p in powers_of_zero]
-    value = substitute(value, powers_of_zero)
-    return None if value is None else Restriction(value, provided=sp.And(*positive, _generic(expr, face, region)))
+    positive = [nonpositive(-exponent, strictly=True) for exponent in exponents]
+    return Restriction(value, provided=sp.And(*positive, _generic(expr, face, region)))
 
 
 def _limit(expr: sp.Expr, face: Face, region: Region) -> Restriction | None:
@@ -60,10 +60,13 @@ def _generic(expr: sp.Expr, face: Face, region: Region) -> sp.Basic:
     needs = []
     for part in _denominators(expr, face.state):
         if part.free_symbols - region.keys():
-            term = leading(part, face.approach)
-            if term is None:
-                return sp.false
-            needs.append(~vanishes(split_factor(factored(term.coefficient), region)[0]))
+            size = zero_to_powers(substitute(part, {face.state: face.bound}))
+            if size is None or is_zero(size):
+                term = leading(part, face.approach)
+                if term is None:
+                    return sp.false
+                size = term.coefficient
+            needs.append(~vanishes(split_factor(factored(size), region)[0]))
     return sp.And(*needs)
 
 

@@ -20,7 +20,7 @@ from nsemgen.model.system import Face
 from nsemgen.schemes.base import Scheme
 from nsemgen.schemes.step import Step
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import connected, is_zero
+from nsemgen.symbolic.algebra import connected, is_zero, zero_to_powers
 from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.limits import value_at
 
@@ -161,10 +161,8 @@ class Fitted(Scheme):
             for face in faces:
                 leader = self._group_of[face.index][0]
                 if leader not in found and face.state in g.free_symbols:
-                    value = value_at(g, face.state, face.bound, face.side)
-                    if value is not None and (
-                        is_zero(value) or any(f.is_Pow and f.base == 0 for f in sp.Mul.make_args(value))
-                    ):
+                    value = zero_to_powers(value_at(g, face.state, face.bound, face.side))
+                    if value is not None and is_zero(value):
                         found.add(leader)
             return found
 
@@ -192,11 +190,12 @@ class Fitted(Scheme):
             rates = [self._slope(i) for i in group] + [sp.S.Zero for i in group if not self._is_affine(i)]
             for face in (face for i in group for face in self._binding_faces(i)):
                 outward = -face.side * self.system.drift[face.index]
-                rates.append(sp.Piecewise((outward / face.distance, outward > 0), (rates[0], True)))
+                rate = outward / face.distance  # negative where the drift points inward, so a 0 masks it
+                rates.append(rate if 0 in rates else sp.Piecewise((rate, outward > 0), (rates[0], True)))
             alpha = largest(rates)
-            steady = not alpha.free_symbols & self.system.variables
-            value = (
-                phi(alpha, h) if steady else sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (phi(alpha, h), True))
-            )
+            value = phi(alpha, h)
+            # sympy can take minutes over a Piecewise inside a condition, so that case keeps its 0/0 at α = 0.
+            if alpha.free_symbols & self.system.variables and not alpha.has(sp.Piecewise):
+                value = sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (value, True))
             found |= dict.fromkeys(group, value)
         return [found[i] for i in range(len(found))]

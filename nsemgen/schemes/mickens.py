@@ -18,7 +18,7 @@ from nsemgen.model.system import Face, System
 from nsemgen.schemes.base import Scheme, Values
 from nsemgen.schemes.step import Step, with_face_limits
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import coefficients, substitute
+from nsemgen.symbolic.algebra import coefficients, zero_to_powers
 from nsemgen.symbolic.limits import value_at
 
 
@@ -64,12 +64,7 @@ class Nonlocal(Scheme):
 
     def _secant(self, face: Face) -> sp.Expr:
         f, x = self.system.drift[face.index], face.state
-        on_face = value_at(f, x, face.bound, face.side)
-        on_face = (
-            None
-            if on_face is None
-            else substitute(on_face, {p: sp.S.Zero for p in on_face.atoms(sp.Pow) if p.base == 0})
-        )
+        on_face = zero_to_powers(value_at(f, x, face.bound, face.side))
         # A drift that is infinite on the face has no secant; −f/(x − a) itself is what must be reached.
         return -secant(f, x, face.bound, on_face or sp.S.Zero, {})
 

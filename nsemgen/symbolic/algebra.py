@@ -96,6 +96,11 @@ def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic 
         return None
 
 
+def zero_to_powers(expr: sp.Expr | None) -> sp.Expr | None:
+    """`expr` with each 0**p taken as 0, as it is for a positive p."""
+    return None if expr is None else substitute(expr, {p: sp.S.Zero for p in expr.atoms(sp.Pow) if p.base == 0})
+
+
 def terms(expr: sp.Expr) -> list[sp.Expr]:
     """The terms of `expr` with products of sums multiplied out, as far as the cap allows."""
     if expr.is_Add:

@@ -1,0 +1,15 @@
+import runpy
+
+import pytest
+from matplotlib import pyplot
+
+from tests.helpers import ROOT
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_an_example_passes_its_own_checks_at_a_small_size(script, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(script))["main"](paths=400)
+    pyplot.close("all")
+    assert len(list(tmp_path.glob("*.png"))) == {"paper": 7, "decay": 0}.get(script.stem, 1)
+    assert ("1.246317 for nsem" if script.stem == "paper" else "Verdict: invariant") in capsys.readouterr().out
