@@ -15,7 +15,7 @@ def main(paths=16, picture="leaving_the_box.png"):
     for ax, scheme, title in zip(panels, ("em", "fitted"), ("Euler-Maruyama", "nsemgen"), strict=True):
         with warnings.catch_warnings():  # the picture shows what they would say
             warnings.simplefilter("ignore", ng.NsemgenWarning)
-            sol = ng.compile(sde, scheme).solve(0.5, (0, 10), h=0.2, paths=paths, seed=1)
+            sol = ng.compile(sde, scheme).solve(0.5, (0, 10), h=0.4, paths=paths, seed=1)
         left = (sol["x"] < 0).any(axis=1)
         assert left.sum() == sol.exits
         ax.axhspan(-9, 0, color="0.9")

@@ -17,6 +17,7 @@ from nsemgen.symbolic.algebra import (
     connected,
     factored,
     factors,
+    node_count,
     power,
     split_factor,
     substitute,
@@ -100,7 +101,7 @@ class _Eliminator:
 
     def sup(self, expr: sp.Expr | None, region: Region) -> Supremum:
         self.steps += 1
-        if expr is None or self.steps > _MOST_STEPS or sum(1 for _ in sp.preorder_traversal(expr)) > _MOST_NODES:
+        if expr is None or self.steps > _MOST_STEPS or node_count(expr) > _MOST_NODES:
             raise _GiveUpError
         region = restricted(region, expr)
         if not region:
@@ -176,7 +177,10 @@ class _Eliminator:
         if core.func in _RISING:
             inner = self.sup(sign * core.args[0], region)
             limit = sp.S(_RISING[core.func][0 if sign == 1 else 1])
-            reached = sign * core.func(sign * inner.value)
+            free = sp.Dummy(real=True)
+            reached = substitute(sign * core.func(free), {free: sign * inner.value})
+            if reached is None:
+                return None
             if limit.is_infinite:
                 return Supremum(reached, inner.finite, inner.exact)
             return Supremum(sp.Piecewise((reached, inner.finite), (sign * limit, True)), exact=inner.exact)

@@ -15,11 +15,12 @@ from nsemgen.analysis.search import WORK
 from nsemgen.analysis.secants import secant_pieces
 from nsemgen.analysis.supremum import INFINITE, Supremum, join
 from nsemgen.model.system import System
-from nsemgen.symbolic.algebra import coefficients, substitute
+from nsemgen.symbolic.algebra import coefficients, node_count, substitute
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.limits import leading, towards, value_at
 
 _SLICES = 16
+_MOST_SLICED_NODES = 1000
 _S = sp.Dummy("s", positive=True)
 
 
@@ -93,5 +94,7 @@ def _mean(expr: sp.Expr | None) -> sp.Expr | None:
             return sp.oo if coefficient.is_number else None
         else:
             total += coefficient / (n + 1)
+    if awkward != 0 and node_count(expr) > _MOST_SLICED_NODES:
+        return None
     slices = (Span(sp.Rational(k, _SLICES), sp.Rational(k + 1, _SLICES)) for k in range(_SLICES))
     return total if awkward == 0 else sp.Add(*(expr.xreplace({_S: piece}) for piece in slices)) / _SLICES

@@ -18,12 +18,13 @@ from nsemgen.analysis import intervals as iv
 from nsemgen.analysis.enclosure import PRECISION, Enclosure, End, MeanSlope, Region, Span, enclose
 from nsemgen.analysis.regions import Point, at_point, centre, middle, restricted
 from nsemgen.analysis.signs import has_derivative
-from nsemgen.symbolic.algebra import factored
+from nsemgen.symbolic.algebra import factored, node_count
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.numeric import evaluate
 
 WORK = 250_000  # interval operations for one search
 _SAMPLES = 400
+_MOST_DIFFERENTIATED_NODES = 600
 _FARTHEST, _DEEPEST = 10**30, 70
 
 
@@ -57,7 +58,8 @@ class _Search:
         if enough(self.lower, upper) or not self.region:
             return Maximum(self.lower, upper, self.point)
 
-        if all(has_derivative(self.expr, x) for x in self.region) and not self.expr.has(Span):
+        modest = node_count(self.expr) <= _MOST_DIFFERENTIATED_NODES and not self.expr.has(Span)
+        if modest and all(has_derivative(self.expr, x) for x in self.region):
             self.slopes = {x: derivative(self.expr, x) for x in self.region}
             if any(isinstance(end, float) for ends in self.region.values() for end in ends):
                 self.slopes = {x: factored(slope) for x, slope in self.slopes.items()}

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import lru_cache
 
 import sympy as sp
 
-from nsemgen.analysis.enclosure import Enclosure, MeanSlope, Region, enclose
+from nsemgen.analysis.enclosure import Enclosure, End, MeanSlope, Region, enclose
 from nsemgen.analysis.intervals import UndefinedError
-from nsemgen.analysis.regions import as_sympy, middle, pieces
+from nsemgen.analysis.regions import as_sympy, middle, pieces, restricted
 from nsemgen.symbolic.algebra import factors, fraction_size, in_order, is_zero
 from nsemgen.symbolic.calculus import derivative, is_affine, jumps_in, unwrapped
 from nsemgen.symbolic.functions import Log1pOver
@@ -20,6 +21,12 @@ _ODD_AND_RISING = (sp.sinh, sp.tanh, sp.atan, sp.asinh, sp.erf, sp.sign)
 
 def sign_of(expr: sp.Expr, region: Region) -> int | None:
     """1 if expr ≥ 0 all over the region, −1 if expr ≤ 0, 0 if it is zero, and None if that was not shown."""
+    return _sign_of(expr, tuple(restricted(region, expr).items()))
+
+
+@lru_cache(maxsize=16384)  # without it, nested sums would be visited exponentially often
+def _sign_of(expr: sp.Expr, sides: tuple[tuple[sp.Symbol, tuple[End, End]], ...]) -> int | None:
+    region = dict(sides)
     low, high = enclose(expr, region, 64 if expr.free_symbols else 256)
     if low >= 0 or high <= 0:
         return int(high > 0) - int(low < 0)

@@ -9,7 +9,7 @@ import sympy as sp
 
 from nsemgen.model.expressions import MOST_NESTING, MOST_NODES, measure
 from nsemgen.model.tokens import Token
-from nsemgen.symbolic.algebra import rebuild
+from nsemgen.symbolic.algebra import DEEPEST_NUMBER, rebuild
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 MOST_EXPONENT = 1000
@@ -77,6 +77,8 @@ class Arithmetic:
         if _bits(result) > _MOST_BITS:
             raise token.error(f"This makes a number past the limit of {_MOST_BITS} binary digits.")
         if result.is_number:
+            if depth > DEEPEST_NUMBER:
+                raise token.error(f"This number nests deeper than the limit of {DEEPEST_NUMBER} levels.")
             value = result.evalf()
             if not value.is_Number:
                 raise token.error("This has no real value.")

@@ -198,7 +198,7 @@ class _Model:
             elif term.coefficient != 0:
                 raise term.token.error(
                     "This term has neither dt nor dW. Add one, with a space before it, "
-                    "or bracket the terms that share one: (a - b*x) dt."
+                    "or bracket the terms that share one: (a - b*x) dt. Noise is dW, dW1, dW_v and so on."
                 )
         return {key: self.arithmetic.apply(terms[0].token, sp.Add, *items) for key, items in parts.items()}
 

@@ -17,7 +17,7 @@ from nsemgen.symbolic.table import Table
 from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
 
 MOST_STATES = 1000
-MOST_NESTING = 100
+MOST_NESTING = 64
 MOST_NODES = 100_000
 
 _SYMPY_NAMES = 'If you meant a symbol of that name, make it with sp.Symbol("{}").'

@@ -11,6 +11,7 @@ from nsemgen.errors import ModelError
 from nsemgen.symbolic.display import printable
 
 MOST_CHARACTERS = 1_000_000
+MOST_TOKENS = 100_000
 MOST_BRACKETS = 40
 
 _SUPERSCRIPTS = "⁰¹²³⁴⁵⁶⁷⁸⁹⁻⁺"
@@ -60,7 +61,7 @@ def standard_name(name: str) -> str:
     return plain.replace("{", "").replace("}", "").removeprefix("\\")
 
 
-def _tokens(source: str, line: int) -> list[Token]:
+def _tokens(source: str, line: int, room: int) -> list[Token]:
     found, position, depth = [], 0, 0
     while position < len(source):
         match = _TOKEN.match(source, position)
@@ -73,6 +74,8 @@ def _tokens(source: str, line: int) -> list[Token]:
             text = standard_name(text) if kind in ("name", "raised") else _SPELLINGS.get(text, text)
             found.append(Token(kind, text.replace("−", "-"), line, match.start(), position, source))
             depth += (text in CLOSERS) - (text in CLOSERS.values())
+            if len(found) > room:
+                raise found[-1].error(f"The model is past the limit of {MOST_TOKENS:,} names, numbers and signs.")
             if depth > MOST_BRACKETS:
                 raise found[-1].error(f"Brackets nest deeper than the limit of {MOST_BRACKETS}.")
     return found
@@ -83,8 +86,10 @@ def statements(text: str, first_line: int = 1) -> list[list[Token]]:
     if len(text) > MOST_CHARACTERS:
         raise ModelError(f"The model text is longer than the limit of {MOST_CHARACTERS:,} characters.")
     found: list[list[Token]] = []
+    room = MOST_TOKENS
     for line, source in enumerate(re.split(r"\r\n|[\r\n]", unicodedata.normalize("NFC", text)), first_line):
-        tokens = _tokens(source, line)
+        tokens = _tokens(source, line, room)
+        room -= len(tokens)
         if tokens and tokens[-1].text == "\\":
             tokens.pop()
         cuts = [-1, *(k for k, token in enumerate(tokens) if token.text == ";"), len(tokens)]

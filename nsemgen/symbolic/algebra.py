@@ -17,7 +17,8 @@ from nsemgen.symbolic.functions import Exponent
 
 T = TypeVar("T")
 
-MOST_EXPANDED_TERMS = 1000
+_MOST_PRODUCTS = 3000
+_LARGEST_LOGARITHM, DEEPEST_NUMBER = 10_000, 20
 _MOST_FACTORED_TERMS, _MOST_FACTORED_DEGREE, _MOST_GENERATORS = 120, 16, 8
 _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 
@@ -25,6 +26,12 @@ _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 def in_order(symbols: Iterable[sp.Symbol]) -> list[sp.Symbol]:
     """Symbols in an order that is the same in every process."""
     return sorted(symbols, key=lambda symbol: (symbol.name, getattr(symbol, "dummy_index", 0)))
+
+
+@lru_cache(maxsize=16384)
+def node_count(expr: sp.Basic) -> int:
+    """The size of an expression written out."""
+    return 1 + sum(map(node_count, expr.args))
 
 
 def _guarded(exponent: sp.Expr) -> sp.Expr:
@@ -38,8 +45,26 @@ def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
     return sp.Pow(base, _guarded(exponent) if exponent.is_Rational else exponent)
 
 
+@lru_cache(maxsize=4096)
+def _depth(expr: sp.Basic) -> int:
+    return 1 + max(map(_depth, expr.args), default=0)
+
+
+def _check_number(node: sp.Basic, args: list[sp.Basic]) -> None:
+    """To find a number's sign sympy evaluates it, in time that grows with its size and doubles with its depth."""
+    if max(map(_depth, args)) > DEEPEST_NUMBER:
+        raise ValueError(f"a number is nested past the limit of {DEEPEST_NUMBER} levels")
+    if node.is_Pow or isinstance(node, sp.exp | sp.sinh | sp.cosh):
+        size = args[0].evalf(5) if isinstance(node, sp.exp) else abs(args[0].evalf(5))
+        logarithm = args[1].evalf(5) * sp.log(size) if node.is_Pow else size
+        if logarithm.is_Float and logarithm > _LARGEST_LOGARITHM:
+            raise ValueError("a number is far past the limit of double precision")
+
+
 def rebuild(node: sp.Basic, args: list[sp.Basic]) -> sp.Basic:
-    """A node like `node` with other arguments."""
+    """A node like `node` with other arguments. Raises ValueError for a number that sympy could not work with."""
+    if not (node.is_Add or node.is_Mul) and all(arg.is_number for arg in args):
+        _check_number(node, args)
     if node.is_Pow:
         return power(*args)
     if isinstance(node, sp.exp) and args[0].has(sp.log):  # sympy turns exp(c log u) into u**c
@@ -103,20 +128,27 @@ def zero_to_powers(expr: sp.Expr | None) -> sp.Expr | None:
 
 def terms(expr: sp.Expr) -> list[sp.Expr]:
     """The terms of `expr` with products of sums multiplied out, as far as the cap allows."""
-    if expr.is_Add:
-        return list(sp.Add.make_args(sp.Add(*(term for arg in expr.args for term in terms(arg)))))
-    if expr.is_Mul:
-        parts = [terms(arg) for arg in expr.args]
-    elif expr.is_Pow and expr.base.is_Add and expr.exp.is_Integer and 1 < expr.exp <= _MOST_FACTORED_DEGREE:
-        parts = [terms(expr.base)] * int(expr.exp)
-    else:
-        return [expr]
-    product = [sp.S.One]
-    for part in parts:
-        if len(product) * len(part) > MOST_EXPANDED_TERMS:
-            return [expr]
-        product = list(sp.Add.make_args(sp.Add(*(a * b for a in product for b in part))))
-    return product
+    budget = _MOST_PRODUCTS
+
+    def expand(node: sp.Expr) -> tuple[sp.Expr, ...]:
+        nonlocal budget
+        if node.is_Add:
+            return tuple(sp.Add.make_args(sp.Add(*(term for arg in node.args for term in expand(arg)))))
+        if node.is_Mul and any(base.is_Add for base, _ in whole_powers(node)):
+            parts = [expand(arg) for arg in node.args]
+        elif node.is_Pow and node.base.is_Add and node.exp.is_Integer and 1 < node.exp <= _MOST_FACTORED_DEGREE:
+            parts = [expand(node.base)] * int(node.exp)
+        else:
+            return (node,)
+        product: tuple[sp.Expr, ...] = (sp.S.One,)
+        for part in sorted(parts, key=len):
+            budget -= len(product) * len(part)
+            if budget < 0:
+                return (node,)
+            product = sp.Add.make_args(sp.Add(*(a * b for a in product for b in part)))
+        return product
+
+    return list(expand(expr))
 
 
 def expanded(expr: sp.Expr) -> sp.Expr:
@@ -214,6 +246,7 @@ def factored(expr: sp.Expr) -> sp.Expr:
     return product_of(factors(expr))
 
 
+@lru_cache(maxsize=16384)
 def is_zero(expr: sp.Expr) -> bool:
     """Whether algebra shows `expr` to be zero. False means only that it did not."""
     if expr.is_Mul:

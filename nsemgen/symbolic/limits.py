@@ -164,7 +164,7 @@ class _Expander:
     def _exp(self, argument: sp.Expr) -> Leading:
         term = self.lead(argument)
         if not term.diverges:
-            return Leading(sp.exp(term.limit))
+            return Leading(rebuild(sp.exp(EPSILON), [term.limit]))
         if term.order == 0:
             raise _UnknownError
         return Leading(sp.S.One, -self._sign(argument) * sp.oo)

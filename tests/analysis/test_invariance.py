@@ -173,3 +173,21 @@ def test_the_report_in_text_latex_and_json():
     assert (record["version"], record["verdict"], record["witness"]) == (1, "not_invariant", {"x": 0})
     assert (record["D"]["upper"], record["S"]["upper"], record["S"]["face"]) == (1, "inf", "x = 0")
     assert [(c["kind"], c["status"]) for c in record["conditions"]] == [("drift", "proved"), ("noise", "refuted")]
+
+
+def nested(levels):
+    expr = x
+    for k in range(levels):
+        expr = sp.sin(expr) * x + k
+    return expr
+
+
+@pytest.mark.parametrize(
+    "drift",
+    [nested(20), sp.sin(sp.exp(sp.exp(x))), sp.floor(sp.exp(sp.exp(x))) + 1, (x + 1) ** 900, sp.sin(1 / x)],
+    ids=["nested", "sine of a tower", "floor of a tower", "high power", "no limit"],
+)
+def test_input_that_would_stall_sympy_still_gets_a_report(drift):
+    certificate = ng.analyze(ng.SDE(x, drift * (30 - x), 0, domain={x: (0, 30)}))
+    assert certificate.verdict in ("invariant", "undecided")
+    assert "Bounds" in str(certificate)

@@ -34,7 +34,7 @@ def deep(levels):
         ((x, sp.besselj(0, x), 0), {}, "besselj"),
         ((x, x / 0, 0), {}, "not a finite number"),
         ((x, 10**400 * x, 0), {}, "double precision"),
-        ((x, deep(150), 0), {}, "limit of 100 levels"),
+        ((x, deep(150), 0), {}, "limit of 64 levels"),
         ((x, sp.Symbol("x", positive=True), 0), {}, "Two different symbols are named 'x'"),
         ((x, sp.sin(t), 0), {}, "'t'.*time=t"),
         ((x, a, 0), {"params": {"A": 1}}, "'A'.*Did you mean 'a'"),
