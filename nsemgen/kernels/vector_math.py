@@ -196,24 +196,24 @@ def _turned_sine(x: float, quarter_turns: np.uint64) -> float:
 
 
 @inlined
-def sin_row(angles: Row, results: Row, lanes: int) -> None:
-    """The sine of a row of values. The few past LARGEST_VECTOR_ANGLE go to the C library."""
+def _wave_row(angles: Row, results: Row, lanes: int, quarter_turns: np.uint64) -> None:
+    """The few angles past LARGEST_VECTOR_ANGLE go to the C library."""
     large = 0
     for i in range(lanes):
         large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
-        results[i] = _turned_sine(angles[i], np.uint64(0))
+        results[i] = _turned_sine(angles[i], quarter_turns)
     for i in range(lanes if large else 0):
         if abs(angles[i]) > LARGEST_VECTOR_ANGLE:
-            results[i] = math.sin(angles[i])
+            results[i] = math.cos(angles[i]) if quarter_turns else math.sin(angles[i])
+
+
+@inlined
+def sin_row(angles: Row, results: Row, lanes: int) -> None:
+    """The sine of a row of values."""
+    _wave_row(angles, results, lanes, np.uint64(0))
 
 
 @inlined
 def cos_row(angles: Row, results: Row, lanes: int) -> None:
-    """The cosine of a row of values, in the way of `sin_row`."""
-    large = 0
-    for i in range(lanes):
-        large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
-        results[i] = _turned_sine(angles[i], np.uint64(1))
-    for i in range(lanes if large else 0):
-        if abs(angles[i]) > LARGEST_VECTOR_ANGLE:
-            results[i] = math.cos(angles[i])
+    """The cosine of a row of values."""
+    _wave_row(angles, results, lanes, np.uint64(1))

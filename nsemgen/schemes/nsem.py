@@ -71,10 +71,8 @@ class Nonstandard(Scheme):
         if alpha is None:
             alpha = d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
             alpha = sp.S.Zero if d.upper == 0 or (self.decay is not None and d.upper < 0) else alpha
-        own = self.decay is not None and alpha != 0
-        return [(1 - self.decay.xreplace({U: alpha * h})) / alpha if own and self.decay else phi(alpha, h)] * len(
-            self.system.states
-        )
+        value = phi(alpha, h) if self.decay is None or alpha == 0 else (1 - self.decay.xreplace({U: alpha * h})) / alpha
+        return [value] * len(self.system.states)
 
     def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
         """The certificate's `max_step`, which speaks only of the standard α and φ."""

@@ -198,10 +198,7 @@ class Solver:
             for plan in plans:
                 results.append(self._run(plan, threads, executor, progress=False))
                 report(len(results))
-        for kind in dict.fromkeys(kind for _, found in results for kind in found):
-            hit = [(solution, found[kind]) for solution, found in results if kind in found]
-            place = ", ".join(f"{name} = {hit[0][0].params[name]:g}" for name in axes)
-            warn(f"In {len(hit)} of {len(results)} combinations, first with {place}: {hit[0][1]}")
+        sweep.warn_once_of_each_kind(axes, results)
         return sweep.gather(axes, [solution for solution, _ in results])
 
     def export(self, path: PathLike, params: Mapping[Any, Any] | None = None) -> None:

@@ -7,10 +7,19 @@ from typing import Any
 
 import numpy as np
 
+from nsemgen.errors import warn
 from nsemgen.extras import require
 from nsemgen.results import tables
 from nsemgen.results.record import STATISTICS
 from nsemgen.results.solution import Solution
+
+
+def warn_once_of_each_kind(axes: Mapping[str, np.ndarray], results: Sequence[tuple[Solution, dict[str, str]]]) -> None:
+    """Of the warnings of all combinations, give the first of each kind, with how many had it."""
+    for kind in dict.fromkeys(kind for _, found in results for kind in found):
+        hit = [(solution, found[kind]) for solution, found in results if kind in found]
+        place = ", ".join(f"{name} = {hit[0][0].params[name]:g}" for name in axes)
+        warn(f"In {len(hit)} of {len(results)} combinations, first with {place}: {hit[0][1]}")
 
 
 def gather(axes: Mapping[str, np.ndarray], solutions: Sequence[Solution]) -> Any:

@@ -54,7 +54,7 @@ def test_no_claim_is_contradicted(seed):
     certificate = ng.analyze(sde, values)
     exact = {p: sp.nsimplify(value) for p, value in values.items()}
     drift, noise = sde.drift[0].subs(exact), sde.diffusion[0].subs(exact)
-    f, g = (sp.lambdify((x, y), expr + 0.0 * x) for expr in (drift, noise))
+    f, g = (sp.lambdify((x, y), expr.replace(sp.Min, sp.Function("minimum")), "numpy") for expr in (drift, noise))
     xs, ys = np.meshgrid(samples(*sde.domain[x]), samples(*sde.domain[y]))
 
     for condition in (c for c in certificate.conditions if c.state == x):

@@ -18,7 +18,7 @@ def vector_loops(function, signature):
     """The bodies of the function's loops that store four or more doubles at once."""
     code = numba.cfunc(signature, **JIT_OPTIONS)(function).inspect_llvm()
     own = re.search(rf"^define [^\n]*@_ZN[^\n]*{function.__name__}B.*?^}}", code, re.MULTILINE | re.DOTALL).group()
-    blocks = re.findall(r"^vector\.body.*?\n\n", own, re.MULTILINE | re.DOTALL)
+    blocks = re.findall(r"^vector\.body\d*:.*?\n\n", own, re.MULTILINE | re.DOTALL)
     return [block for block in blocks if re.search(r"store <(4|8|16) x (double|i64)>", block)]
 
 
