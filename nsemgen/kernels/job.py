@@ -49,7 +49,7 @@ _BLOCK_FIELDS = ("block_start", "lanes", "any_replaced", "ahead_start", "ahead_e
 
 _TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_broken"), "f8") | {"seed": "u8"}
 _FIELDS = MODEL_FIELDS + KERNEL_FIELDS + GRID_FIELDS + RUN_FIELDS + TALLY_FIELDS + _BLOCK_FIELDS
-JOB_DTYPE = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
+JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
 JOB = from_dtype(JOB_DTYPE)
 
 # stage(workspace, lanes, t, h, dt, job). dt is h, or less on the way to a time between grid points.
