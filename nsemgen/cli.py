@@ -139,9 +139,10 @@ def _run(args: argparse.Namespace) -> int:
     if args.plot:
         _check_picture(args.plot)
     solver = _solver(args, sde, settings)
-    for name, flag in (("x0", "--x0"), ("t_span", "--t-span"), ("h", "--step")):
-        if name not in settings:
-            raise ModelError(f"{args.model} does not give {name}. Add it under [run], or pass {flag}.")
+    flags = {"x0": "--x0 NAME=VALUE", "t_span": "--t-span START END", "h": "--step H"}
+    if missing := [name for name in flags if name not in settings]:
+        wanted = ", ".join(flags[name] for name in missing)
+        raise ModelError(f"{args.model} does not give {', '.join(missing)}. Add a [run] table, or pass {wanted}.")
 
     wants_all = bool(args.out or args.plot)
     if not wants_all and isinstance(settings["t_span"], list):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from functools import lru_cache
 
@@ -28,7 +29,22 @@ def conservation_laws(system: System) -> list[Law]:
             laws += _null_space({i: rows[i] for i in block})
         else:
             laws += _null_space({i: _with_rational_entries(rows[i]) for i in block})
-    return [law for law in laws if len(law) > 1]
+    laws = [law for law in laws if len(law) > 1]
+    for k, law in enumerate(laws):
+        laws[k] = _as_total(law, laws)
+    return laws
+
+
+def _as_total(law: Law, laws: list[Law]) -> Law:
+    """A law with no negative weight, if combining this with one other gives it: S + ES + P, not E − S − P."""
+    if not any(weight.is_negative for weight in law.values()):
+        return law
+    for other, sign in itertools.product(laws, (1, -1)):
+        if other is not law and other.keys() & law.keys():
+            combined = {i: other.get(i, 0) + sign * law.get(i, sp.S.Zero) for i in sorted(law.keys() | other.keys())}
+            if all(weight.is_nonnegative for weight in combined.values()):
+                return {i: weight for i, weight in combined.items() if weight != 0}
+    return law
 
 
 def groups(system: System) -> list[list[int]]:

@@ -95,6 +95,7 @@ class _Model:
         self.meanings: dict[str, sp.Expr] = {}
         self.channels: dict[int | str, str] = {}
         self.circle = next((token for line in lines for token in line if token.text == "∘"), None)
+        self.used = {token.text for line in lines for token in line}
         for line in lines:
             self._declare(line)
         if not self.states and not empty:
@@ -109,12 +110,11 @@ class _Model:
         right = line[texts.index("=") :]
         is_rate = left == ["/", "dt"]
         moves = any(t.text == "dt" or _CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right)
-        # `delta = 0.1` is a shorthand, but `dy = 0` and `dx = -x` are meant as equations.
-        is_short = len(head.text.removesuffix("_t")) == 2 or (
-            [t.text for t in right] == ["=", "0"] and len(head.text) < 4
-        )
-        is_state = head.text[0] == "d" and len(head.text) > 1 and (moves or is_rate or is_short)
-        name = head.text[1:].removesuffix("_t") if is_state else head.text
+        stem = head.text[1:].removesuffix("_t")
+        # `delta = 0.1` and `d1 = 2` are shorthands. `dx = -x` is an equation, and so is `dprey = 0` if prey is used.
+        looks_like_state = stem[:1].isalpha() and (len(stem.rstrip("0123456789_")) == 1 or stem in self.used)
+        is_state = head.text[0] == "d" and bool(stem) and (moves or is_rate or looks_like_state)
+        name = stem if is_state else head.text
         if is_rate and not is_state:
             raise head.error(f"Write d{name}/dt.")
         if name in self.states or name in self.shorthands:

@@ -138,6 +138,12 @@ def test_sir():
     assert ng.analyze(models.sir(UNIT)).verdict == "not_invariant"
 
 
+def test_conserved_quantities_read_as_totals():
+    sde = ng.SDE.from_equations("dE = (2C - E*S) dt; dS = (C - E*S) dt; dC = (E*S - 2C) dt; dP = C dt")
+    E, S, C, P = sde.state
+    assert set(ng.analyze(sde).conserved) == {E + C, S + C + P}
+
+
 def test_hodgkin_huxley():
     certificate = ng.analyze(models.hodgkin_huxley())
     assert certificate.verdict == "invariant"

@@ -48,6 +48,12 @@ def test_channels_are_ordered_by_number_or_else_by_appearance():
     assert read("dx = dW_v + dW1\ndy = dW_v").diffusion.tolist() == [[1, 1], [1, 0]]
 
 
+def test_states_are_told_from_shorthands_that_start_with_d():
+    sde = read("d1 = 2; dose = 3; dprey = 0; dx2 = 0; dx = (dose*prey - d1*x) dt")
+    assert [state.name for state in sde.state] == ["prey", "x2", "x"]
+    assert sde.parameters == ()
+
+
 def test_an_ode_and_a_stratonovich_circle():
     assert read("dx/dt = -x").drift[0] == -x
     assert read("dx = x ∘ dW").calculus == "stratonovich"
