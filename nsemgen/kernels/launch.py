@@ -19,7 +19,12 @@ KERNEL_MODULES = {
     "step_between": "saving",
 }
 _CACHE_LINE = 64
-JobStruct: Any = np.ctypeslib.as_ctypes_type(JOB_DTYPE)
+
+
+class JobStruct(ctypes.Structure):
+    """A job as Python sees it. Its fields are far quicker to set than those of a NumPy record."""
+
+    _fields_ = [(name, np.ctypeslib.as_ctypes_type(JOB_DTYPE[name])) for name in JOB_DTYPE.names]
 
 
 def time_slack(t0: float, t1: float, h: float) -> float:

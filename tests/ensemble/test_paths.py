@@ -11,6 +11,7 @@ import pytest
 import sympy as sp
 
 import nsemgen as ng
+from nsemgen.ensemble import progress
 from tests import models
 from tests.helpers import ROOT, allow_warnings, assert_mean, assert_variance, increments
 from tests.models import POSITIVE, scalar
@@ -155,6 +156,15 @@ def test_a_progress_bar_shows_when_asked_and_not_in_a_log(monkeypatch):
     assert screen.getvalue() == ""
     solver.solve(1, (0, 1), h=0.01, paths=20_000, keep="stats", progress=True)
     assert "100%" in screen.getvalue()
+
+
+def test_a_progress_bar_shows_unasked_on_a_terminal(monkeypatch):
+    screen = io.StringIO()
+    screen.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", screen)
+    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0.0)
+    ng.compile(models.decay()).solve(1, (0, 1), h=0.01, paths=100_000, keep="stats")
+    assert "%|" in screen.getvalue()
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends SIGINT")
