@@ -1,13 +1,14 @@
 """Timing, and tables in Markdown."""
 
 import math
-import os
 import platform
 import time
 from importlib import metadata
 from pathlib import Path
 
-CORES = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+from nsemgen.ensemble.running import available_cores
+
+CORES = available_cores()
 
 
 def best_time(run, repeats=7, budget=3.0):

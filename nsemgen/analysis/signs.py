@@ -27,9 +27,8 @@ def sign_of(expr: sp.Expr, region: Region) -> int | None:
 @lru_cache(maxsize=16384)  # without it, nested sums would be visited exponentially often
 def _sign_of(expr: sp.Expr, sides: tuple[tuple[sp.Symbol, tuple[End, End]], ...]) -> int | None:
     region = dict(sides)
-    low, high = enclose(expr, region, 64 if expr.free_symbols else 256)
-    if low >= 0 or high <= 0:
-        return int(high > 0) - int(low < 0)
+    if (plain := _sign_between(*enclose(expr, region, 64 if expr.free_symbols else 256))) is not None:
+        return plain
     if expr.func in _ODD_AND_RISING or isinstance(expr, sp.log):
         return sign_of(expr.args[0] - isinstance(expr, sp.log) * sp.S.One, region)
     powers = factors(expr)
@@ -44,6 +43,10 @@ def _sign_of(expr: sp.Expr, sides: tuple[tuple[sp.Symbol, tuple[End, End]], ...]
     return _sign_of_sum(expr, region) if expr.is_Add else None
 
 
+def _sign_between(low: float, high: float) -> int | None:
+    return int(high > 0) - int(low < 0) if low >= 0 or high <= 0 else None
+
+
 def _shared_sign(expr: sp.Expr, region: Region) -> int | None:
     """The sign of a sum whose terms all have it."""
     shared = 0
@@ -56,9 +59,8 @@ def _shared_sign(expr: sp.Expr, region: Region) -> int | None:
 
 
 def _sign_of_sum(expr: sp.Expr, region: Region) -> int | None:
-    low, high = enclose(expr, region)
-    if low >= 0 or high <= 0:
-        return int(high > 0) - int(low < 0)
+    if (plain := _sign_between(*enclose(expr, region))) is not None:
+        return plain
     polynomial = rational_polynomial(expr, region)
     if polynomial is None:
         return 0 if is_zero(expr) else _shared_sign(expr, region)

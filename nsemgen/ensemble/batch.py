@@ -85,7 +85,8 @@ class Unit:
     """A batch that one thread runs in one call of the driver. Others may watch it, or cancel it."""
 
     def __init__(self, batch: Batch, outputs: Outputs) -> None:
-        grid, self._batch, self._outputs = batch.grid, batch, outputs
+        grid = batch.grid
+        self._keep_alive = batch, outputs  # the job holds only the addresses of their arrays
         self._machine = loading.machine(batch.source)
         self._moments = None if batch.keeps_paths else np.empty((grid.saves, batch.layout["outputs"], 4))
         self._stop_times = outputs.stop_times

@@ -27,7 +27,7 @@ from nsemgen.files import PathLike
 from nsemgen.model.expressions import as_count, as_numbers, by_name
 from nsemgen.model.sde import default_values, system_of
 from nsemgen.model.system import require_values
-from nsemgen.results.record import Stopped
+from nsemgen.results.record import STATISTICS, Stopped
 from nsemgen.results.solution import Solution
 from nsemgen.solver import arguments, sweep
 from nsemgen.solver.diagnostics import diagnose
@@ -174,7 +174,7 @@ class Solver:
         if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()) or axes.keys() & fixed.keys():
             raise ModelError("sweep needs a flat list of values for each swept parameter, and none of those in params.")
         check_fits(
-            5 * math.prod(map(len, axes.values())),
+            len(STATISTICS) * math.prod(map(len, axes.values())),
             make_grid(t_span, h, save_at).saves,
             self._generated.layout["outputs"],
             True,
@@ -206,9 +206,10 @@ class Solver:
 
         It gives the same paths as this solver. Its parameters are fixed: at the model's values, or at `params`.
         """
-        run, values = self._values(params)
-        if run.shape:
+        overrides = arguments.read_params(params, self._extras.parameters)
+        if any(value.ndim for value in overrides.values()):
             raise ModelError("An exported solver takes one value for each parameter, not an array.")
+        run, values = self._values(overrides)
         names = [*self._extras.parameters, *self._generated.settings]
         write_module(
             path,
@@ -218,16 +219,10 @@ class Solver:
             list(zip(names, values[0].tolist(), strict=True)),
         )
 
-    def _values(
-        self, params: Any, paths: Any = 1, lengths: dict[str, int] | None = None
-    ) -> tuple[RunValues, np.ndarray]:
+    def _values(self, overrides: Mapping[sp.Symbol, Any]) -> tuple[RunValues, np.ndarray]:
         """A run's checked parameter values, and their table for the kernel, with the scheme's settings."""
         symbols = self._extras.parameters
-        overrides = arguments.read_params(params, symbols)
-        lengths = {} if lengths is None else lengths
-        lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
-        arguments.count_paths(paths, lengths)
-        run = RunValues(self._guard, self._defaults | overrides)
+        run = RunValues(self._guard, {**self._defaults, **overrides})
         if len(run.values) < len(symbols):
             require_values(list(symbols.values()), run.values, self._system)
         self._guard.recheck(run)
@@ -261,8 +256,10 @@ class Solver:
         lengths = ({"x0": len(starts)} if len(starts) > 1 else {}) | (
             {} if increments is None else {"dW": len(increments)}
         )
-        run, values = self._values(params, paths, lengths)
+        overrides = arguments.read_params(params, self._extras.parameters)
+        lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
         count = arguments.count_paths(paths, lengths)
+        run, values = self._values(overrides)
         check_fits(count, grid.saves, layout["outputs"], keep == "paths")
         arguments.check_tables(self._extras.readings, system.time, run.values, grid)
         self._starts.check(starts, run.values, grid.t0)
