@@ -64,7 +64,7 @@ def test_npz_is_read_back_whole(tmp_path, keep):
 
 
 def test_a_file_in_format_1_still_opens():
-    stored, fresh = ng.load(ROOT / "tests" / "results" / "format_1.npz"), rich_run("paths")
+    stored, fresh = ng.load(ROOT / "tests" / "released" / "files" / "tables_and_options.npz"), rich_run("paths")
     assert (stored.sde, stored.seed, stored.stop, stored.options) == (fresh.sde, fresh.seed, fresh.stop, fresh.options)
     np.testing.assert_allclose(stored[FORMULA], fresh[FORMULA], rtol=1e-12)
 
