@@ -1,11 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
+WHEEL := .venv-wheel/bin
 
-.PHONY: demo test lint paper bench
+.PHONY: demo demo-wheel test lint paper bench
 
 demo: .venv/has-plot
 	$(BIN)/python examples/decay.py
+
+# The same job with nothing of the checkout but the script: a wheel, installed in an environment of its own.
+demo-wheel: | $(WHEEL)/python
+	rm -rf dist
+	$(WHEEL)/python -m pip wheel --quiet --no-deps --wheel-dir dist .
+	$(WHEEL)/python -m pip uninstall --quiet --quiet --yes nsemgen
+	$(WHEEL)/python -m pip install --quiet dist/nsemgen-*.whl
+	$(WHEEL)/python -I examples/decay.py
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
@@ -26,7 +35,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.scaling
 	$(BENCH)/python -m benchmarks.accuracy
 
-$(BIN)/python $(BENCH)/python:
+$(BIN)/python $(BENCH)/python $(WHEEL)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
 .venv/has-%: pyproject.toml | $(BIN)/python

@@ -6,7 +6,7 @@ import time
 from importlib import metadata
 from pathlib import Path
 
-from nsemgen.ensemble.running import available_cores
+from nsemgen.ensemble.threads import available_cores
 
 CORES = available_cores()
 

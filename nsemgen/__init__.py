@@ -7,12 +7,14 @@ from nsemgen.errors import ModelError, NotInvariantError, NsemgenWarning
 from nsemgen.version import __version__
 
 if TYPE_CHECKING:
-    from nsemgen.accuracy import Convergence, convergence
     from nsemgen.analysis.certificate import Certificate, analyze
     from nsemgen.compiler import compile
+    from nsemgen.ir.step import Step
     from nsemgen.model.sde import SDE
     from nsemgen.results.solution import Solution, load
+    from nsemgen.schemes.base import Scheme
     from nsemgen.solver.solver import Solver
+    from nsemgen.studies.convergence import Convergence, convergence
     from nsemgen.symbolic.table import table
 
 # Imported on first use, so that the command line starts without sympy or numba.
@@ -22,11 +24,13 @@ _HOMES = {
     "analyze": "analysis.certificate",
     "Certificate": "analysis.certificate",
     "compile": "compiler",
+    "Scheme": "schemes.base",
+    "Step": "ir.step",
     "Solver": "solver.solver",
     "Solution": "results.solution",
     "load": "results.solution",
-    "convergence": "accuracy",
-    "Convergence": "accuracy",
+    "convergence": "studies.convergence",
+    "Convergence": "studies.convergence",
 }
 
 __all__ = [
@@ -36,8 +40,10 @@ __all__ = [
     "ModelError",
     "NotInvariantError",
     "NsemgenWarning",
+    "Scheme",
     "Solution",
     "Solver",
+    "Step",
     "__version__",
     "analyze",
     "compile",

@@ -12,8 +12,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from nsemgen.errors import ModelError, NotInvariantError
-from nsemgen.extras import require
 from nsemgen.files import check_target, replacing
+from nsemgen.optional import require
 from nsemgen.version import __version__
 
 if TYPE_CHECKING:
@@ -43,13 +43,13 @@ def _parser() -> argparse.ArgumentParser:
     command(_check).add_argument("--json", action="store_true", help="print the certificate as JSON")
     run, generate = command(_run), command(_generate)
     for sub in (run, generate):
-        sub.add_argument("--scheme", help="fitted (the default), nsem, em, bim or nonlocal")
+        sub.add_argument("--scheme", help="the scheme, by name; docs/schemes.md lists them")
         sub.add_argument(
             "--option",
             action="append",
             default=[],
             metavar="NAME=VALUE",
-            help="alpha, c0 or c1, for the scheme",
+            help="an option of the scheme, such as alpha",
         )
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
@@ -65,8 +65,8 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
-    from nsemgen.model.equations import read_number
-    from nsemgen.model.tokens import standard_name
+    from nsemgen.reading.equations import read_number
+    from nsemgen.reading.tokens import standard_name
 
     found = {}
     for text in texts:
@@ -79,8 +79,8 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
 
 def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
     """The model, with the values of --set as its own, and the file's [run] table."""
-    from nsemgen.model.model_file import read_model_file
     from nsemgen.model.sde import SDE
+    from nsemgen.reading.model_file import read_model_file
 
     for target in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
         if check_target(target) == Path(args.model).resolve():
@@ -91,10 +91,11 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
 
 def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
     from nsemgen.compiler import generate
+    from nsemgen.schemes import DEFAULT_SCHEME
 
-    in_file, options = settings.pop("scheme", "fitted"), _assignments(args.option, "--option")
+    in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
     for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
-        raise ModelError(f"--option takes alpha, c0 or c1, not {name!r}.")
+        raise ModelError(f"--option takes an option of the scheme, such as alpha, not {name!r}.")
     return generate(sde, args.scheme or in_file, check=not args.no_check, **options)
 
 
@@ -116,7 +117,7 @@ def _generate(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
-    from nsemgen.model.equations import read_number
+    from nsemgen.reading.equations import read_number
     from nsemgen.results import storage, tables
 
     sde, settings = _read(args)

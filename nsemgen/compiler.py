@@ -8,19 +8,44 @@ from typing import Any
 
 from nsemgen.analysis.certificate import analyze
 from nsemgen.codegen import loading
-from nsemgen.codegen.program import build_program
 from nsemgen.codegen.render import render
-from nsemgen.errors import ModelError, suggestion
+from nsemgen.codegen.spelling import is_reserved
+from nsemgen.ir.bookkeeping import keep_books
+from nsemgen.ir.checking import check_types
+from nsemgen.ir.exponentials import share_exponentials
+from nsemgen.ir.hoisting import hoist
+from nsemgen.ir.naming import name_values
+from nsemgen.ir.observing import observe_outputs
+from nsemgen.ir.program import Program
+from nsemgen.ir.pruning import prune
+from nsemgen.ir.repeats import remove_repeats
+from nsemgen.ir.scheduling import schedule
+from nsemgen.ir.stopping import stop_paths
 from nsemgen.model.sde import SDE, equation_lines, system_of
-from nsemgen.schemes import registry
-from nsemgen.solver.outputs import Extras
+from nsemgen.schemes import DEFAULT_SCHEME, find
+from nsemgen.schemes.base import Scheme, trace
+from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard
+from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
+
+
+def translate(scheme: Scheme, outputs: Outputs) -> Program:
+    """A scheme's step, through every pass."""
+    program = trace(scheme, list(outputs.parameters.values()))
+    program = stop_paths(program, outputs.stop)
+    program = keep_books(program)
+    program = observe_outputs(program, outputs.observe)
+    program = check_types(program)
+    program = name_values(prune(program), is_reserved)
+    program = prune(hoist(program))
+    program = share_exponentials(program)
+    return remove_repeats(program)
 
 
 def generate(
     sde: SDE,
-    scheme: str = "fitted",
+    scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
@@ -28,21 +53,22 @@ def generate(
     **options: Any,
 ) -> Solver:
     """All of `compile` but the machine code, which the solver then makes at its first run."""
-    system, schemes = system_of(sde), registry()
-    if not isinstance(scheme, str) or scheme not in schemes:
-        raise ModelError(f"There is no scheme {scheme!r}. {suggestion(str(scheme), schemes)}")
-    method, extras = schemes[scheme](system, options, checked=check), Extras(system, observe, stop)
-
+    system = system_of(sde)
+    method, outputs = find(scheme)(system, options, checked=check), Outputs(system, observe, stop)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
-    program = build_program(method, list(extras.parameters.values()), extras.observe, extras.stop)
-    recipe = partial(generate, sde, scheme, check=check, observe=observe, stop=stop, **options)  # for pickle
-    return Solver(guard, extras, render(program, method, equation_lines(sde)), recipe)
+
+    program = translate(method, outputs)
+    about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
+    about += [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
+    planner = Planner(guard, outputs, render(schedule(program), about), program.settings)
+    recipe = partial(generate, sde, scheme, check=check, observe=outputs.given_observe, stop=stop, **options)
+    return Solver(planner, recipe)
 
 
 def compile(
     sde: SDE,
-    scheme: str = "fitted",
+    scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
@@ -53,11 +79,11 @@ def compile(
 
     Args:
         sde: The model.
-        scheme: "fitted", "nsem", "em", "bim" or "nonlocal".
+        scheme: The name of one in docs/schemes.md, or a subclass of `Scheme`.
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
         stop: A condition. A path is frozen when it first holds.
-        **options: `alpha` and `denominator` for "nsem", `alpha` for "nonlocal", `c0` and `c1` for "bim".
+        **options: The scheme's own.
     """
     solver = generate(sde, scheme, check=check, observe=observe, stop=stop, **options)
     loading.machine(solver.source)

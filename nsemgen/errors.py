@@ -1,15 +1,17 @@
 """The errors and warnings that users see, and helpers for wording them."""
 
-from __future__ import annotations
-
 import difflib
 import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
-_PACKAGE_FOLDER = os.path.dirname(__file__) + os.sep
+if TYPE_CHECKING:
+    from nsemgen.analysis.certificate import Certificate
+
+# Our own code is the package's folder or, in an exported module, this one file.
+_OWN_CODE = os.path.dirname(__file__) + os.sep if __name__ == "nsemgen.errors" else inspect.getfile(lambda: None)
 
 
 class ModelError(ValueError):
@@ -19,7 +21,7 @@ class ModelError(ValueError):
 class NotInvariantError(ModelError):
     """The model can leave its box. `certificate` says where."""
 
-    def __init__(self, message: str, certificate: Any = None) -> None:
+    def __init__(self, message: str, certificate: "Certificate | None" = None) -> None:
         super().__init__(message)
         self.certificate = certificate
 
@@ -31,7 +33,7 @@ class NsemgenWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `NsemgenWarning` that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NsemgenWarning, stacklevel=level)
 

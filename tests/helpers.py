@@ -1,6 +1,7 @@
 """Small tools that several tests use."""
 
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -34,3 +35,11 @@ def assert_variance(samples, expected, errors=4.0, bias=0.0):
 
 def increments(paths, steps, channels, h, seed=0):
     return np.random.default_rng(seed).normal(0, np.sqrt(h), (paths, steps, channels))
+
+
+def manual_names(page, blocks):
+    """What the first Python blocks of a page of the manual define."""
+    text, names = (ROOT / "docs" / page).read_text(encoding="utf-8"), {"__name__": "manual"}
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[:blocks]:
+        exec(code, names)
+    return names

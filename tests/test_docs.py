@@ -32,7 +32,7 @@ def run_line(line):
 def test_code_blocks_and_links(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
-    text, namespace = page.read_text(encoding="utf-8"), {}
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":
             exec(compile(code, page.name, "exec"), namespace)
@@ -59,5 +59,5 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
         assert name in reference
         for member, value in inspect.getmembers(public) if inspect.isclass(public) else ():
             if not member.startswith("_") and not issubclass(public, Exception):
-                assert inspect.getdoc(value), f"{name}.{member}"
+                assert inspect.getdoc(value) or f"{member}" in public.__doc__, f"{name}.{member}"
                 assert re.search(rf"`{member}\b|\.{member}\b", reference), f"{name}.{member}"

@@ -36,3 +36,8 @@ def test_an_installed_copy_finds_its_templates_and_solves(package, tmp_path):
 
     output = python("-c", SCRIPT, cwd=tmp_path, env={"PYTHONPATH": str(site)}).stdout
     assert output.strip() == f"{site / 'nsemgen' / '__init__.py'} 0.367879"
+    assert (site / "nsemgen" / "py.typed").exists()
+    if package is wheel:
+        demo = python(ROOT / "examples" / "decay.py", cwd=tmp_path, env={"PYTHONPATH": str(site)}).stdout
+        assert "Verdict: invariant" in demo
+        assert "paths that left" in demo

@@ -12,17 +12,16 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.analysis import report
-from nsemgen.analysis.bounds import Bound, constant_of
-from nsemgen.analysis.conditions import Finding, Kind, Requirement
-from nsemgen.analysis.conservation import conservation_laws
-from nsemgen.analysis.corner import corner_bound
-from nsemgen.analysis.denominators import phi, step_symbol
+from nsemgen.analysis.analysis import Analysis
+from nsemgen.analysis.bounds.constants import Bound
+from nsemgen.analysis.bounds.corner import corner_bound
+from nsemgen.analysis.bounds.denominators import phi, step_symbol
+from nsemgen.analysis.bounds.step_sizes import Risk, paper_step
+from nsemgen.analysis.faces.conditions import Finding, Kind, Requirement
+from nsemgen.analysis.faces.hypotheses import check_hypotheses
 from nsemgen.analysis.frame import Frame
-from nsemgen.analysis.hypotheses import check_hypotheses
-from nsemgen.analysis.invariance import invariance_of
-from nsemgen.analysis.step_sizes import Risk, paper_step
+from nsemgen.checks import as_number, by_name
 from nsemgen.errors import ModelError, suggestion
-from nsemgen.model.expressions import as_number, by_name
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.model.system import Face, require_values
 from nsemgen.symbolic.calculus import derivative
@@ -66,6 +65,7 @@ class Certificate:
 
     def __init__(self, sde: SDE, values: Mapping[sp.Symbol, float]) -> None:
         self.sde, self._system = sde, system_of(sde)
+        self._analysis = Analysis.of(self._system)
         self.params = {p.name: float(value) for p, value in values.items()}
         self._values = {p: exact(value) for p, value in values.items()}
         self._system.check_values(values)
@@ -73,7 +73,7 @@ class Certificate:
             frame = Frame(self._system, self._values)
             for _, expr in self._system.coefficients:
                 frame.valued(expr)
-        self._findings = invariance_of(self._system).findings(self._values)
+        self._findings = self._analysis.invariance.findings(self._values)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return analyze, (self.sde, self.params)
@@ -97,7 +97,7 @@ class Certificate:
         return tuple(self._condition(*key, finding) for key, finding in self._findings.items())
 
     def _condition(self, face: Face, kind: Kind, finding: Finding) -> Condition:
-        invariance, for_user = invariance_of(self._system), self._system.for_user
+        invariance, for_user = self._analysis.invariance, self._system.for_user
         value = for_user(invariance.on_face(face, kind))
         relation = sp.Eq if kind == "noise" else sp.Ge if face.side > 0 else sp.Le
         return Condition(
@@ -120,7 +120,7 @@ class Certificate:
 
     @cached_property
     def _requirement(self) -> Requirement:
-        invariance = invariance_of(self._system)
+        invariance = self._analysis.invariance
         general = invariance.overall()
         if self.verdict != "invariant" or Frame(self._system, self._values).valued(general.test) == sp.true:
             return general
@@ -151,26 +151,26 @@ class Certificate:
     def conserved(self) -> tuple[sp.Expr, ...]:
         """The linear combinations of states that never change."""
         states = self._system.states
-        sums = (sp.Add(*(weight * states[i] for i, weight in law.items())) for law in conservation_laws(self._system))
+        sums = (sp.Add(*(weight * states[i] for i, weight in law.items())) for law in self._analysis.laws)
         return tuple(map(self._system.for_user, sums))
 
     @cached_property
     def _d_faces(self) -> list[tuple[float, float]]:
-        return constant_of(self._system, "D").per_place(self._values)
+        return self._analysis.constant("D").per_place(self._values)
 
     @cached_property
     def _s_faces(self) -> list[tuple[float, float]]:
-        return constant_of(self._system, "S").per_place(self._values)
+        return self._analysis.constant("S").per_place(self._values)
 
     @cached_property
     def D(self) -> Bound:
         """The largest mean of −∂f_i/∂x_i from a face: the α that keeps the drift step in the box."""
-        return constant_of(self._system, "D").bound(self._d_faces)
+        return self._analysis.constant("D").bound(self._d_faces)
 
     @cached_property
     def S(self) -> Bound:
         """The largest ratio of a state's noise to its distance from a face."""
-        return constant_of(self._system, "S").bound(self._s_faces)
+        return self._analysis.constant("S").bound(self._s_faces)
 
     @cached_property
     def corner_D(self) -> Bound:

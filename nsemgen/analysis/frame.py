@@ -9,8 +9,8 @@ from fractions import Fraction
 
 import sympy as sp
 
-from nsemgen.analysis.enclosure import End, Region, fraction
-from nsemgen.analysis.regions import Point, as_sympy, middle
+from nsemgen.analysis.proof.enclosure import End, Region, fraction
+from nsemgen.analysis.proof.regions import Point, as_sympy, middle
 from nsemgen.errors import ModelError
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic.algebra import factored, in_order, substitute

@@ -6,19 +6,21 @@ import json
 import math
 import re
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from nsemgen.analysis.bounds import Bound
+from nsemgen.analysis.bounds.constants import Bound
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.version import __version__
+
+if TYPE_CHECKING:
+    from nsemgen.analysis.certificate import Certificate, Condition
 
 FORMAT_VERSION = 1
 _LONGEST_FORMULA = 160
 _MOST_JACOBIAN_STATES = 6
 
-Certificate = Any  # this module is imported by the one that defines it
 Line = list[str | sp.Basic]  # words and formulas
 
 _VERDICTS = {
@@ -38,7 +40,9 @@ def explain(certificate: Certificate) -> str:
             if status != "refuted":
                 return f"{subject} at {face} is {status}: {c.method}"
             involved = {symbol.name for symbol in c.relation.free_symbols}
-            others = ", ".join(f"{name} = {value:.10g}" for name, value in c.witness.items() if name in involved)
+            others = ", ".join(
+                f"{name} = {value:.10g}" for name, value in (c.witness or {}).items() if name in involved
+            )
             need = "vanish" if c.kind == "noise" else f"not be {'negative' if c.side == 'lower' else 'positive'}"
             return f"{subject} is {c.value:.6g} at {face}{f' with {others}' * bool(others)}, and must {need} there"
     return "every face condition is proved"
@@ -112,7 +116,7 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     yield 'The scheme "nsem"', list(_scheme(c))
 
 
-def _status(condition: Any) -> str:
+def _status(condition: Condition) -> str:
     return f"{condition.status}{' by' if condition.status in ('proved', 'refuted') else ':'} {condition.method}"
 
 

@@ -1,1 +1,1 @@
-"""From a scheme's assignments to machine code: hoisting, scheduling, printing, and the disk cache."""
+"""A scheduled program as numba source, and that source as machine code, through the disk cache."""

@@ -29,7 +29,7 @@ from nsemgen.kernels.primitives import JIT_OPTIONS
 
 Wanted = Callable[[ModuleType], list[tuple[Callable[..., None], Any]]]  # functions to compile, with signatures
 
-KERNEL_FOLDER = Path(kernels.__file__).parent
+_KERNEL_FOLDER = Path(kernels.__file__).parent
 _SOURCE, _CHECKSUM = "solver.py", "checksum"
 
 
@@ -47,7 +47,7 @@ def _toolchain() -> bytes:
         features = ""
     settings = sorted(item for item in os.environ.items() if item[0].startswith("NUMBA_"))
     facts = sys.version, numba.__version__, llvmlite.__version__, np.__version__, settings
-    files = [path.read_bytes() for path in (*sorted(KERNEL_FOLDER.glob("*.py")), Path(__file__))]
+    files = [path.read_bytes() for path in (*sorted(_KERNEL_FOLDER.glob("*.py")), Path(__file__))]
     return repr((facts, llvmlite.binding.get_host_cpu_name(), features)).encode() + b"".join(files)
 
 
@@ -55,7 +55,7 @@ def compile_source(source: str, wanted: Wanted) -> tuple[ModuleType, list[Any]]:
     """Run `source` as a module, and compile the `wanted` functions in it. Not for two threads at once."""
     key = hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
     name, entry = f"nsemgen_{key}", cache_folder() / key
-    if _is_sound(entry):
+    if _is_intact(entry):
         with contextlib.suppress(OSError, RuntimeError):  # another process cleared it, or numba finds it read-only
             return _build(name, source, entry / _SOURCE, wanted)
     else:
@@ -78,7 +78,7 @@ def _checksum(folder: Path) -> bytes:
     return digest.hexdigest().encode()
 
 
-def _is_sound(entry: Path) -> bool:
+def _is_intact(entry: Path) -> bool:
     try:
         return (entry / _CHECKSUM).read_bytes() == _checksum(entry)
     except OSError:
@@ -88,7 +88,7 @@ def _is_sound(entry: Path) -> bool:
 def _publish(draft: Path, entry: Path) -> None:
     with contextlib.suppress(OSError):  # another process was first, or the disk is full
         (draft / _CHECKSUM).write_bytes(_checksum(draft))
-        if entry.exists() and not _is_sound(entry):
+        if entry.exists() and not _is_intact(entry):
             entry.rename(draft.with_name("damaged"))
         draft.rename(entry)
 

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+import importlib
+import inspect
 import threading
 from functools import cache, lru_cache
 from typing import Any
 
-from nsemgen.codegen.cache import KERNEL_FOLDER, compile_source
+from nsemgen.codegen.cache import compile_source
 from nsemgen.kernels.job import STAGE_SIGNATURE
-from nsemgen.kernels.launch import KERNEL_MODULES, Machine
+from nsemgen.kernels.launch import Machine
+from nsemgen.kernels.layout import Kernel
 
 _LOCK = threading.RLock()
 
 
-def kernel(name: str) -> Any:
+def source_of(module: str) -> str:
+    """The text of one of the package's modules."""
+    return inspect.getsource(importlib.import_module(module))
+
+
+def compiled(kernel: Kernel) -> Any:
     """One of the kernels that all models share, compiled when it is first needed."""
     with _LOCK:
-        return _kernel(name)
+        return _compiled(kernel)
 
 
 def machine(source: str) -> Machine:
@@ -26,15 +34,14 @@ def machine(source: str) -> Machine:
 
 
 @cache
-def _kernel(name: str) -> Any:
-    source = (KERNEL_FOLDER / f"{KERNEL_MODULES[name]}.py").read_text(encoding="utf-8")
-    _, (compiled,) = compile_source(
-        source, lambda module: [(vars(module)[name], vars(module)[f"{name.upper()}_SIGNATURE"])]
-    )
-    return compiled
+def _compiled(kernel: Kernel) -> Any:
+    # The cache knows an entry by its source, so that must say which function is meant.
+    source = f"{source_of(kernel.module)}# {kernel.function}\n"
+    return compile_source(source, lambda module: [kernel.found_in(vars(module))])[1][0]
 
 
 @lru_cache(maxsize=256)
 def _machine(source: str) -> Machine:
-    module, stages = compile_source(source, lambda m: [(f, STAGE_SIGNATURE) for section in m.SECTIONS for f in section])
-    return Machine(module.LAYOUT, [len(section) for section in module.SECTIONS], stages, kernel)
+    module, stages = compile_source(source, lambda m: [(f, STAGE_SIGNATURE) for section in m.STAGES for f in section])
+    rest = iter(stages)
+    return Machine(module.LAYOUT, [[next(rest) for _ in section] for section in module.STAGES], compiled)

@@ -2,41 +2,82 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import math
+from collections.abc import Sequence
 
 import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
-from nsemgen.symbolic.operations import Operation, Where
+from nsemgen.codegen import spelling
+from nsemgen.ir.mending import Mending
+from nsemgen.kernels.layout import Kernel
+from nsemgen.symbolic.operations import Operation, Type
 from nsemgen.symbolic.table import Table
+
+TABLE_COLUMNS = ("TIMES", "VALUES", "SLOPES")
+
+
+def row_name(symbol: sp.Symbol) -> str:
+    """The constant that says where a value's row starts."""
+    return f"{spelling.ROW_PREFIX}{symbol.name}"
 
 
 class CodePrinter(StrPrinter):
-    """`tables` gives the name under which the generated module holds each table."""
+    """As it prints, it notes the `imports`, `tables` and `kernels` that the module must then hold."""
 
     printmethod = "_no_method_of_its_own"
 
-    def __init__(self, tables: Mapping[Table, str]) -> None:
+    def __init__(self) -> None:
         super().__init__({"order": "none"})
-        self.tables = tables
+        self.imports: set[spelling.Name] = set()
+        self.tables: dict[Table, str] = {}
+        self.kernels: dict[Kernel, str] = {}
+
+    def call_on_rows(self, call: Operation, result: sp.Symbol) -> str:
+        """The statement for an operation on whole rows."""
+        offset = self._imported(spelling.OFFSET)
+        operands = ", ".join([*(f"{offset}(w, {row_name(symbol)})" for symbol in (*call.args, result)), "lanes"])
+        if not isinstance(call, Mending):
+            return f"{self._imported(spelling.FUNCTIONS[call.func])}({operands})"
+        index = self.kernels.setdefault(call.kernel, spelling.KERNEL_PREFIX + call.kernel.function.upper())
+        return f"{self._imported(spelling.CALL)}({self._imported(spelling.LINKED)}(job, {index}), (job, {operands}))"
+
+    def _imported(self, name: spelling.Name) -> str:
+        if name.module != "builtins":
+            self.imports.add(name)
+        return name.name
 
     def _print(self, expr: sp.Basic, **settings: object) -> str:
         if isinstance(expr, Operation):
-            args = list(map(self._print, expr.args))
-            if isinstance(expr, Where):
-                args[0] = args[0][1:-1]  # a test's own brackets
-            return expr.code.format(*args)
+            return self._operation(expr, [self._print(arg) for arg in expr.args])
         if isinstance(expr, Table):
-            return ", ".join(f"{self.tables[expr]}_{column}" for column in ("TIMES", "VALUES", "SLOPES"))
+            name = self.tables.setdefault(expr, f"{spelling.TABLE_PREFIX}{len(self.tables) + 1}")
+            return ", ".join(f"{name}_{column}" for column in TABLE_COLUMNS)
         if expr.is_Number or expr is sp.zoo:
-            text = "nan" if expr is sp.zoo else repr(expr.p / expr.q if expr.is_Rational else float(expr))
-            return text.upper() if text.lstrip("-") in ("inf", "nan") else text
+            return self._number(math.nan if expr is sp.zoo else expr.p / expr.q if expr.is_Rational else float(expr))
         return str(super()._print(expr, **settings))
 
+    def _operation(self, expr: Operation, operands: Sequence[str]) -> str:
+        if expr.func not in spelling.SIGNS:
+            return f"{self._imported(spelling.FUNCTIONS[expr.func])}({', '.join(operands)})"
+        bracketed = [
+            f"({text})" if kind is Type.TEST else text for text, kind in zip(operands, expr.takes, strict=True)
+        ]
+        return f" {spelling.SIGNS[expr.func]} ".join(bracketed)
+
+    def _number(self, value: float) -> str:
+        if math.isfinite(value):
+            return repr(value)
+        return "-" * (value < 0) + self._imported(spelling.NAN if math.isnan(value) else spelling.INF)
+
     def _print_Add(self, expr: sp.Add, order: str | None = None) -> str:
-        first, *rest = sorted(map(self._print, expr.args), key=lambda term: term.startswith("-"))
-        return first + "".join(f" - {term[1:]}" if term.startswith("-") else f" + {term}" for term in rest)
+        def is_negative(term: sp.Expr) -> bool:
+            return bool(term.as_coeff_Mul()[0].is_extended_negative)
+
+        first, *rest = sorted(expr.args, key=is_negative)
+        terms = (f" - {self._print(-term)}" if is_negative(term) else f" + {self._print(term)}" for term in rest)
+        return self._print(first) + "".join(terms)
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         above, below, sign = [], [], ""

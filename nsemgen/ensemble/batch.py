@@ -1,21 +1,23 @@
 """A range of paths with all that is needed to run it, here or on another machine."""
 
-from __future__ import annotations
-
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from nsemgen.codegen import loading
 from nsemgen.ensemble.grid import Grid
-from nsemgen.ensemble.tally import Tally, tally_of
-from nsemgen.kernels.launch import address
+from nsemgen.ensemble.tally import Tally
+from nsemgen.kernels.launch import SAVE_BETWEEN, Machine, address
+from nsemgen.kernels.layout import Layout
+from nsemgen.results.reducers.base import Reducer
+from nsemgen.results.reducers.moments import Moments
 
 _MOST_UNIT_PATHS = 2**17
 
 
 @dataclass(frozen=True)
-class Split:
+class Partition:
     """How paths are cut into blocks and units of work. It never depends on threads, so statistics cannot."""
 
     width: int
@@ -23,76 +25,77 @@ class Split:
     seconds_per_path: float  # a rough guess
 
 
-def split_for(layout: dict[str, int], paths: int, steps: int) -> Split:
+def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
     """Blocks narrow enough to share among cores, and units of about 0.5 to 50 ms."""
-    seconds = (steps + 2) * (3 * layout["channels"] + 0.1 * layout["cost"] + 0.5) * 1e-9
-    width = min(layout["block"], max(32, -(-paths // 128) * 8))
+    seconds = (steps + 2) * (3 * layout.draws[0] + 0.1 * layout.cost + 0.5) * 1e-9
+    width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
-    return Split(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
+    return Partition(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
 
 
 @dataclass(frozen=True)
-class Outputs:
-    """Where kept paths go: `kept` is (times, outputs, paths), so that a block is written in cache order."""
+class Kept:
+    """Where kept paths go: `outputs` is (times, outputs, paths), so that a block is written in cache order."""
 
-    kept: np.ndarray | None
+    outputs: np.ndarray | None
     stop_times: np.ndarray | None
 
-    def part(self, start: int, stop: int) -> Outputs:
+    def part(self, start: int, stop: int) -> "Kept":
         """Views of some of the paths."""
-        return Outputs(*(None if array is None else array[..., start:stop] for array in (self.kept, self.stop_times)))
+        return Kept(*(None if array is None else array[..., start:stop] for array in (self.outputs, self.stop_times)))
 
 
 @dataclass(frozen=True)
 class Batch:
-    """`starts` and `values` have one row for each path, or one row for all."""
+    """`starts` and `values` have one row for each path, or one row for all. With no reducer, paths are kept."""
 
-    source: str
-    layout: dict[str, int]
+    machine: Callable[[], Machine]  # it compiles at its first call in a process, and pickles
+    layout: Layout
     grid: Grid
-    split: Split
+    partition: Partition
     seed: int
-    first_path: int
     paths: int
     starts: np.ndarray
     values: np.ndarray
-    increments: np.ndarray | None
-    keeps_paths: bool
+    increments: np.ndarray | None = None
+    reducers: tuple[type[Reducer], ...] = ()
+    first_path: int = 0
 
-    def part(self, start: int, stop: int) -> Batch:
+    def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
         starts, values = (rows if len(rows) == 1 else rows[start:stop] for rows in (self.starts, self.values))
-        increments = None if self.increments is None else self.increments[start:stop]
-        paths = min(stop, self.paths) - start
         return replace(
             self,
             first_path=self.first_path + start,
-            paths=paths,
+            paths=min(stop, self.paths) - start,
             starts=starts,
             values=values,
-            increments=increments,
+            increments=None if self.increments is None else self.increments[start:stop],
         )
 
-    def new_outputs(self) -> Outputs:
+    def room(self) -> Kept:
         """Room for what the batch keeps."""
-        if not self.keeps_paths:
-            return Outputs(None, None)
-        kept = np.empty((self.grid.saves, self.layout["outputs"], self.paths))
-        return Outputs(kept, np.empty(self.paths) if self.layout["stops"] else None)
+        if self.reducers:
+            return Kept(None, None)
+        outputs = np.empty((self.grid.saves, self.layout.outputs, self.paths))
+        return Kept(outputs, np.empty(self.paths) if self.layout.stops else None)
 
 
 class Unit:
     """A batch that one thread runs in one call of the driver. Others may watch it, or cancel it."""
 
-    def __init__(self, batch: Batch, outputs: Outputs) -> None:
-        grid = batch.grid
-        self._keep_alive = batch, outputs  # the job holds only the addresses of their arrays
-        self._machine = loading.machine(batch.source)
-        self._moments = None if batch.keeps_paths else np.empty((grid.saves, batch.layout["outputs"], 4))
-        self._stop_times = outputs.stop_times
-        if batch.layout["stops"] and not batch.keeps_paths:
-            self._stop_times = np.empty(batch.paths)
-        self._job = self._machine.new_job(
+    def __init__(self, batch: Batch, kept: Kept) -> None:
+        grid, layout, machine = batch.grid, batch.layout, batch.machine()
+        self._machine = machine
+        self._reduced = tuple(
+            kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size))) for kind in batch.reducers
+        )
+        entries = [(machine.compiled(r.update).address, address(r.cells), r.cell_size) for r in self._reduced]
+        reducers = np.array(entries, dtype=np.int64) if entries else None
+        self._counts = np.zeros(layout.rows.counters.size)
+        self._stop_times = np.empty(batch.paths) if layout.stops and batch.reducers else kept.stop_times
+        self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
+        self._job = machine.new_job(
             t0=grid.t0,
             t1=grid.t1,
             h=grid.h,
@@ -104,24 +107,35 @@ class Unit:
             seed=batch.seed,
             first_path=batch.first_path,
             paths=batch.paths,
-            width=batch.split.width,
+            width=batch.partition.width,
             starts=address(batch.starts),
             starts_vary=len(batch.starts) > 1,
             values=address(batch.values),
             values_vary=len(batch.values) > 1,
             increments=address(batch.increments),
-            kept=address(outputs.kept),
-            kept_stride=0 if outputs.kept is None else outputs.kept.strides[1] // 8,
-            moments=address(self._moments),
+            kept=address(kept.outputs),
+            kept_stride=0 if kept.outputs is None else kept.outputs.strides[1] // 8,
             stop_times=address(self._stop_times),
-            add_moments=0 if batch.keeps_paths else loading.kernel("add_moments").address,
-            step_between=loading.kernel("step_between").address if grid.off_grid else 0,
+            reducers=address(reducers),
+            reducer_count=len(entries),
+            counts=address(self._counts),
+            save_between=machine.compiled(SAVE_BETWEEN).address if grid.off_grid else 0,
         )
 
     def run(self) -> Tally:
         """Run the paths."""
-        self._machine.run(self._job)
-        return tally_of(self._job, self._moments, self._stop_times)
+        job, times = self._job, self._stop_times
+        self._machine.run(job)
+        return Tally(
+            paths=job.paths,
+            exits=job.exits,
+            nonfinite=job.nonfinite,
+            first_nonfinite=job.first_nonfinite if job.nonfinite else math.inf,
+            live_steps=job.live_steps,
+            counts=self._counts,
+            reduced=self._reduced,
+            stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
+        )
 
     @property
     def path_steps(self) -> int:

@@ -1,16 +1,15 @@
 """The steps of a run, and the times at which it saves."""
 
-from __future__ import annotations
-
+import math
 from dataclasses import dataclass
+from decimal import Decimal
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from nsemgen.checks import as_number, as_numbers
 from nsemgen.errors import ModelError
-from nsemgen.kernels.launch import count_steps, grid_times, time_slack
-from nsemgen.model.expressions import as_number, as_numbers
 
 MOST_STEPS = 10**13
 
@@ -43,6 +42,29 @@ class Grid:
             return self.save_at
         grid = self.t0, self.t1, self.h, self.steps
         return _few_times(*grid).copy() if self.steps < 1000 else grid_times(*grid)
+
+
+def time_slack(t0: float, t1: float, h: float) -> float:
+    """Two times this close are one time that was rounded in two ways."""
+    return max(1e-9 * min(h, t1 - t0), 4 * math.ulp(max(abs(t0), abs(t1))))
+
+
+def count_steps(t0: float, t1: float, h: float) -> tuple[int, float]:
+    """The number of steps from t0 to t1, and the length of the last, which lands on t1."""
+    slack = time_slack(t0, t1, h)
+    steps = max(1, math.ceil((t1 - t0 - slack) / h))
+    last = t1 - (t0 + (steps - 1) * h)
+    return steps, h if abs(last - h) <= slack else last
+
+
+def grid_times(t0: float, t1: float, h: float, steps: int) -> np.ndarray:
+    """Every time of the grid. With h = 0.3, the fourth is 0.9 and not 0.8999999999999999."""
+    times = t0 + h * np.arange(steps + 1)
+    decimals = max(-int(Decimal(repr(number)).as_tuple().exponent) for number in (t0, h))
+    if 0 < decimals < 10 and max(abs(t0), abs(t1)) < 1e5:
+        times = times.round(decimals)
+    times[-1] = t1
+    return times
 
 
 def read_span(t_span: Any) -> tuple[float, float]:

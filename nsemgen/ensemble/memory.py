@@ -6,7 +6,7 @@ from pathlib import Path
 from nsemgen.errors import ModelError
 
 _ALWAYS_FITS = 2**26
-_STATISTICS_IN_FLIGHT = 32  # roughly, how many units' moments are held at once
+_STATISTICS_IN_FLIGHT = 32  # roughly, how many units' cells are held at once
 _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
@@ -24,9 +24,10 @@ def _size(count: float) -> str:
     return f"{count / 1e12:,.1f} TB" if count >= 1e12 else f"{count / 1e9:,.1f} GB"
 
 
-def check_fits(paths: int, times: int, outputs: int, keeps_paths: bool) -> None:
-    """Raise a `ModelError` that gives the size and the remedies."""
-    needed = 8 * times * (2 + outputs * (paths if keeps_paths else 4 * min(paths, _STATISTICS_IN_FLIGHT)))
+def check_fits(paths: int, times: int, outputs: int, cell_size: int = 0) -> None:
+    """Raise a `ModelError` that gives the size and the remedies. With no reducer's cells, paths are kept."""
+    keeps_paths = not cell_size
+    needed = 8 * times * (2 + outputs * (paths if keeps_paths else cell_size * min(paths, _STATISTICS_IN_FLIGHT)))
     if needed > _ALWAYS_FITS and needed > (available := _available()):
         what = f"{paths:,} path{'s' * (paths > 1)}" if keeps_paths else "statistics"
         remedy = 'Use keep="stats" for the mean, variance and range, or save' if keeps_paths else "Save"

@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from typing import Any, Self
 
 _QUIET_SECONDS = 1.0
 
@@ -15,24 +13,29 @@ def _has_audience() -> bool:
     return "ipykernel" in sys.modules or bool(sys.stderr is not None and sys.stderr.isatty())
 
 
-@contextmanager
-def progress_bar(total: int, wanted: bool | None, unit: str = " steps") -> Iterator[Callable[[int], None]]:
-    """Yield a function that takes the count done. By default a bar shows after a second, if anyone looks."""
-    shown = _has_audience() if wanted is None else wanted
-    due = time.monotonic() + (0.0 if wanted else _QUIET_SECONDS)
-    bars: list[Any] = []
+class Progress:
+    """Call it with the count done. Unless `wanted` says otherwise, a bar shows after a second, if anyone looks."""
 
-    def report(done: int) -> None:
-        if shown and not bars and time.monotonic() >= due:
+    def __init__(self, total: int, wanted: bool | None, unit: str = " steps") -> None:
+        self._total, self._wanted, self._unit = total, wanted, unit
+        self._due = time.monotonic() + (0.0 if wanted else _QUIET_SECONDS)
+        self._bar: Any = None
+
+    def __call__(self, done: int) -> None:
+        """Show that this much is done."""
+        if self._bar is not None:
+            self._bar.update(done - self._bar.n)
+        elif time.monotonic() >= self._due and (_has_audience() if self._wanted is None else self._wanted):
             from tqdm import tqdm  # the text bar works in a notebook too, with no widgets to install
 
-            bars.append(tqdm(total=total, initial=done, unit=unit, unit_scale=True, leave=bool(wanted)))
-        for bar in bars:
-            bar.update(done - bar.n)
+            self._bar = tqdm(
+                total=self._total, initial=done, unit=self._unit, unit_scale=True, leave=bool(self._wanted)
+            )
 
-    try:
-        report(0)
-        yield report
-    finally:
-        for bar in bars:
-            bar.close()
+    def __enter__(self) -> Self:
+        self(0)
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._bar is not None:
+            self._bar.close()

@@ -1,66 +1,49 @@
 """What a range of paths adds up to, and how two ranges merge."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-
-def merge_moments(count_a: int, a: Any, count_b: int, b: Any) -> np.ndarray:
-    """Merge arrays whose last axis is the mean, the sum of squared deviations, the minimum and the maximum."""
-    if not count_a or not count_b:
-        return np.asarray(a if count_a else b)
-    share, merged = count_b / (count_a + count_b), np.empty_like(a)
-    with np.errstate(all="ignore"):
-        gap = b[..., 0] - a[..., 0]
-        merged[..., 0] = np.where(np.isfinite(gap), a[..., 0] + gap * share, a[..., 0] + b[..., 0])
-        merged[..., 1] = a[..., 1] + b[..., 1] + gap * gap * (count_a * share)
-    merged[..., 2], merged[..., 3] = np.minimum(a[..., 2], b[..., 2]), np.maximum(a[..., 3], b[..., 3])
-    return merged
+from nsemgen.results.reducers.base import Reducer
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Counts and moments over some paths."""
+    """Counts and summaries over some paths."""
 
     paths: int
     exits: int
-    broken: int
-    first_broken: float
-    replaced: int
-    live_steps: int
-    moments: np.ndarray | None  # (times, outputs, 4)
-    stopped: int = 0
-    stop_moments: np.ndarray | None = None
+    nonfinite: int
+    first_nonfinite: float  # the earliest time at which a path was not finite, or ∞
+    live_steps: int  # the steps of the grid that paths took before they stopped
+    counts: np.ndarray  # of steps, for each of the scheme's counters
+    reduced: tuple[Reducer, ...]  # of the outputs
+    stop_times: Reducer | None
 
-    def __add__(self, other: Tally) -> Tally:
+    def __add__(self, other: "Tally") -> "Tally":
         return Tally(
             self.paths + other.paths,
             self.exits + other.exits,
-            self.broken + other.broken,
-            min(self.first_broken, other.first_broken),
-            self.replaced + other.replaced,
+            self.nonfinite + other.nonfinite,
+            min(self.first_nonfinite, other.first_nonfinite),
             self.live_steps + other.live_steps,
-            None if self.moments is None else merge_moments(self.paths, self.moments, other.paths, other.moments),
-            self.stopped + other.stopped,
-            merge_moments(self.stopped, self.stop_moments, other.stopped, other.stop_moments),
+            self.counts + other.counts,
+            tuple(ours.merge(theirs) for ours, theirs in zip(self.reduced, other.reduced, strict=True)),
+            self.stop_times and other.stop_times and self.stop_times.merge(other.stop_times),
         )
 
-
-def tally_of(job: Any, moments: np.ndarray | None, stop_times: np.ndarray | None) -> Tally:
-    """The tally of a finished job."""
-    first_broken = job.first_broken if job.broken else math.inf
-    times = () if stop_times is None else stop_times[~np.isnan(stop_times)]
-    spread = (
-        np.array([np.mean(times), np.var(times) * len(times), np.min(times), np.max(times)]) if len(times) else None
-    )
-    return Tally(
-        job.paths, job.exits, job.broken, first_broken, job.replaced, job.live_steps, moments, len(times), spread
-    )
+    def troubles(self) -> dict[str, str]:
+        """A sentence for each kind of trouble that these paths had."""
+        found = {}
+        if self.exits:
+            found["exits"] = f"{self.exits:,} of {self.paths:,} paths left the box. Nothing was clipped."
+        if self.nonfinite:
+            found["nonfinite"] = (
+                f"{self.nonfinite:,} of {self.paths:,} paths stopped being finite, the first at "
+                f"t = {self.first_nonfinite:.10g}. They stay in the results as inf or NaN."
+            )
+        return found
 
 
 def total(tallies: Iterable[Tally]) -> Tally:

@@ -1,59 +1,48 @@
-"""The record through which Python, the driver and a model's generated code talk.
-
-All values of a block of paths live in one workspace of rows. A row holds one quantity for each
-path (or lane) of the block. The rows are, in order: the four below, the states, the observed outputs,
-the parameters, the normals, constants, values that depend on time alone, and scratch.
-"""
+"""The record through which Python, the driver and a model's generated code talk."""
 
 from typing import Any
 
 import numpy as np
 from numba import from_dtype, types
 
-from nsemgen.kernels.primitives import INTEGER, REAL, ROW, Row, call, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.layout import SECTIONS, Rows
+from nsemgen.kernels.primitives import INTEGER, ROW, Row, call, floats_at, inlined, integers_at, offset
 
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-EXITED_ROW = np.int64(0)  # the number of steps that ended outside the box
-SOUND_ROW = np.int64(1)  # the number of steps that ended with every state finite
-STOPPED_ROW = np.int64(2)  # the time at which the path stopped, or ∞
-REPLACED_ROW = np.int64(3)  # 1 if this step's noise was replaced
-FIRST_STATE_ROW = 4
-
-# The sections of a model. Each is a list of stages, which run in order.
-CONSTANTS, TIMED, START, STEP, OBSERVE = np.arange(5, dtype=np.int64)
+STEP, CONSTANTS, TIMED, START, OBSERVE = np.arange(len(SECTIONS), dtype=np.int64)
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
 AHEAD_QUADS = 72  # how many are then made in one go, in fours
-BUFFER = 256  # the most lanes in a block
-SPARE_ROWS = 4  # rows of BUFFER values in `spare`, for any kernel to use in passing
+SPARE_ROWS = 4  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
 
-# Where a model keeps things. `stages` and `sections` are addresses; the other names count rows.
-MODEL_FIELDS = (
-    "stages", "sections", "stride", "states", "outputs", "parameters", "channels", "crossing_normals",
-    "noise_row", "constant_row", "timed_row", "scratch_row", "stops",
+_FIELDS = (
+    # The layout: the first row of each group, and how many it has.
+    *(f"{group}_{part}" for group in Rows._fields for part in ("row", "rows")),
+    "stride", "channels",
+    # The addresses of tables: the stages; where each section's begin; the kernels that they call; and for each
+    # stream that a step draws from, its offset and its number of normals.
+    "stages", "sections", "kernels", "streams", "stream_count",
+    # The addresses of the driver's own kernels.
+    "fill_normals", "save_between",
+    # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
+    "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions",
+    # What to run. Arrays are given by address, with 0 for what is not wanted.
+    "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
+    # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
+    "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts",
+    # Working memory.
+    "work", "side", "before", "spare", "ahead", "unused",
+    # Written as the job runs. Another thread may read `path_steps` and set `cancelled`.
+    "exits", "nonfinite", "first_nonfinite", "live_steps", "path_steps", "cancelled",
+    "block_start", "lanes", "ahead_start", "ahead_end",
 )  # fmt: skip
-# The addresses of the separately compiled kernels.
-KERNEL_FIELDS = ("fill_normals", "fit_tails", "add_moments", "step_between")
-# The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
-GRID_FIELDS = ("t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions")
-# What to run. The rest are addresses, with 0 for what is not wanted, and the strides of their arrays.
-RUN_FIELDS = (
-    "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary",
-    "increments", "kept", "kept_stride", "moments", "stop_times", "work", "spare", "ahead", "unused", "copies",
-)  # fmt: skip
-# Written as the job runs. Another thread may read `path_steps` and set `cancelled`.
-TALLY_FIELDS = ("exits", "broken", "first_broken", "replaced", "live_steps", "path_steps", "cancelled")
-_BLOCK_FIELDS = ("block_start", "lanes", "any_replaced", "ahead_start", "ahead_end")
-
-_TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_broken"), "f8") | {"seed": "u8"}
-_FIELDS = MODEL_FIELDS + KERNEL_FIELDS + GRID_FIELDS + RUN_FIELDS + TALLY_FIELDS + _BLOCK_FIELDS
+_TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_nonfinite"), "f8") | {"seed": "u8"}
 JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
 JOB = from_dtype(JOB_DTYPE)
 
-# stage(workspace, lanes, t, h, dt, job). dt is h, or less on the way to a time between grid points.
-STAGE_SIGNATURE = types.void(ROW, INTEGER, REAL, REAL, REAL, JOB)
+STAGE_SIGNATURE = types.void(ROW, INTEGER, JOB)  # stage(workspace, lanes, job)
 
 
 @inlined
@@ -63,26 +52,15 @@ def row(job: Job, index: int) -> Row:
 
 
 @inlined
-def run_section(job: Job, section: int, lanes: int, t: float, h: float, dt: float) -> None:
-    """Run one section of the model on the first `lanes` lanes."""
-    starts, stages = integers_at(job.sections), integers_at(job.stages)
-    for stage in range(starts[section], starts[section + 1]):
-        call(stages[stage], (floats_at(job.work), lanes, t, h, dt, job))
+def carried(job: Job) -> int:
+    """How many rows, from the first, go with a path from one step to the next."""
+    return job.states_row + job.states_rows
 
 
 @inlined
-def run_shared(job: Job, section: int, t: float, h: float, dt: float) -> None:
-    """Run CONSTANTS or TIMED. Unless parameters differ between paths, one lane serves for all."""
-    first = job.constant_row if section == CONSTANTS else job.timed_row
-    last = job.timed_row if section == CONSTANTS else job.scratch_row
-    if first == last:
-        return
-    run_section(job, section, job.lanes if job.values_vary else 1, t, h, dt)
-    for index in range(first, first if job.values_vary else last):
-        values = row(job, index)
-        value = values[0]
-        for i in range(job.lanes):
-            values[i] = value
+def linked(job: Job, index: int) -> int:
+    """The address of one of the layout's kernels."""
+    return integers_at(job.kernels)[index]
 
 
 @inlined
@@ -90,3 +68,45 @@ def copy(source: Row, target: Row, count: int) -> None:
     """Copy `count` values."""
     for i in range(count):
         target[i] = source[i]
+
+
+@inlined
+def fill(job: Job, first: int, rows: int, value: float) -> None:
+    """Give every lane of some rows one value."""
+    for index in range(first, first + rows):
+        values = row(job, index)
+        for i in range(job.lanes):
+            values[i] = value
+
+
+@inlined
+def run_section(job: Job, section: int, lanes: int) -> None:
+    """Run one section of the model on the first `lanes` lanes."""
+    starts, stages = integers_at(job.sections), integers_at(job.stages)
+    for stage in range(starts[section], starts[section + 1]):
+        call(stages[stage], (floats_at(job.work), lanes, job))
+
+
+@inlined
+def _run_shared(job: Job, section: int, first: int, rows: int) -> None:
+    """Run a section that fills these rows. Unless parameters differ between paths, one lane serves for all."""
+    run_section(job, section, job.lanes if job.values_vary else 1)
+    for index in range(first, first if job.values_vary else first + rows):
+        fill(job, index, np.int64(1), row(job, index)[0])
+
+
+@inlined
+def set_lengths(job: Job, h: float, dt: float) -> None:
+    """Give all lanes one length of step, and work out the constants."""
+    fill(job, job.h_row, job.h_rows, h)
+    fill(job, job.dt_row, job.dt_rows, dt)
+    _run_shared(job, CONSTANTS, job.constants_row, job.constants_rows)
+
+
+@inlined
+def step_from(job: Job, t: float) -> None:
+    """Take one step from the same time in all lanes, with the normals that are in their rows."""
+    if job.t_rows:
+        fill(job, job.t_row, job.t_rows, t)
+        _run_shared(job, TIMED, job.timed_row, job.timed_rows)
+    run_section(job, STEP, job.lanes)

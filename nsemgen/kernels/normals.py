@@ -1,8 +1,8 @@
-"""Normal numbers from Philox4x32-10 and the Box-Muller transform.
+"""Normal numbers from Philox4x32-10 and the transform of Box and Muller (1958), which needs no branch.
 
 The key is the seed. The counter is (path, stream, quad), and each counter gives four normals, so a
-number depends on nothing but where it is used. Normal number step · d + channel of stream 0 drives
-a step; the other streams serve crossings of thresholds and the Brownian bridge.
+number depends on nothing but where it is used. Philox is from Salmon, Moraes, Dror and Shaw, "Parallel
+random numbers: as easy as 1, 2, 3" (2011).
 
 One 32-bit word gives a pair's radius and one its angle. The rare word that leads far into the tail
 is extended with 52 more bits, so the tail is neither cut off nor coarse.
@@ -20,7 +20,6 @@ from nsemgen.kernels.primitives import (
     Row,
     from_bits,
     inlined,
-    interleave_loop,
     offset,
     sqrt,
     to_bits,
@@ -28,8 +27,6 @@ from nsemgen.kernels.primitives import (
 )
 from nsemgen.kernels.vector_math import log_of_normal, small_sin_cos
 
-STREAM = 2**40  # path + STREAM · stream makes the first half of a counter
-CROSSING_STREAM = 1
 _DEEP_TAIL = -2.0 * math.log(2.0**-16)  # past this squared radius, the word is under 2^16
 
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -69,25 +66,30 @@ def _extended(path: int, quad: int, pair: int, seed: np.uint64) -> float:
     return (_one_to_two(word) - 1.0) + fraction * 2.0**-32
 
 
+@inlined
+def _put(rows: Row, stride: int, i: int, words: Words) -> None:
+    rows[i], rows[stride + i] = from_bits(words[0]), from_bits(words[1])
+    rows[2 * stride + i], rows[3 * stride + i] = from_bits(words[2]), from_bits(words[3])
+
+
 FILL_NORMALS_SIGNATURE = types.void(ROW, INTEGER, INTEGER, WORD, INTEGER, INTEGER, INTEGER)
 
 
 def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, along_time: int) -> None:
     """Fill four rows with `count` normals each: for successive paths or, if `along_time` is 1, successive quads.
 
-    Short loops overlap in the processor better than one long one.
+    A row needs room for an even number. Short loops overlap in the processor better than one long one.
     """
     if along_time:
         for i in range(count):
-            a, b, c, d = philox(np.uint64(path), np.uint64(quad + i), seed)
-            rows[i], rows[stride + i] = from_bits(a), from_bits(b)
-            rows[2 * stride + i], rows[3 * stride + i] = from_bits(c), from_bits(d)
+            _put(rows, stride, i, philox(np.uint64(path), np.uint64(quad + i), seed))
     else:
-        for i in range(count):
-            a, b, c, d = philox(np.uint64(path + i), np.uint64(quad), seed)
-            rows[i], rows[stride + i] = from_bits(a), from_bits(b)
-            rows[2 * stride + i], rows[3 * stride + i] = from_bits(c), from_bits(d)
-            interleave_loop()
+        half = (count + 1) >> 1  # two counters at once hide the latency of ten rounds
+        for i in range(half):
+            first = philox(np.uint64(path + i), np.uint64(quad), seed)
+            second = philox(np.uint64(path + i + half), np.uint64(quad), seed)
+            _put(rows, stride, i, first)
+            _put(rows, stride, i + half, second)
 
     for pair in range(2):
         even, odd = offset(rows, 2 * pair * stride), offset(rows, (2 * pair + 1) * stride)

@@ -59,9 +59,9 @@ def _pick(comparison: str, keep_nan: bool) -> Callable[..., Any]:
 _UNARY, _BINARY, _TERNARY = REAL(REAL), REAL(REAL, REAL), REAL(REAL, REAL, REAL)
 
 where = _instruction(REAL(types.boolean, REAL, REAL), lambda builder, *operands: builder.select(*operands))
-# larger and smaller give their second argument if either is NaN; maximum and minimum give NaN.
-larger = _instruction(_BINARY, _pick(">", keep_nan=False))
-smaller = _instruction(_BINARY, _pick("<", keep_nan=False))
+# The fast two are one instruction, and give their second argument if either is NaN; the others give NaN.
+fast_maximum = _instruction(_BINARY, _pick(">", keep_nan=False))
+fast_minimum = _instruction(_BINARY, _pick("<", keep_nan=False))
 maximum = _instruction(_BINARY, _pick(">", keep_nan=True))
 minimum = _instruction(_BINARY, _pick("<", keep_nan=True))
 # These two make a reduction vectorise, and must never meet a NaN.
@@ -106,26 +106,6 @@ def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
         return fused(builder, chains[1], values[0], chains[0])
 
     return REAL(REAL, coefficients), emit
-
-
-@intrinsic
-def interleave_loop(_: Any) -> Any:
-    """As the last statement of a loop: ask LLVM to work on two vectors at once, to hide a long chain's latency."""
-
-    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        def branch_with_hint(target: Any) -> Any:
-            del builder.branch
-            module, jump = builder.module, builder.branch(target)
-            hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(2)])
-            loop = ir.MDValue(module, [], name=str(len(module.metadata)))
-            loop.operands = (loop, hint)  # LLVM knows a loop's hints by a node that names itself
-            jump.set_metadata("llvm.loop", loop)
-            return jump
-
-        builder.branch = branch_with_hint
-        return context.get_dummy_value()
-
-    return types.void(), emit
 
 
 @intrinsic

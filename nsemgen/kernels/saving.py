@@ -4,58 +4,45 @@ import math
 
 from numba import types
 
-from nsemgen.kernels.job import (
-    BUFFER,
-    CONSTANTS,
-    FIRST_STATE_ROW,
-    JOB,
-    OBSERVE,
-    STEP,
-    STOPPED_ROW,
-    TIMED,
-    Job,
-    copy,
-    row,
-    run_section,
-    run_shared,
-)
-from nsemgen.kernels.normals import CROSSING_STREAM, STREAM
-from nsemgen.kernels.primitives import INTEGER, REAL, Row, call, floats_at, inlined, offset, sqrt, where
-
-# Times closer together than h / 2^BRIDGE_DEPTH share their last normal.
-BRIDGE_DEPTH = 20
+from nsemgen.kernels.job import JOB, OBSERVE, Job, carried, copy, fill, row, run_section, set_lengths, step_from
+from nsemgen.kernels.layout import MOST_LANES
+from nsemgen.kernels.primitives import INTEGER, REAL, Row, call, floats_at, inlined, integers_at, offset, sqrt, where
+from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
 
 
 @inlined
 def record(job: Job, save: int, t: float) -> None:
-    """Put the block's outputs in place number `save` of the kept paths or the statistics."""
-    if job.outputs > job.states:
-        run_section(job, OBSERVE, job.lanes, t, job.h, job.h)
-    if job.moments:
-        call(job.add_moments, (job, save))
-    if job.kept:
-        for output in range(job.outputs):
-            place = (save * job.outputs + output) * job.kept_stride + job.block_start
-            copy(row(job, FIRST_STATE_ROW + output), offset(floats_at(job.kept), place), job.lanes)
+    """Hand the block's outputs to the reducers, and put them in place number `save` of the kept paths."""
+    if job.observed_rows:
+        fill(job, job.t_row, job.t_rows, t)
+        run_section(job, OBSERVE, job.lanes)
+    reducers, outputs = integers_at(job.reducers), job.states_rows + job.observed_rows
+    for output in range(outputs):
+        values, place = row(job, job.states_row + output), save * outputs + output
+        for k in range(job.reducer_count):
+            cell = offset(floats_at(reducers[3 * k + 1]), place * reducers[3 * k + 2])
+            call(reducers[3 * k], (values, job.lanes, job.block_start, cell))
+        if job.kept:
+            copy(values, offset(floats_at(job.kept), place * job.kept_stride + job.block_start), job.lanes)
 
 
 @inlined
 def _bridge(job: Job, number: int, whole: Row, fraction: float, result: Row) -> None:
     """The standardised increment over the first `fraction` of a step whose own normal is `whole`.
 
-    The step is halved again and again, and each midpoint has its own stream. So all times in a step
-    lie on one Brownian path, and none depends on which others are saved.
+    This is Lévy's construction: the step is halved again and again, and each midpoint has its own stream.
+    So all times in a step lie on one Brownian path, and none depends on which others are saved.
     """
     quad = floats_at(job.spare)
-    fresh = offset(quad, (number & 3) * BUFFER)
-    path = job.first_path + job.block_start + STREAM * CROSSING_STREAM
+    fresh = offset(quad, (number & 3) * MOST_LANES)
+    path = job.first_path + job.block_start + BRIDGE - STREAM_STEP
     for i in range(job.lanes):
         result[i] = fraction * whole[i]
     node, length, position = 1, 1.0, fraction
     for depth in range(BRIDGE_DEPTH + 1):
         if position == 0.0:
             break
-        call(job.fill_normals, (quad, BUFFER, job.lanes, job.seed, path + STREAM * node, number >> 2, 0))
+        call(job.fill_normals, (quad, MOST_LANES, job.lanes, job.seed, path + STREAM_STEP * node, number >> 2, 0))
         tent = sqrt(position * (1.0 - position)) if depth == BRIDGE_DEPTH else min(position, 1.0 - position)
         weight = tent * sqrt(length)
         for i in range(job.lanes):
@@ -66,40 +53,29 @@ def _bridge(job: Job, number: int, whole: Row, fraction: float, result: Row) -> 
         result[i] /= sqrt(fraction)
 
 
-STEP_BETWEEN_SIGNATURE = types.void(JOB, INTEGER, INTEGER, REAL, REAL)
+SAVE_BETWEEN_SIGNATURE = types.void(JOB, INTEGER, INTEGER, REAL, REAL)
 
 
-def step_between(job: Job, save: int, step: int, t: float, h: float) -> None:
-    """Save a time inside the step just taken from `t`, and leave the block as it was.
-
-    `job.copies` holds the block's rows from before that step, and has room for the rows after it.
-    """
-    fraction, work = floats_at(job.save_fractions)[save], floats_at(job.work)
-    dt, stride = fraction * h, job.stride
-    before, state_size = floats_at(job.copies), (FIRST_STATE_ROW + job.states) * stride
-    after = offset(before, state_size)
-    copy(work, after, job.constant_row * stride)
-    copy(before, work, state_size)
-
+def save_between(job: Job, save: int, step: int, t: float, h: float) -> None:
+    """Save a time inside the step just taken from `t`: take a shorter one from `job.before`, in the side block."""
+    fraction, stride, after = floats_at(job.save_fractions)[save], job.stride, floats_at(job.work)
+    job.work, job.side = job.side, job.work
+    work, dt = floats_at(job.work), fraction * h
+    copy(floats_at(job.before), work, carried(job) * stride)
+    copy(offset(after, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows * stride)
     for channel in range(job.channels):
-        index = job.noise_row + channel
+        index = job.normals_row + channel
         _bridge(job, step * job.channels + channel, offset(after, index * stride), fraction, row(job, index))
     # Whether a path crossed a threshold unseen was settled by the whole step.
-    unseen = row(job, job.noise_row + job.channels)
-    for i in range(job.crossing_normals * stride):
-        unseen[i] = 0.0
-    run_shared(job, CONSTANTS, t, h, dt)
-    run_shared(job, TIMED, t, h, dt)
-    run_section(job, STEP, job.lanes, t, h, dt)
+    fill(job, job.normals_row + job.channels, job.normals_rows - job.channels, 0.0)
+    set_lengths(job, h, dt)
+    step_from(job, t)
 
-    stop_time, stopped = offset(after, STOPPED_ROW * stride), row(job, STOPPED_ROW)
-    for i in range(job.lanes if job.stops else 0):
+    stop_time, stopped_at = offset(after, job.stopped_at_row * stride), row(job, job.stopped_at_row)
+    for i in range(job.lanes if job.stopped_at_rows else 0):
         frozen = stop_time[i] <= t + dt
-        stopped[i] = where(frozen, stop_time[i], math.inf)
-        for index in range(FIRST_STATE_ROW * stride + i, state_size, stride):
+        stopped_at[i] = where(frozen, stop_time[i], math.inf)
+        for index in range(job.states_row * stride + i, carried(job) * stride, stride):
             work[index] = where(frozen, after[index], work[index])
     record(job, save, t + dt)
-
-    copy(after, work, job.constant_row * stride)
-    job.any_replaced = 0
-    run_shared(job, CONSTANTS, t, h, h)
+    job.work, job.side = job.side, job.work

@@ -1,21 +1,20 @@
-"""The rare branch of the fitted scheme: replace a normal that would carry a path over a face."""
-
-import math
+"""A mending pass: replace a normal that would carry a path over a face by one of two values that fit."""
 
 from numba import types
 
-from nsemgen.kernels.job import BUFFER, JOB, REPLACED_ROW, STOPPED_ROW, Job, row
+from nsemgen.kernels.job import JOB, Job
+from nsemgen.kernels.layout import MOST_LANES
 from nsemgen.kernels.primitives import (
     INTEGER,
     ROW,
     Row,
+    fast_maximum,
+    fast_minimum,
     floats_at,
     inlined,
     integers_at,
-    larger,
     offset,
     polynomial,
-    smaller,
     where,
 )
 from nsemgen.kernels.vector_math import exp
@@ -41,10 +40,14 @@ def _mills_ratio(m: float) -> float:
 
 @inlined
 def _replacement(down: float, up: float, z: float) -> float:
-    """One of two values that fit in [−down, up] and together have mean zero."""
-    m, size = smaller(down, up), abs(z)
+    """One of two values that fit in [−down, up] and together have mean zero.
+
+    They stand for the tail |z| > m. Values −m and `far` with mean zero have the variance m · far, and the
+    tail's own is 1 + m/ratio, which gives `far`.
+    """
+    m, size = fast_minimum(down, up), abs(z)
     ratio = _mills_ratio(m)
-    far = smaller(larger(down, up), (ratio + m) / (ratio * m))
+    far = fast_minimum(fast_maximum(down, up), (ratio + m) / (ratio * m))
     roomy_side = where(up >= down, 1.0, -1.0)
     # Φ(−|z|) < 2 Φ(−m) m/(m + far), with both sides divided by p(m).
     deep = _mills_ratio(size) * exp(0.5 * (m - size) * (m + size)) * (m + far) < 2.0 * ratio * m
@@ -59,23 +62,20 @@ def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> 
     marked = 0
     for i in range(lanes):
         fitted[i] = z[i]
-        marked += abs(z[i]) > smaller(down[i], up[i])
+        marked += abs(z[i]) > fast_minimum(down[i], up[i])
     if marked == 0:
         return
 
     # Pack the marked lanes together, so that they too run in vector instructions.
-    chosen, packed = integers_at(job.spare), offset(floats_at(job.spare), BUFFER)
-    stopped, replaced = row(job, STOPPED_ROW), row(job, REPLACED_ROW)
+    chosen, packed = integers_at(job.spare), offset(floats_at(job.spare), MOST_LANES)
     count = 0
     for i in range(lanes):
         chosen[count] = i
-        count += (abs(z[i]) > smaller(down[i], up[i])) & (stopped[i] == math.inf)
+        count += abs(z[i]) > fast_minimum(down[i], up[i])
     for k in range(count):
         i = chosen[k]
-        packed[k], packed[BUFFER + k], packed[2 * BUFFER + k] = down[i], up[i], z[i]
+        packed[k], packed[MOST_LANES + k], packed[2 * MOST_LANES + k] = down[i], up[i], z[i]
     for k in range(count):
-        packed[k] = _replacement(packed[k], packed[BUFFER + k], packed[2 * BUFFER + k])
+        packed[k] = _replacement(packed[k], packed[MOST_LANES + k], packed[2 * MOST_LANES + k])
     for k in range(count):
         fitted[chosen[k]] = packed[k]
-        replaced[chosen[k]] = 1.0
-    job.any_replaced = 1

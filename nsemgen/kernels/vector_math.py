@@ -1,7 +1,9 @@
 """Elementary functions without branches or calls, so that a loop around them vectorises.
 
 numba's wheels have no vector maths library, and one `math.exp` makes a whole loop scalar.
-The polynomials are Chebyshev fits on the reduced ranges, made with `mpmath.chebyfit`.
+The polynomials are Chebyshev fits on the reduced ranges, made with `mpmath.chebyfit`. Arguments are reduced
+as in Cody and Waite's Software Manual for the Elementary Functions (1980): ln 2 and π/2 come in several parts,
+so that taking off a whole multiple loses no digit.
 """
 
 import math
@@ -11,14 +13,14 @@ import numpy as np
 from nsemgen.kernels.primitives import (
     Row,
     copysign,
+    fast_maximum,
+    fast_minimum,
     floor,
     fma,
     from_bits,
     inlined,
-    larger,
     muladd,
     polynomial,
-    smaller,
     to_bits,
     where,
 )
@@ -74,7 +76,7 @@ def _split_exp(x: float) -> tuple[float, float]:
 @inlined
 def exp(x: float) -> float:
     """e^x."""
-    k, p = _split_exp(smaller(710.0, larger(-746.0, x)))
+    k, p = _split_exp(fast_minimum(710.0, fast_maximum(-746.0, x)))
     # 2^k comes in two factors, so that overflow and subnormal results round as they should.
     half = muladd(k, 0.5, _BIASED_ROUNDER)
     first = from_bits(to_bits(half) << _MANTISSA_BITS)
@@ -85,7 +87,7 @@ def exp(x: float) -> float:
 @inlined
 def expm1(x: float) -> float:
     """e^x - 1."""
-    k, p = _split_exp(smaller(710.0, larger(-40.0, x)))
+    k, p = _split_exp(fast_minimum(710.0, fast_maximum(-40.0, x)))
     half_scale = from_bits(to_bits(k + (_BIASED_ROUNDER - 1.0)) << _MANTISSA_BITS)
     return where(abs(x) < 1e-17, x, 2.0 * muladd(p, half_scale, half_scale - 0.5))
 
@@ -96,7 +98,7 @@ def _split_log(x: float) -> tuple[float, float, float]:
     bits = to_bits(x) + _ROOT_HALF_TO_ONE
     k = from_bits((bits >> _MANTISSA_BITS) | _BITS_OF_2_52) - (2.0**52 + 1023.0)
     f = from_bits((bits & _MANTISSA) + _BITS_OF_ROOT_HALF) - 1.0
-    s = f / (2.0 + f)
+    s = f / (2.0 + f)  # log(1 + f) = 2 atanh(s), whose series has only odd terms
     square = s * s
     return k, f, s * muladd(square, polynomial(square, _ATANH), -f)
 
@@ -131,6 +133,7 @@ def log(x: float) -> float:
 def log1p(x: float) -> float:
     """log(1 + x)."""
     y = 1.0 + x
+    # The second term gives back what rounding 1 + x took (Goldberg, 1991).
     return log(y) + where((y > 0.0) & (y < INF), (x - (y - 1.0)) / y, 0.0)
 
 
@@ -139,6 +142,7 @@ def power(x: float, y: float) -> float:
     """x^y. It is NaN for a negative x, unless y is whole."""
     high, low = _long_log(abs(x))
     exponent = y * high
+    # exp magnifies an error in its argument by the argument's size, so the product's lost part is carried along.
     remainder = where(abs(exponent) < 750.0, fma(y, high, -exponent) + y * low, 0.0)
     size = where((y == 0.0) | (abs(x) == 1.0), 1.0, exp(exponent) * (1.0 + remainder))
     if_negative = where(floor(y) == y, where(floor(0.5 * y) == 0.5 * y, size, -size), NAN)

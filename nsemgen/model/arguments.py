@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from nsemgen.checks import by_name
 from nsemgen.errors import ModelError
-from nsemgen.model.expressions import MOST_STATES, as_expression, by_name
+from nsemgen.symbolic.expressions import MOST_STATES, as_expression
 
 Bounds = tuple[sp.Expr, sp.Expr]
 

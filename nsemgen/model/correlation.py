@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
-from nsemgen.model.expressions import as_expression, name_of
 from nsemgen.symbolic.algebra import expanded, is_zero
+from nsemgen.symbolic.expressions import as_expression
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _NEGLIGIBLE_PIVOT = sp.Rational(1, 10**14)

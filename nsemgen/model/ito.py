@@ -16,7 +16,7 @@ from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.removable import filled
 from nsemgen.symbolic.table import Reading
 
-Row = dict[int, sp.Expr]
+Noise = dict[int, sp.Expr]  # one state's entries of g, by channel
 
 
 def reduce_to_ito(
@@ -92,7 +92,7 @@ def check_tables(expr: sp.Basic, states: Sequence[sp.Symbol], place: str) -> Non
             raise ModelError(f"{place} holds {reading}, but a table is a function of time, not of a state.")
 
 
-def _sparse(row: Row) -> Row:
+def _sparse(row: Noise) -> Noise:
     return {j: g for j, g in row.items() if not is_zero(g)}
 
 
@@ -103,7 +103,7 @@ def _real_symbols(domain: Mapping[sp.Symbol, Bounds], others: Sequence[sp.Symbol
     return {sp.Symbol(s.name, **{"positive" if s in positive else "real": True}): s for s in (*domain, *others)}
 
 
-def _rough_first(states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Row], channels: int) -> list[int]:
+def _rough_first(states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Noise], channels: int) -> list[int]:
     """The channels, led by those of states with square-root noise, whatever the order of the states."""
     faces = sorted(faces_of(states, bounds), key=lambda face: face.state.name)
     rough = [j for face in faces if is_rough(list(g[face.index].values()), face) for j in g[face.index]]
@@ -111,7 +111,7 @@ def _rough_first(states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Seque
 
 
 def _ito_correction(
-    row: Row, states: Sequence[sp.Symbol], g: Sequence[Row], correlation: sp.ImmutableMatrix | None
+    row: Noise, states: Sequence[sp.Symbol], g: Sequence[Noise], correlation: sp.ImmutableMatrix | None
 ) -> sp.Expr:
     """½ Σ_jkl R_jl g_kl ∂g_ij/∂x_k, for the row i."""
     terms = [

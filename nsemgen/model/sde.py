@@ -9,15 +9,15 @@ from typing import Any, NoReturn
 import numpy as np
 import sympy as sp
 
+from nsemgen.checks import as_number, by_name, name_of
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model import arguments
 from nsemgen.model.correlation import read_correlation
-from nsemgen.model.equations import read_equations
-from nsemgen.model.expressions import as_number, by_name, name_of
 from nsemgen.model.ito import reduce_to_ito
-from nsemgen.model.model_file import read_model_file
 from nsemgen.model.system import System
+from nsemgen.reading.equations import read_equations
+from nsemgen.reading.model_file import read_model_file
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.symbolic.trees import from_tree, to_tree
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -18,6 +18,8 @@ from nsemgen.symbolic.functions import plain
 from nsemgen.symbolic.limits import leading, towards
 from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.table import Reading
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,15 @@ class System:
     correlation: sp.ImmutableMatrix | None
     rounded: frozenset[int]  # the states whose equations or bounds hold a Float that is no simple number
     originals: Mapping[sp.Symbol, sp.Symbol]  # the user's own symbols
+
+    _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def derived(self, make: Callable[[System], T]) -> T:
+        """`make(self)`, made once and kept as long as this system is."""
+        if make not in self._derived:
+            self._derived[make] = make(self)
+        found: T = self._derived[make]
+        return found
 
     @cached_property
     def faces(self) -> list[Face]:

@@ -4,23 +4,25 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
+from nsemgen.checks import name_of
 from nsemgen.errors import ModelError
-from nsemgen.extras import require
-from nsemgen.model.expressions import name_of
 from nsemgen.model.sde import system_of
-from nsemgen.results.record import Record
+from nsemgen.optional import require
 from nsemgen.symbolic.display import printable
 from nsemgen.symbolic.numeric import evaluate
+
+if TYPE_CHECKING:
+    from nsemgen.results.solution import Solution
 
 _MOST_PANELS = 12
 
 
-def plot_solution(run: Record, symbols: Sequence[Any], ax: Any, samples: int) -> Any:
+def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int) -> Any:
     """Draw some outputs of a run: on new panels, on one Axes, or on one Axes each."""
     pyplot = require("matplotlib.pyplot", "plot")
     names = [name_of(symbol, "plot") for symbol in symbols] or [x.name for x in run.sde.state]
@@ -48,7 +50,7 @@ def plot_solution(run: Record, symbols: Sequence[Any], ax: Any, samples: int) ->
     return ax
 
 
-def _draw(run: Record, name: str, mean: np.ndarray, panel: Any, samples: int, label: str | None) -> None:
+def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, label: str | None) -> None:
     marker = "o" if len(run.t) == 1 else None
     (line,) = panel.plot(
         run.t,
@@ -80,7 +82,7 @@ def _draw(run: Record, name: str, mean: np.ndarray, panel: Any, samples: int, la
     )
 
 
-def _draw_faces(run: Record, name: str, panel: Any, labelled: bool) -> None:
+def _draw_faces(run: Solution, name: str, panel: Any, labelled: bool) -> None:
     system = system_of(run.sde)
     values = {p: np.asarray(run.params[p.name]) for p in system.parameters}
     bounds: list[sp.Expr] = [face.bound for face in system.faces if face.state.name == name]

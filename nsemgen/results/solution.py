@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
+import numpy as np
+
+from nsemgen.checks import as_numbers, name_of
+from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
+from nsemgen.model.sde import SDE
 from nsemgen.results import plots, storage, tables
-from nsemgen.results.record import Record
+from nsemgen.results.reducers import KEEPS, Moments, Reducer
+from nsemgen.results.stopped import Stopped
 
 
-class Solution(Record):
+@dataclass(frozen=True, eq=False, repr=False)
+class Solution:
     """The result of `Solver.solve`.
 
     Attributes:
@@ -17,11 +27,117 @@ class Solution(Record):
         paths: How many paths were run.
         exits: How many left the box at any step, saved or not.
         nonfinite: How many reached a value that is infinite or NaN.
-        fitted_steps: The share of steps whose noise was replaced.
+        counters: The share of steps under each of the scheme's counters.
         stopped: The `share` of paths that stopped, and the `mean` and `var` of their times.
         seed: The seed that was used.
         sde, scheme, options, observe, stop, params, x0, t_span, h: What was run.
     """
+
+    sde: SDE
+    scheme: str
+    options: Mapping[str, Any]
+    observe: Mapping[str, Any]
+    stop: Any
+    params: Mapping[str, Any]
+    x0: np.ndarray
+    t_span: tuple[float, float]
+    h: float
+    seed: int
+    paths: int
+    t: np.ndarray
+    exits: int
+    nonfinite: int
+    counters: Mapping[str, float]
+    stopped: Stopped
+    _kept: np.ndarray | None = None  # (times, outputs, paths)
+    _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
+    _stop_times: np.ndarray | None = None
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        """The names of the states, and then of the observed outputs."""
+        return (*(x.name for x in self.sde.state), *self.observe)
+
+    @property
+    def keep(self) -> str:
+        """Which was kept: "paths" or "stats"."""
+        return next(keep for keep, kinds in KEEPS.items() if kinds == tuple(map(type, self._reduced)))
+
+    @property
+    def fitted_steps(self) -> float:
+        """The share of steps whose noise was replaced."""
+        return self.counters.get("fitted_steps", 0.0)
+
+    def _columns(self, symbol: Any) -> int | slice:
+        if symbol is None:
+            return slice(len(self.sde.state))
+        name = name_of(symbol, "A solution")
+        if name not in self.names:
+            raise ModelError(f"{name!r} is neither a state nor an observed output. {suggestion(name, self.names)}")
+        return self.names.index(name)
+
+    def _values(self, symbol: Any, wanted_for: str) -> np.ndarray:
+        if self._kept is None:
+            raise ModelError(f'{wanted_for} needs paths, and this run kept only statistics. Solve with keep="paths".')
+        return self._kept[:, self._columns(symbol)]
+
+    @property
+    def x(self) -> np.ndarray:
+        """The states, as (paths, times, n)."""
+        return self._values(None, "x").transpose(2, 0, 1)
+
+    def __getitem__(self, symbol: Any) -> np.ndarray:
+        """One state or observed output, as (paths, times)."""
+        return self._values(name_of(symbol, "A solution"), "Indexing").T
+
+    @property
+    def stop_time(self) -> np.ndarray:
+        """When each path stopped, or NaN if it never did."""
+        self._values(None, "stop_time")
+        return np.full(self.paths, np.nan) if self._stop_times is None else self._stop_times
+
+    def _statistic(self, name: str, symbol: Any) -> np.ndarray:
+        for reducer in self._reduced:
+            if name in reducer.statistics:
+                return replace(reducer, cells=reducer.cells[:, self._columns(symbol)]).finish(name)
+        values = self._values(symbol, name)
+        # A few times at once, so that no temporary array is as large as the paths.
+        chunk = max(1, 2**22 // values[0].size)
+        parts = (Moments.of(values[k : k + chunk], name) for k in range(0, len(values), chunk))
+        return np.concatenate([part.finish(name) for part in parts])
+
+    def mean(self, symbol: Any = None) -> np.ndarray:
+        """The mean over paths: (times, n), or (times,) for one state or output."""
+        return self._statistic("mean", symbol)
+
+    def var(self, symbol: Any = None) -> np.ndarray:
+        """The sample variance, shaped like `mean`. It is NaN for a single path."""
+        return self._statistic("var", symbol)
+
+    def stderr(self, symbol: Any = None) -> np.ndarray:
+        """The standard error of `mean`. It says nothing of the scheme's bias."""
+        return self._statistic("stderr", symbol)
+
+    def min(self, symbol: Any = None) -> np.ndarray:
+        """The least value over paths, shaped like `mean`."""
+        return self._statistic("min", symbol)
+
+    def max(self, symbol: Any = None) -> np.ndarray:
+        """The greatest value over paths, shaped like `mean`."""
+        return self._statistic("max", symbol)
+
+    def quantile(self, q: Any, symbol: Any = None) -> np.ndarray:
+        """A quantile over paths, shaped like `mean`. A list of levels adds a first axis."""
+        levels = as_numbers(q, "q")
+        if ((levels < 0) | (levels > 1)).any():
+            raise ModelError(f"q must lie between 0 and 1, not {q!r:.80}.")
+        with np.errstate(all="ignore"):
+            return np.asarray(np.quantile(self._values(symbol, "quantile"), levels, axis=-1))
+
+    def at_last_time(self) -> Self:
+        """The same run, cut down to its last saved time."""
+        reduced = tuple(replace(reducer, cells=reducer.cells[-1:]) for reducer in self._reduced)
+        return replace(self, t=self.t[-1:], _kept=None if self._kept is None else self._kept[-1:], _reduced=reduced)
 
     def plot(self, *symbols: Any, ax: Any = None, samples: int = 8) -> Any:
         """Draw the mean, a band, sample paths and the faces, for the states or for the outputs named.

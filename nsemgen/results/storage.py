@@ -5,29 +5,32 @@ from __future__ import annotations
 import json
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import sympy as sp
 
 from nsemgen.errors import ModelError
-from nsemgen.extras import require
 from nsemgen.files import PathLike, check_target, replacing
 from nsemgen.model.sde import from_record, to_record
+from nsemgen.optional import require
 from nsemgen.results import tables
-from nsemgen.results.record import Record, Stopped
+from nsemgen.results.reducers import KEEPS
+from nsemgen.results.stopped import Stopped
 from nsemgen.symbolic.trees import from_tree, to_tree
 from nsemgen.version import __version__
 
-R = TypeVar("R", bound=Record)
+if TYPE_CHECKING:
+    from nsemgen.results.solution import Solution
 
 FORMAT, FORMAT_VERSION = "nsemgen solution", 1
-_PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite", "fitted_steps")
-_ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "moments": "_moments", "stop_times": "_stop_times"}
+_PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
+_ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
-def _header(run: Record) -> str:
+def _header(run: Solution) -> str:
     return json.dumps(
         {
             "format": FORMAT,
@@ -41,19 +44,22 @@ def _header(run: Record) -> str:
             "params": {name: None if np.ndim(value) else value for name, value in run.params.items()},
             "t_span": run.t_span,
             "stopped": [None if np.isnan(value) else value for value in run.stopped],
+            "fitted_steps": run.fitted_steps,
+            "counters": run.counters,
             **{name: getattr(run, name) for name in _PLAIN},
         }
     )
 
 
-def _write_npz(run: Record, path: Path) -> None:
+def _write_npz(run: Solution, path: Path) -> None:
     arrays = {key: getattr(run, name) for key, name in _ARRAYS.items() if getattr(run, name) is not None}
+    arrays |= {reducer.name: reducer.cells for reducer in run._reduced}
     arrays |= {f"param_{k}": value for k, value in enumerate(run.params.values()) if np.ndim(value)}
     with path.open("wb") as file:
         np.savez(file, header=np.frombuffer(_header(run).encode(), dtype=np.uint8), **arrays)
 
 
-def _write_netcdf(run: Record, path: Path) -> None:
+def _write_netcdf(run: Solution, path: Path) -> None:
     dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=FORMAT_VERSION, header=_header(run))
     for name in [name for name in dataset.data_vars if "/" in name]:  # it would make a group
         dataset = dataset.rename({name: tables.unused(name.replace("/", "_"), dataset.variables)})
@@ -73,21 +79,21 @@ def check_output(path: PathLike) -> None:
         require(module, "data")
 
 
-def save(run: Record, path: PathLike) -> None:
+def save(run: Solution, path: PathLike) -> None:
     """Write a run in the format that its file name ends with."""
     check_output(path)
     with replacing(path) as draft:
         _WRITERS[Path(path).suffix.lower()](run, draft)
 
 
-def load(path: PathLike, kind: type[R]) -> R:
-    """Read a .npz file."""
+def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
+    """Read a .npz file, and `make` a solution of its members."""
     with Path(path).expanduser().open("rb") as file:
         try:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] == FORMAT and header["version"] == FORMAT_VERSION:
-                    return kind(**_members(header, arrays))
+                    return make(**_members(header, arrays))
                 problem = (
                     f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
                 )
@@ -105,6 +111,7 @@ def load(path: PathLike, kind: type[R]) -> R:
 
 
 def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
+    kinds = dict.fromkeys(kind for kinds in KEEPS.values() for kind in kinds)
     params = enumerate(header["params"].items())
     options = {name: from_tree(tree) for name, tree in header["options"].items()}
     return {
@@ -115,6 +122,8 @@ def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
         "params": {name: arrays[f"param_{k}"] if value is None else value for k, (name, value) in params},
         "t_span": tuple(header["t_span"]),
         "stopped": Stopped(*(np.nan if value is None else value for value in header["stopped"])),
+        "counters": header.get("counters", {"fitted_steps": header["fitted_steps"]}),
+        "_reduced": tuple(kind(header["paths"], arrays[kind.name]) for kind in kinds if kind.name in arrays),
         **{name: header[name] for name in _PLAIN},
         **{name: arrays[key] for key, name in _ARRAYS.items() if key in arrays},
     }

@@ -5,13 +5,16 @@ from __future__ import annotations
 import csv
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from nsemgen.extras import require
-from nsemgen.results.record import STATISTICS, Record
+from nsemgen.optional import require
+from nsemgen.results.reducers import Moments
 from nsemgen.symbolic.display import printable
+
+if TYPE_CHECKING:
+    from nsemgen.results.solution import Solution
 
 _MOST_ROWS_SHOWN = 40
 _CSV_CHUNK = 100_000
@@ -23,7 +26,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
 
 
-def summary(run: Record, most_rows: int = _MOST_ROWS_SHOWN) -> str:
+def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     """What was run, and the mean, standard error and range of each output at the last saved time."""
     last = run.at_last_time()
     rows = [[f"t = {run.t[-1]:g}", "mean", "stderr", "min", "max"]]
@@ -50,16 +53,16 @@ def unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def statistics(run: Record) -> dict[str, np.ndarray]:
+def statistics(run: Solution) -> dict[str, np.ndarray]:
     """Each statistic, as (times, outputs)."""
-    return {kind: np.stack([getattr(run, kind)(name) for name in run.names], axis=1) for kind in STATISTICS}
+    return {kind: np.stack([getattr(run, kind)(name) for name in run.names], axis=1) for kind in Moments.statistics}
 
 
-def _statistic_columns(run: Record) -> dict[str, np.ndarray]:
-    return {f"{name}_{kind}": getattr(run, kind)(name) for name in run.names for kind in STATISTICS}
+def _statistic_columns(run: Solution) -> dict[str, np.ndarray]:
+    return {f"{name}_{kind}": getattr(run, kind)(name) for name in run.names for kind in Moments.statistics}
 
 
-def to_xarray(run: Record) -> Any:
+def to_xarray(run: Solution) -> Any:
     """The run as a Dataset."""
     xarray = require("xarray", "data")
     facts = {
@@ -70,7 +73,7 @@ def to_xarray(run: Record) -> Any:
         "paths": run.paths,
     }
     facts |= {"exits": run.exits, "nonfinite": run.nonfinite, "fitted_steps": run.fitted_steps}
-    if run.keep == "stats":
+    if run.keep != "paths":
         variables = {kind: (("time", "state"), values) for kind, values in statistics(run).items()}
         return xarray.Dataset(variables, {"time": run.t, "state": list(run.names)}, facts)
     path, time = unused("path", run.names), unused("time", run.names)
@@ -80,10 +83,10 @@ def to_xarray(run: Record) -> Any:
     return xarray.Dataset(outputs, {path: np.arange(run.paths), time: run.t}, facts)
 
 
-def to_dataframe(run: Record) -> Any:
+def to_dataframe(run: Solution) -> Any:
     """The run as a DataFrame."""
     pandas = require("pandas", "data")
-    if run.keep == "stats":
+    if run.keep != "paths":
         return pandas.DataFrame(_statistic_columns(run), pandas.Index(run.t, name="time"))
     levels = [unused("path", run.names), unused("time", run.names)]
     index = pandas.MultiIndex.from_product([range(run.paths), run.t], names=levels)
@@ -95,12 +98,12 @@ def _as_text(name: str) -> str:
     return "'" + name if name.lstrip()[:1] in tuple("=+-@") or name[:1] in ("\t", "\r") else name
 
 
-def write_csv(run: Record, path: Path) -> None:
+def write_csv(run: Solution, path: Path) -> None:
     """The columns of `to_dataframe`, with every digit."""
     # Spreadsheets take a file for UTF-8 only if it has a byte-order mark.
     with path.open("w", newline="", encoding="utf-8" if "".join(run.names).isascii() else "utf-8-sig") as file:
         writer = csv.writer(file)
-        if run.keep == "stats":
+        if run.keep != "paths":
             columns = {"time": run.t} | _statistic_columns(run)
             writer.writerow(map(_as_text, columns))
             writer.writerows(zip(*(column.tolist() for column in columns.values()), strict=True))

@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
 import numpy as np
 import sympy as sp
 
-from nsemgen.analysis.bounds import Bound, Name
+from nsemgen.analysis.bounds.constants import Name
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.errors import ModelError, suggestion, warn
+from nsemgen.ir.program import Program
+from nsemgen.ir.step import Step, begin
 from nsemgen.model.canonical import canonical
-from nsemgen.model.expressions import as_expression
 from nsemgen.model.system import System
-from nsemgen.schemes.step import Step
+from nsemgen.symbolic.expressions import as_expression
 
 
-class Values(Protocol):
+class RunParameters(Protocol):
     """The parameter values of one run. Each result is a number, or an array with one for each path."""
 
     def of(self, expr: sp.Expr) -> Any:
@@ -28,19 +29,51 @@ class Values(Protocol):
     def upper(self, name: Name) -> Any:
         """The safe end of D or S."""
 
-    def bound(self, name: Name) -> Bound:
-        """D or S in full, where it is largest."""
+    def finite_upper(self, name: Name, option: str) -> Any:
+        """The same. If that is infinite, a `ModelError` says that the user must choose this option."""
+
+
+class FinishedRun(Protocol):
+    """What a scheme is told of a run, so that it can warn."""
+
+    @property
+    def h(self) -> float:
+        """The step of the grid."""
+
+    @property
+    def steps(self) -> int:
+        """How many steps its paths took, in all."""
+
+    @property
+    def counters(self) -> Mapping[str, float]:
+        """The share of those steps that each counter counted."""
 
 
 class Scheme(ABC):
-    """A rule for one step. `checked` says that parameter values which break invariance will be refused."""
+    """A rule for one step. Subclass it, write `advance`, and pass the class to `nsemgen.compile`.
+
+    Attributes:
+        name, formula, guarantee: For reports and generated source. The name is by default the class's, in lower case.
+        strong_order: What it attains where the coefficients are Lipschitz.
+        options: The keywords of `compile` that it takes.
+        confines: Whether the step itself keeps any model in its box. If not, exits are counted.
+        counters: The names under which its step counts, with `Step.count`.
+        system: The model's formulas.
+        given: The options that were given.
+        checked: Whether parameter values that break invariance will be refused.
+    """
 
     name: ClassVar[str]
-    formula: ClassVar[str]
-    guarantee: ClassVar[str]
-    strong_order: ClassVar[float]  # where the coefficients are Lipschitz
+    formula: ClassVar[str] = "not stated"
+    guarantee: ClassVar[str] = "none; paths may leave the box, and exits are counted"
+    strong_order: ClassVar[float] = 0.5
     options: ClassVar[tuple[str, ...]] = ()
-    confines: ClassVar[bool] = False  # whether the step itself keeps any model in its box
+    confines: ClassVar[bool] = False
+    counters: ClassVar[tuple[str, ...]] = ()
+
+    def __init_subclass__(cls) -> None:
+        if "name" not in vars(cls):  # a changed scheme must not pass for its parent
+            cls.name = cls.__name__.lower()
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
         self.system, self.checked = system, checked
@@ -53,11 +86,15 @@ class Scheme(ABC):
     def advance(self, step: Step) -> list[sp.Expr]:
         """The next value of each state."""
 
+    def warnings(self, run: FinishedRun) -> dict[str, str]:
+        """A message for each kind of doubt that the scheme has about a finished run."""
+        return {}
+
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """The φ of each state, in the system's symbols or the user's."""
         return [h] * len(self.system.states)
 
-    def settings(self, values: Values) -> dict[str, Any]:
+    def settings(self, values: RunParameters) -> dict[str, Any]:
         """A value for each `Step.setting`."""
         return {}
 
@@ -78,19 +115,10 @@ class Scheme(ABC):
                 )
         return canonical(expr, parameters, name)
 
-    def at_least(self, option: str, chosen: sp.Expr | None, constant: Name, values: Values) -> Any:
+    def at_least(self, option: str, chosen: sp.Expr | None, constant: Name, values: RunParameters) -> Any:
         """The user's value for an option, with a warning if it is under D or S; or else D or S itself."""
         if chosen is None:
-            needed = values.upper(constant)
-            if np.max(needed) == math.inf:
-                bound = values.bound(constant)
-                state = "infinite" if bound.lower == math.inf else "not known to be finite"
-                raise ModelError(
-                    f'The scheme "{self.name}" needs {constant}, which is {state} because of the face {bound.face}: '
-                    f'no one {option} is large enough for the whole box. Use the scheme "fitted", or choose '
-                    f"{' and '.join(name + '=' for name in self.options if name != 'denominator')} yourself."
-                )
-            return needed
+            return values.finite_upper(constant, option)
         value = values.of(chosen)
         if not np.isfinite(value).all():
             raise ModelError(f"{option} must be a finite number.")
@@ -99,6 +127,22 @@ class Scheme(ABC):
             if np.any(value + 1e-12 * abs(value) < needed):
                 warn(
                     f"{option} = {np.min(value):g} is below {constant} ({np.max(needed):g}), which voids the "
-                    f'guarantee of "{self.name}": paths may leave the box. The scheme "fitted" stays inside.'
+                    f'guarantee of "{self.name}": paths may leave the box. The default scheme stays inside.'
                 )
         return value
+
+
+def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
+    """Have a scheme write its step, as a program."""
+    step = Step(scheme.system)
+    written = scheme.advance(step)
+    if not isinstance(written, list | tuple | sp.MatrixBase) or len(written) != len(step.x):
+        raise ModelError(
+            f'advance of the scheme "{scheme.name}" must return a list with one expression for each of the '
+            f"{len(step.x)} states, not {written!r:.80}."
+        )
+    new = [step.let(f"next_{x}", y, "the step") for x, y in zip(step.x, written, strict=True)]
+    return replace(begin(step, new, scheme.counters, parameters), confined=scheme.confines)
+
+
+Values = RunParameters  # its name in version 0.1.0

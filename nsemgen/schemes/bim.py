@@ -9,9 +9,9 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.errors import ModelError
+from nsemgen.ir.step import Step
 from nsemgen.model.system import System
-from nsemgen.schemes.base import Scheme, Values
-from nsemgen.schemes.step import Step
+from nsemgen.schemes.base import RunParameters, Scheme
 from nsemgen.symbolic import operations as op
 
 
@@ -34,7 +34,7 @@ class BalancedImplicit(Scheme):
         balance = step.let("balance", 1 / (1 + step.setting("c0") * step.dt + step.setting("c1") * sizes))
         return [x + (step.drift(i) * step.dt + step.noise(i)) * balance for i, x in enumerate(step.x)]
 
-    def settings(self, values: Values) -> dict[str, Any]:
+    def settings(self, values: RunParameters) -> dict[str, Any]:
         """c⁰ = |D| and c¹ = S, unless the user chose them."""
         for name, chosen in (("c0", self.c0), ("c1", self.c1)):
             if chosen is not None and np.min(values.of(chosen)) < 0:

@@ -3,8 +3,8 @@
 import sympy as sp
 
 from nsemgen.analysis.certificate import Certificate
+from nsemgen.ir.step import Step
 from nsemgen.schemes.base import Scheme
-from nsemgen.schemes.step import Step
 
 
 class EulerMaruyama(Scheme):
@@ -12,7 +12,6 @@ class EulerMaruyama(Scheme):
 
     name = "em"
     formula = "x + f h + g dW"
-    guarantee = "none; paths may leave the box, and exits are counted"
     strong_order = 0.5
 
     def advance(self, step: Step) -> list[sp.Expr]:

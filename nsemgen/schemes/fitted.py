@@ -1,6 +1,6 @@
 """The fitted scheme: NSEM with the denominator chosen at each point, and noise fitted to the box.
 
-docs/schemes.md sets out the four stages, which the methods below follow.
+docs/schemes.md sets out the four parts, which the methods below follow.
 """
 
 from __future__ import annotations
@@ -9,22 +9,28 @@ from functools import cached_property
 
 import sympy as sp
 
+from nsemgen.analysis.analysis import Analysis
+from nsemgen.analysis.bounds.denominators import phi
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.conservation import groups
-from nsemgen.analysis.denominators import phi
 from nsemgen.analysis.frame import Frame
-from nsemgen.analysis.invariance import invariance_of
-from nsemgen.analysis.signs import sign_of
-from nsemgen.analysis.supremum import largest
+from nsemgen.analysis.proof.signs import sign_of
+from nsemgen.analysis.proof.supremum import largest
+from nsemgen.ir.mending import mending
+from nsemgen.ir.step import Step
+from nsemgen.kernels.layout import Kernel
 from nsemgen.model.system import Face
-from nsemgen.schemes.base import Scheme
-from nsemgen.schemes.step import Step
+from nsemgen.schemes.base import FinishedRun, Scheme
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import connected, is_zero, zero_to_powers
 from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.limits import value_at
 
 SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
+# The share of fitted steps above which h is suspect; docs/schemes.md gives the measurements. Under
+# square-root noise paths dwell near a face, so many steps are fitted however small h is.
+_MOST_FITTED_SHARE = {"smooth": 0.1, "rough": 0.8}
+
+FitTail = mending("FitTail", Kernel("nsemgen.kernels.tail_fit", "fit_tails"), operands=3)
 
 Move = tuple[sp.Expr, dict[int, sp.Expr]]  # a state after the drift, and its noise size in each channel
 
@@ -37,10 +43,11 @@ class Fitted(Scheme):
     guarantee = "paths never leave the box, the noise has mean zero, and linear conservation laws hold"
     strong_order = 0.5
     confines = True
+    counters = ("fitted_steps",)
 
     @cached_property
     def _groups(self) -> list[list[int]]:
-        return groups(self.system)
+        return Analysis.of(self.system).groups
 
     @cached_property
     def _frame(self) -> Frame:
@@ -59,7 +66,7 @@ class Fitted(Scheme):
                 z = self._fitted_normal(step, j, y, sizes)
                 for i, size in sizes.items():
                     kick = op.times_or_zero(z, size) if self._may_grow(self._group_of[i]) else size * z
-                    y[i] = step.let(f"y_{step.x[i]}", step.inside(i, y[i] + kick), "4. noise")
+                    y[i] = step.let(f"y_{step.x[i]}_kicked{step.suffix(j)}", step.inside(i, y[i] + kick), "4. noise")
         return [y[i] for i in range(len(step.x))]
 
     @cached_property
@@ -84,7 +91,7 @@ class Fitted(Scheme):
         """The faces whose rate may exceed −∂f/∂x. For an affine drift that points inward, none can."""
         system = self.system
         settled = self._is_affine(i) and system.time not in system.drift[i].free_symbols
-        requirements = invariance_of(system).requirements
+        requirements = Analysis.of(system).invariance.requirements
         return [
             face
             for face in system.faces_at(i)
@@ -99,12 +106,12 @@ class Fitted(Scheme):
         if not slope.is_polynomial(*slope.free_symbols) and rate.is_Symbol:
             rate = op.Where(op.Less(op.Magnitude(rate), sp.oo), rate, 0)
         if not self._is_affine(i):
-            rate = op.Larger(rate, 0)
+            rate = op.FastMaximum(rate, 0)
         binding = {face.side for face in self._binding_faces(i)}
         for bound, side in step.bounds(i):
             if side in binding:
                 approach = op.Where(op.Less(side * f, 0), -side * f / op.Magnitude(x - bound), -sp.oo)
-                rate = op.Larger(approach, rate)
+                rate = op.FastMaximum(approach, rate)
         return rate
 
     def _curvature(self, i: int) -> sp.Expr | None:
@@ -119,7 +126,7 @@ class Fitted(Scheme):
 
         f = {i: step.drift(i, at) for i in group}
         rates = list(dict.fromkeys(self._rate(step, i, f[i], at) for i in group))
-        alpha = step.let(f"alpha{name}", op.fold(op.Larger, rates), "1. rate")
+        alpha = step.let(f"alpha{name}", op.fold(op.FastMaximum, rates), "1. rate")
         weight, decay = step.phi(name, alpha, step.dt)
         y = {}
         for i in group:
@@ -134,7 +141,7 @@ class Fitted(Scheme):
             at[x[i]] = step.let(f"bar_{x[i]}", step.inside(i, x[i] + travel * share) if travel != 0 else x[i])
         bends = [step.coefficient(f"bend_{x[i]}", bend, at) for i in group if (bend := self._curvature(i)) is not None]
         if bends:
-            gamma = step.let(f"gamma{name}", op.fold(op.Larger, [op.Larger(bend, 0) for bend in bends]))
+            gamma = step.let(f"gamma{name}", op.fold(op.FastMaximum, [op.FastMaximum(bend, 0) for bend in bends]))
             spread = op.Sqrt(step.phi(f"_noise{name}", step.let(f"rate{name}", 2 * alpha + gamma), step.dt)[0])
         else:  # φ(2α) = φ(α) (1 + exp(−αh))/2. With two roots, it overflows no sooner than the drift.
             spread = op.Sqrt(weight) * op.Sqrt(1 + decay / 2) if may_grow else op.Sqrt(weight * (1 + decay / 2))
@@ -179,9 +186,24 @@ class Fitted(Scheme):
                 ups.append(op.Where(op.Less(side * size, 0), room, sp.oo))
         if not downs:
             return step.z[j]
-        down = step.let(f"down{step.suffix(j)}", op.fold(op.Smaller, downs), "how far z may go before a face")
-        up = step.let(f"up{step.suffix(j)}", op.fold(op.Smaller, ups))
-        return step.let(f"z_fit{step.suffix(j)}", op.FitTail(down, up, step.z[j]), "the rare branch")
+        down = step.let(f"down{step.suffix(j)}", op.fold(op.FastMinimum, downs), "how far z may go before a face")
+        up = step.let(f"up{step.suffix(j)}", op.fold(op.FastMinimum, ups))
+        fitted = step.let(f"z_fit{step.suffix(j)}", FitTail(down, up, step.z[j]), "the rare branch")
+        step.count("fitted_steps", op.Unequal(fitted, step.z[j]))
+        return fitted
+
+    def warnings(self, run: FinishedRun) -> dict[str, str]:
+        """Many replaced normals are a sign of too long a step."""
+        share = run.counters["fitted_steps"]
+        if run.steps < 100 or share <= _MOST_FITTED_SHARE["smooth"]:
+            return {}
+        if (rough := self.system.has_rough_noise) and share <= _MOST_FITTED_SHARE["rough"]:
+            return {}
+        return {
+            "fitted": f"The noise was replaced in {share:.0%} of steps to keep paths in the box, so "
+            f"h = {run.h:g} is probably too large{', unless most paths rest on a face' * rough}. "
+            "Compare with a smaller h; nsemgen.convergence does that."
+        }
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """φ(α(x), h), with one α for each group."""

@@ -8,15 +8,15 @@ from typing import Any
 
 import sympy as sp
 
+from nsemgen.analysis.bounds.denominators import phi
+from nsemgen.analysis.bounds.secants import secant
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.denominators import phi
 from nsemgen.analysis.frame import Frame
-from nsemgen.analysis.secants import secant
-from nsemgen.analysis.signs import sign_of
-from nsemgen.analysis.supremum import largest
+from nsemgen.analysis.proof.signs import sign_of
+from nsemgen.analysis.proof.supremum import largest
+from nsemgen.ir.step import Step, with_face_limits
 from nsemgen.model.system import Face, System
-from nsemgen.schemes.base import Scheme, Values
-from nsemgen.schemes.step import Step, with_face_limits
+from nsemgen.schemes.base import RunParameters, Scheme
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import coefficients, zero_to_powers
 from nsemgen.symbolic.limits import value_at
@@ -73,16 +73,16 @@ class Nonlocal(Scheme):
         weight = step.phi("", step.setting("alpha"), step.dt)[0]
         result = []
         for i, (x, (losses, secants)) in enumerate(zip(step.x, self._rates, strict=True)):
-            rate = sp.Add(*(op.Larger(with_face_limits(loss, self.system), 0) for loss in losses))
+            rate = sp.Add(*(op.FastMaximum(with_face_limits(loss, self.system), 0) for loss in losses))
             for slope in secants:
                 # On the face itself a secant may be 0/0 or ∞. The drift points inward there, and needs no damping.
                 value = step.coefficient(f"secant_{x}", slope)
-                rate = op.Larger(op.Where(op.Less(value, sp.oo), value, 0), rate)
+                rate = op.FastMaximum(op.Where(op.Less(value, sp.oo), value, 0), rate)
             rate = step.let(f"L_{x}", rate, "the rate of loss")
             result.append(x + step.drift(i) * weight / (1 + rate * weight) + step.noise(i))
         return result
 
-    def settings(self, values: Values) -> dict[str, Any]:
+    def settings(self, values: RunParameters) -> dict[str, Any]:
         """α, which is 0 unless the user gave it. Any α keeps the guarantee."""
         return {"alpha": 0.0 if self.alpha is None else values.of(self.alpha)}
 

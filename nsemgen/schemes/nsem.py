@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from nsemgen.analysis.bounds.denominators import phi
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.denominators import phi
-from nsemgen.analysis.prover import settle
+from nsemgen.analysis.proof.prover import settle
 from nsemgen.errors import ModelError, warn
+from nsemgen.ir.step import Step
 from nsemgen.model.canonical import canonical
-from nsemgen.model.expressions import as_expression
 from nsemgen.model.system import System
-from nsemgen.schemes.base import Scheme, Values
-from nsemgen.schemes.step import Step
+from nsemgen.schemes.base import RunParameters, Scheme
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.expressions import as_expression
 from nsemgen.symbolic.functions import U
 from nsemgen.symbolic.limits import value_at
 from nsemgen.symbolic.lowering import lowered
@@ -57,7 +57,7 @@ class Nonstandard(Scheme):
         value = op.Where(op.Equal(u, 0), step.h, op.Where(op.Less(op.Magnitude(u), 1e-3), step.h * mean, direct))
         return step.let("phi", value, "the denominator, from your own function")
 
-    def settings(self, values: Values) -> dict[str, Any]:
+    def settings(self, values: RunParameters) -> dict[str, Any]:
         """α."""
         alpha = self.at_least("alpha", self.alpha, "D", values)
         if self.decay is not None and self.alpha is not None and np.min(alpha) < 0:

@@ -3,57 +3,49 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 
-from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
 from nsemgen.results.solution import Solution
-from nsemgen.solver.parameters import RunValues
+from nsemgen.schemes import confining
+from nsemgen.solver.planning import Plan
 
-# The share of fitted steps above which h is suspect; docs/schemes.md gives the measurements. Under
-# square-root noise paths dwell near a face, so many steps are fitted however small h is.
-MOST_FITTED_SHARE = {"smooth": 0.1, "rough": 0.8}
 _RISK = 0.01
 
 
-def diagnose(solution: Solution, tally: Tally, grid: Grid, run: RunValues) -> dict[str, str]:
-    """A warning for each kind of trouble that the run had."""
-    scheme, found = run.guard.scheme, {}
+class _Finished(NamedTuple):
+    h: float
+    steps: int
+    counters: Mapping[str, float]
+
+
+def diagnose(plan: Plan, tally: Tally, solution: Solution) -> dict[str, str]:
+    """A warning for each kind of trouble that the run had, with a remedy; and the scheme's own."""
+    scheme, found = plan.parameters.guard.scheme, tally.troubles()
     if tally.exits:
-        found["exits"] = (
-            f'{tally.exits:,} of {tally.paths:,} paths left the box under "{scheme.name}". {_remedy(grid, run)}'
-        )
-    if tally.broken:
-        advice = "Use a smaller h" + ("" if scheme.confines else ' or the scheme "fitted"')
-        found["nonfinite"] = (
-            f"{tally.broken:,} of {tally.paths:,} paths stopped being finite, "
-            f"the first at t = {tally.first_broken:.10g}. "
-            f"They stay in the results as inf or NaN. {advice}, and check that f and g are defined wherever paths go."
-        )
+        found["exits"] += f" {_remedy(plan)}"
+    if tally.nonfinite:
+        other = "" if scheme.confines else f" or the scheme {confining()}"
+        found["nonfinite"] += f" Use a smaller h{other}, and check that f and g are defined wherever paths go."
     elif spoilt := [name for name in solution.observe if not np.isfinite(solution.mean(name)).all()]:
         found["nonfinite"] = (
             f"The observed output {spoilt[0]!r} is not finite on some paths, and stays so in the results."
         )
-    if tally.live_steps >= 100 and solution.fitted_steps > MOST_FITTED_SHARE["smooth"]:
-        rough = run.guard.system.has_rough_noise
-        if not rough or solution.fitted_steps > MOST_FITTED_SHARE["rough"]:
-            found["fitted"] = (
-                f"The noise was replaced in {solution.fitted_steps:.0%} of steps to keep paths in the box, so "
-                f"h = {grid.h:g} is probably too large{', unless most paths rest on a face' * rough}. "
-                "Compare with a smaller h; nsemgen.convergence does that."
-            )
-    return found
+    return found | scheme.warnings(_Finished(solution.h, tally.live_steps, solution.counters))
 
 
-def _remedy(grid: Grid, run: RunValues) -> str:
-    remedy = 'Nothing was clipped. Use the scheme "fitted", which stays inside at any step'
+def _remedy(plan: Plan) -> str:
+    grid, run, scheme = plan.batch.grid, plan.parameters, plan.parameters.guard.scheme
+    remedy = f'Unlike "{scheme.name}", the scheme {confining()} stays inside at any step'
     if run.shape:
-        return f"{remedy}, or a smaller h."
+        return f"{remedy}. Use that, or a smaller h."
     certificate, _ = next(run.certificates())
     if certificate.verdict == "not_invariant":
-        return 'The model itself can leave its box, so no step is safe. "fitted" stays inside, by changing the model.'
-    safe = run.guard.scheme.safe_step(certificate, _RISK, grid.t1 - grid.t0)
+        return f"The model itself can leave its box, so no step is safe. {remedy}, by changing the model."
+    safe = scheme.safe_step(certificate, _RISK, grid.t1 - grid.t0)
     if safe == 0:
         return f"{remedy}; no step is known to be safe for this one."
     unit = 10.0 ** (math.floor(math.log10(safe)) - 2)

@@ -7,16 +7,17 @@ from typing import Any
 
 import sympy as sp
 
+from nsemgen.checks import name_of
 from nsemgen.errors import ModelError
 from nsemgen.model.canonical import canonical
-from nsemgen.model.expressions import as_condition, as_expression, name_of
 from nsemgen.model.ito import check_tables
 from nsemgen.model.system import System
+from nsemgen.symbolic.expressions import as_condition, as_expression
 from nsemgen.symbolic.removable import filled
 from nsemgen.symbolic.table import Reading
 
 
-class Extras:
+class Outputs:
     """`observe` and `stop`, as given and in the system's symbols. A symbol that the model lacks is a new parameter."""
 
     def __init__(self, system: System, observe: Any, stop: Any) -> None:

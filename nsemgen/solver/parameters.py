@@ -12,12 +12,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from nsemgen.analysis.bounds import Bound, Name, constant_of
+from nsemgen.analysis.analysis import Analysis
+from nsemgen.analysis.bounds.constants import Bound, Name
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.invariance import invariance_of
 from nsemgen.analysis.report import explain
-from nsemgen.errors import NotInvariantError, warn
+from nsemgen.errors import ModelError, NotInvariantError, warn
 from nsemgen.model.sde import SDE, system_of
+from nsemgen.schemes import confining
 from nsemgen.schemes.base import Scheme
 from nsemgen.symbolic.numeric import Values, evaluate
 
@@ -33,7 +34,7 @@ class Guard:
         self.sde: SDE = certificate.sde
         self.system, self.scheme, self.certificate = system_of(self.sde), scheme, certificate
         self.certify = lru_cache(maxsize=256)(self._certify)
-        invariance = invariance_of(self.system)
+        invariance = Analysis.of(self.system).invariance
         self._test = invariance.overall(only_with_parameters=True).test
         self._always_refuted = invariance.is_refuted_without_parameters
 
@@ -92,7 +93,7 @@ class Guard:
 
 @dataclass(frozen=True)
 class RunValues:
-    """Each value is a `np.float64`, or an array with one for each path. This is a scheme's `Values`."""
+    """Each value is a `np.float64`, or an array with one for each path. It is a scheme's `RunParameters`."""
 
     guard: Guard
     values: Values
@@ -123,7 +124,7 @@ class RunValues:
 
     def upper(self, name: Name) -> Any:
         """The safe end of D or S: from its closed form, or else from a certificate."""
-        formula = constant_of(self.guard.system, name).formula
+        formula = Analysis.of(self.guard.system).constant(name).formula
         if formula is not None and not np.isnan(value := self.of(formula)).any():
             return value
         if any(p not in self.values for p in self.guard.system.parameters):
@@ -133,6 +134,19 @@ class RunValues:
             upper = getattr(certificate, name).upper
             result[paths] = upper if upper < math.inf or self.guard.system.faces else 0.0
         return result if self.shape else result[0]
+
+    def finite_upper(self, name: Name, option: str) -> Any:
+        """The safe end of D or S, or a `ModelError` that says to choose this option."""
+        upper, scheme = self.upper(name), self.guard.scheme
+        if np.max(upper) == math.inf:
+            bound = self.bound(name)
+            state = "infinite" if bound.lower == math.inf else "not known to be finite"
+            raise ModelError(
+                f'The scheme "{scheme.name}" needs {name}, which is {state} because of the face {bound.face}: '
+                f"no one {option} is large enough for the whole box. Use the scheme {confining()}, or choose "
+                f"{' and '.join(each + '=' for each in scheme.options if each != 'denominator')} yourself."
+            )
+        return upper
 
     def bound(self, name: Name) -> Bound:
         """D or S in full, for a path where it is largest."""

@@ -7,7 +7,7 @@ from functools import lru_cache
 import sympy as sp
 
 from nsemgen.symbolic.algebra import power, substitute
-from nsemgen.symbolic.functions import Exponent, Filled, Logistic
+from nsemgen.symbolic.functions import Exponent, Logistic
 
 STEP_FUNCTIONS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 JUMPING = (*STEP_FUNCTIONS, sp.Piecewise, sp.Mod, sp.atan2)
@@ -50,10 +50,6 @@ def _outer_derivative(call: sp.Function, index: int) -> sp.Expr:
     u = call.args[0]
     if isinstance(call, sp.Abs):
         return sp.sign(u)
-    if isinstance(call, Logistic):
-        return Logistic(u) * Logistic(-u)
-    if isinstance(call, Filled):
-        return call.func(u, call.args[1] + 1)
     if isinstance(call, sp.tanh):
         return 4 * Logistic(2 * u) * Logistic(-2 * u)
     if isinstance(call, sp.acosh):

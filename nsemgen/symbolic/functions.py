@@ -36,6 +36,10 @@ class Logistic(sp.Function):
         """The value at 0."""
         return sp.S.Half if u == 0 else None
 
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """The derivative."""
+        return self * Logistic(-self.args[0])
+
     def _eval_evalf(self, prec: int) -> sp.Expr | None:
         return plain(self)._eval_evalf(prec)
 
@@ -59,6 +63,10 @@ class Filled(sp.Function):
     def eval(cls, u: sp.Expr, order: sp.Integer) -> sp.Expr | None:
         """The value at 0."""
         return cls.series_terms(int(order), 1)[0] if u == 0 else None
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        """The derivative in u."""
+        return self.func(self.args[0], self.args[1] + 1)
 
     @classmethod
     @cache

@@ -6,11 +6,13 @@ from functools import lru_cache
 
 import sympy as sp
 
+from nsemgen.errors import ModelError
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import is_zero
 from nsemgen.symbolic.calculus import unwrapped
 from nsemgen.symbolic.functions import Expm1Over, Filled, Logistic, OverExpm1, U
 from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.vocabulary import REDUCTIONS
 
 ROUNDING = 2.0**-48  # a result this small beside its terms is rounding error
 _TRUE, _FALSE = op.Less(0, 1), op.Less(1, 0)
@@ -126,6 +128,10 @@ def _call(expr: sp.Function) -> sp.Expr:
         return 1 / (1 + op.Exp(-u))
     if isinstance(expr, Filled):
         return _filled(expr.func, int(expr.args[1])).xreplace({U: u})
+    if expr.func in REDUCTIONS:
+        return lowered(REDUCTIONS[expr.func](*expr.args))
+    if expr.func not in op.FOR_SYMPY:
+        raise ModelError(f"{expr.func} cannot be compiled. docs/models.md lists what can.")
     operation, args = op.FOR_SYMPY[expr.func], [lowered(arg) for arg in expr.args]
     return op.fold(operation, args) if isinstance(expr, sp.Max | sp.Min) else operation(*args)
 

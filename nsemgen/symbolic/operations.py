@@ -1,27 +1,36 @@
-"""The operations that generated code is made of. sympy leaves them exactly as they are written."""
+"""The operations of floating-point arithmetic. sympy leaves them exactly as they are written."""
 
 from __future__ import annotations
 
 import operator
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import sympy as sp
 
+from nsemgen.symbolic.table import Table
+
+
+class Type(Enum):
+    """What an expression stands for. Only a number can be kept in a row."""
+
+    NUMBER, TEST, TABLE = "number", "test", "table"
+
+
+# Where an operation runs: inside a vector loop, in a scalar loop of its own, or as a function of whole rows.
+Loop = Literal["vector", "scalar", "rows"]
+
 
 class Operation(sp.Function):
-    """A call that knows its code, its NumPy twin and its cost.
+    """A call that knows its types, its NumPy twin, and roughly how many instructions it takes."""
 
-    `loop` says where it runs: inside a "vector" loop, in a "scalar" loop of its own, or as a function
-    of whole "rows", which takes its inputs and then its output.
-    """
-
-    code: ClassVar[str]
-    numeric: ClassVar[Callable[..., Any] | None]
+    takes: ClassVar[tuple[Type, ...]]
+    gives: ClassVar[Type] = Type.NUMBER
+    numeric: ClassVar[Callable[..., Any] | None] = None
     cost: ClassVar[int]
-    loop: ClassVar[str]
-    is_test: ClassVar[bool]
+    loop: ClassVar[Loop]
     is_number = False
 
     @classmethod
@@ -32,16 +41,29 @@ class Operation(sp.Function):
         return None
 
 
+def type_of(expr: sp.Basic) -> Type:
+    """The type of an expression that is made of operations."""
+    return expr.gives if isinstance(expr, Operation) else Type.TABLE if isinstance(expr, Table) else Type.NUMBER
+
+
+def loop_of(expr: sp.Basic) -> Loop:
+    """Where the outermost operation of an expression runs."""
+    return expr.loop if isinstance(expr, Operation) else "vector"
+
+
+_ONE, _TWO = (Type.NUMBER,), (Type.NUMBER, Type.NUMBER)
+
+
 def _define(
     name: str,
-    code: str,
+    takes: tuple[Type, ...],
     numeric: Callable[..., Any] | None,
     cost: int = 1,
-    loop: Literal["vector", "scalar", "rows"] = "vector",
-    is_test: bool = False,
+    loop: Loop = "vector",
+    gives: Type = Type.NUMBER,
 ) -> Any:
     twin = numeric and staticmethod(numeric)
-    return type(name, (Operation,), {"code": code, "numeric": twin, "cost": cost, "loop": loop, "is_test": is_test})
+    return type(name, (Operation,), {"takes": takes, "gives": gives, "numeric": twin, "cost": cost, "loop": loop})
 
 
 def _special(name: str) -> Callable[..., Any]:
@@ -53,58 +75,67 @@ def _special(name: str) -> Callable[..., Any]:
     return evaluate
 
 
-Less = _define("Less", "({} < {})", operator.lt, is_test=True)
-AtMost = _define("AtMost", "({} <= {})", operator.le, is_test=True)
-Equal = _define("Equal", "({} == {})", operator.eq, is_test=True)
-Unequal = _define("Unequal", "({} != {})", operator.ne, is_test=True)
-Both = _define("Both", "({} & {})", np.logical_and, is_test=True)
-Either = _define("Either", "({} | {})", np.logical_or, is_test=True)
-Where = _define("Where", "where({}, {}, {})", np.where)
-# Larger and Smaller give their second argument if either is NaN.
-Larger = _define("Larger", "larger({}, {})", lambda a, b: np.where(a > b, a, b))
-Smaller = _define("Smaller", "smaller({}, {})", lambda a, b: np.where(a < b, a, b))
-Magnitude = _define("Magnitude", "abs({})", np.abs)
-Divide = _define("Divide", "divide({}, {})", np.divide, 4)
-Sqrt = _define("Sqrt", "sqrt({})", np.sqrt, 4)
-Exp = _define("Exp", "exp({})", np.exp, 12)
-Expm1 = _define("Expm1", "expm1({})", np.expm1, 12)
-OverExpm1 = _define("OverExpm1", "over_expm1({})", lambda u: np.where(u == 0, 1.0, u / np.expm1(u)), 16)
-OverExpm1Given = _define("OverExpm1Given", "over_expm1_given({}, {})", None, 12)
-Log1p = _define("Log1p", "log1p({})", np.log1p, 16)
-Power = _define("Power", "power({}, {})", np.power, 30)
-Sin = _define("Sin", "sin_row({}, {}, lanes)", np.sin, 16, "rows")
-Cos = _define("Cos", "cos_row({}, {}, lanes)", np.cos, 16, "rows")
-LookUp = _define("LookUp", "look_up({}, {})", lambda table, t: table.at(t), 20, "scalar")
-FitTail = _define("FitTail", "call(job.fit_tails, (job, {}, {}, {}, {}, lanes))", None, 8, "rows")
+Less = _define("Less", _TWO, operator.lt, gives=Type.TEST)
+AtMost = _define("AtMost", _TWO, operator.le, gives=Type.TEST)
+Equal = _define("Equal", _TWO, operator.eq, gives=Type.TEST)
+Unequal = _define("Unequal", _TWO, operator.ne, gives=Type.TEST)
+Both = _define("Both", (Type.TEST, Type.TEST), np.logical_and, gives=Type.TEST)
+Either = _define("Either", (Type.TEST, Type.TEST), np.logical_or, gives=Type.TEST)
+Where = _define("Where", (Type.TEST, *_TWO), np.where)
+Maximum = _define("Maximum", _TWO, np.maximum)
+Minimum = _define("Minimum", _TWO, np.minimum)
+# These take one instruction, and give their second operand if either is NaN.
+FastMaximum = _define("FastMaximum", _TWO, lambda a, b: np.where(a > b, a, b))
+FastMinimum = _define("FastMinimum", _TWO, lambda a, b: np.where(a < b, a, b))
+Magnitude = _define("Magnitude", _ONE, np.abs)
+Floor = _define("Floor", _ONE, np.floor)
+Ceiling = _define("Ceiling", _ONE, np.ceil)
+Divide = _define("Divide", _TWO, np.divide, 4)
+Sqrt = _define("Sqrt", _ONE, np.sqrt, 4)
+Exp = _define("Exp", _ONE, np.exp, 12)
+Expm1 = _define("Expm1", _ONE, np.expm1, 12)
+OverExpm1 = _define("OverExpm1", _ONE, lambda u: np.where(u == 0, 1.0, u / np.expm1(u)), 16)
+OverExpm1Given = _define("OverExpm1Given", _TWO, None, 12)  # the second operand is exp of the first
+Log = _define("Log", _ONE, np.log, 16)
+Log1p = _define("Log1p", _ONE, np.log1p, 16)
+Power = _define("Power", _TWO, np.power, 30)
+Sinh = _define("Sinh", _ONE, np.sinh, 30)
+Cosh = _define("Cosh", _ONE, np.cosh, 16)
+Tanh = _define("Tanh", _ONE, np.tanh, 16)
+Sin = _define("Sin", _ONE, np.sin, 16, "rows")
+Cos = _define("Cos", _ONE, np.cos, 16, "rows")
+LookUp = _define("LookUp", (Type.TABLE, Type.NUMBER), lambda table, t: table.at(t), 20, "scalar")
+Modulo = _define("Modulo", _TWO, np.mod, 30, "scalar")
+FROM_C_LIBRARY = {
+    name: _define(name.title(), _TWO if name == "atan2" else _ONE, numeric, 30, "scalar")
+    for name, numeric in (
+        ("atan2", np.arctan2),
+        ("asin", np.arcsin),
+        ("acos", np.arccos),
+        ("atan", np.arctan),
+        ("asinh", np.arcsinh),
+        ("acosh", np.arccosh),
+        ("atanh", np.arctanh),
+        ("erf", _special("erf")),
+        ("erfc", _special("erfc")),
+    )
+}
 
 FOR_SYMPY: dict[type, Any] = {
     sp.Abs: Magnitude,
     sp.exp: Exp,
     sp.sin: Sin,
     sp.cos: Cos,
-    sp.log: _define("Log", "log({})", np.log, 16),
-    sp.Max: _define("Maximum", "maximum({}, {})", np.maximum),
-    sp.Min: _define("Minimum", "minimum({}, {})", np.minimum),
-    sp.floor: _define("Floor", "floor({})", np.floor),
-    sp.ceiling: _define("Ceiling", "ceiling({})", np.ceil),
-    sp.sinh: _define("Sinh", "sinh({})", np.sinh, 30),
-    sp.cosh: _define("Cosh", "cosh({})", np.cosh, 16),
-    sp.tanh: _define("Tanh", "tanh({})", np.tanh, 16),
-    sp.Mod: _define("Modulo", "modulo({}, {})", np.mod, 30, "scalar"),
-    sp.atan2: _define("Atan2", "math.atan2({}, {})", np.arctan2, 30, "scalar"),
-    **{
-        function: _define(name.title(), f"math.{name}({{}})", numeric, 30, "scalar")
-        for function, name, numeric in (
-            (sp.asin, "asin", np.arcsin),
-            (sp.acos, "acos", np.arccos),
-            (sp.atan, "atan", np.arctan),
-            (sp.asinh, "asinh", np.arcsinh),
-            (sp.acosh, "acosh", np.arccosh),
-            (sp.atanh, "atanh", np.arctanh),
-            (sp.erf, "erf", _special("erf")),
-            (sp.erfc, "erfc", _special("erfc")),
-        )
-    },
+    sp.log: Log,
+    sp.Max: Maximum,
+    sp.Min: Minimum,
+    sp.floor: Floor,
+    sp.ceiling: Ceiling,
+    sp.sinh: Sinh,
+    sp.cosh: Cosh,
+    sp.tanh: Tanh,
+    sp.Mod: Modulo,
+    **{getattr(sp, name): operation for name, operation in FROM_C_LIBRARY.items()},
 }
 
 

@@ -8,7 +8,7 @@ import pytest
 import sympy as sp
 
 import nsemgen as ng
-from nsemgen.schemes import registry
+from nsemgen.schemes import built_in
 from tests.helpers import allow_warnings
 
 x, p, K, t = sp.symbols("x p K t")
@@ -63,7 +63,7 @@ def test_each_kind_of_expression_matches_mpmath():
 
 
 @allow_warnings
-@pytest.mark.parametrize("scheme", registry())
+@pytest.mark.parametrize("scheme", built_in())
 def test_every_function_compiles_in_every_scheme(scheme):
     total = sp.Add(*SWITCHING, *SMOOTH)
     sde = ng.SDE(x, total, sp.Add(*SWITCHING), domain={x: (0.1, 2.9)})

@@ -30,7 +30,7 @@ def test_every_loop_of_a_step_is_vectorised(name, scheme):
     source = generate(work.sde, scheme, **(work.nsem_options if scheme == "nsem" else {})).source
     module = {}
     exec(source, module)
-    for stage in module["SECTIONS"][3]:
+    for stage in module["STAGES"][0]:
         text = re.search(rf"def {stage.__name__}\(.*?\n\n\n", source, re.DOTALL).group()
         assert len(vector_loops(stage, STAGE_SIGNATURE)) == text.count("for i in range") > 0
 

@@ -38,8 +38,10 @@ def rich_run(keep):
 
 def assert_same(a, b):
     for name, value in vars(a).items():
-        if name != "names":
+        if name not in ("names", "_reduced"):
             np.testing.assert_equal(getattr(b, name), value, err_msg=name)
+    for statistic in ("mean", "var", "min", "max"):
+        np.testing.assert_equal(getattr(b, statistic)(), getattr(a, statistic)())
 
 
 @pytest.fixture(scope="module")

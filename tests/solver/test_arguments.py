@@ -36,7 +36,7 @@ from tests.models import POSITIVE, UNIT, scalar
     ],
 )
 def test_mistakes_are_named_before_any_compiling(change, message, monkeypatch):
-    monkeypatch.setattr(loading, "machine", None)
+    monkeypatch.setattr(loading, "machine", lambda source: pytest.fail("it compiled"))
     with pytest.raises(ng.ModelError, match=message):
         generate(models.cir()).solve(**({"x0": 1, "t_span": (0, 1), "h": 0.1} | change))
 

@@ -1,0 +1,45 @@
+"""What is known about a system whatever the values of its parameters."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+from nsemgen.analysis.bounds.constants import Constant, Name
+from nsemgen.analysis.faces.conservation import Law, conservation_laws
+from nsemgen.analysis.faces.invariance import Invariance
+from nsemgen.model.system import System
+from nsemgen.symbolic.algebra import connected
+
+
+class Analysis:
+    """Each part is worked out when it is first read, and lives as long as the model does."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self._constants: dict[Name, Constant] = {}
+
+    @classmethod
+    def of(cls, system: System) -> Analysis:
+        """The one analysis of a system."""
+        return system.derived(cls)
+
+    @cached_property
+    def invariance(self) -> Invariance:
+        """The conditions on the faces."""
+        return Invariance(self.system)
+
+    @cached_property
+    def laws(self) -> list[Law]:
+        """The linear conservation laws."""
+        return conservation_laws(self.system)
+
+    @cached_property
+    def groups(self) -> list[list[int]]:
+        """The states, with those that a law ties put together."""
+        return connected(range(len(self.system.states)), lambda i: [k for k, law in enumerate(self.laws) if i in law])
+
+    def constant(self, name: Name) -> Constant:
+        """D or S."""
+        if name not in self._constants:
+            self._constants[name] = Constant(self.system, name)
+        return self._constants[name]

@@ -1,0 +1,1 @@
+"""What holds on the faces of the box, and what the equations conserve."""

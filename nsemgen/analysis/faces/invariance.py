@@ -1,0 +1,148 @@
+"""Settle all the face conditions of a model: in general, and at given parameter values."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.analysis.faces.conditions import (
+    Claim,
+    Finding,
+    Kind,
+    Requirement,
+    all_of,
+    coefficients_of,
+    involved_parameters,
+)
+from nsemgen.analysis.faces.restriction import restrict
+from nsemgen.analysis.frame import Exact
+from nsemgen.errors import ModelError
+from nsemgen.model.system import Face, System
+from nsemgen.symbolic.algebra import substitute
+
+KINDS: tuple[Kind, Kind] = ("drift", "noise")
+
+
+class Invariance:
+    """The conditions of one system. What does not depend on parameter values is worked out once."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+        self.keys = [(face, kind) for face in system.faces for kind in KINDS]
+        self.involved = {key: involved_parameters(system, *key) for key in self.keys}
+        self.claims = {key: Claim(system, *key, {}) for key in self.keys}
+        self._fixed = {key: claim.decide() for key, claim in self.claims.items() if not self.involved[key]}
+        self.requirements = {key: self._requirement(self.claims[key], self._fixed.get(key)) for key in self.keys}
+        for face in system.faces:
+            noise = self.requirements[face, "noise"]
+            if self.claims[face, "drift"].may_diverge and noise.test != sp.true:
+                self.requirements[face, "noise"] = replace(noise, exact=False)
+
+    def _requirement(self, claim: Claim, finding: Finding | None = None) -> Requirement:
+        if finding is None and not claim.parameters:
+            finding = claim.decide()
+        if finding is not None:
+            return Requirement(sp.true if finding.status == "proved" else sp.false, finding.status != "undecided")
+        found = self._without_box_order(claim.requirement())
+        if found.exact or found.test != sp.false:
+            return found
+        # Most models are meant for positive parameters, and many yield only then.
+        free = [p for p in claim.parameters if not p.is_positive]
+        twins = {p: sp.Dummy(p.name, positive=True) for p in free}
+        test = Claim(self.system, claim.model_face, claim.kind, {**claim.values, **twins}).requirement().test
+        return Requirement(sp.And(test.xreplace({v: k for k, v in twins.items()}), *(p > 0 for p in free)), False)
+
+    def _without_box_order(self, requirement: Requirement) -> Requirement:
+        """low ≤ high goes without saying."""
+        pairs = [self.system.bounds[i] for i in self.system.moving_bounds]
+        given = {test: sp.true for low, high in pairs for test in (high >= low, low <= high) if test.is_Relational}
+        return replace(requirement, test=requirement.test.xreplace(given))
+
+    @property
+    def is_refuted_without_parameters(self) -> bool:
+        """Whether a condition that holds no parameter is known to fail."""
+        return any(f.status == "refuted" and self.requirements[key].exact for key, f in self._fixed.items())
+
+    def on_face(self, face: Face, kind: Kind) -> sp.Expr:
+        """The drift, or the size of the noise, on a face, for the report."""
+        values = []
+        for expr in coefficients_of(self.system, face, kind):
+            found = restrict(expr, face, self.claims[face, kind].region)
+            if found is None:
+                values.append(sp.Limit(expr, face.state, face.bound, "+" if face.side > 0 else "-"))
+            else:
+                values.append(found.value * sp.oo if found.diverges else found.value)
+        values = [value for value in values if value != 0]
+        return values[0] if len(values) == 1 else sp.sqrt(sp.Add(*(value**2 for value in values)))
+
+    def overall(self, only_with_parameters: bool = False) -> Requirement:
+        """The condition on the parameters for the whole box."""
+        return all_of([self.requirements[key] for key in self.keys if self.involved[key] or not only_with_parameters])
+
+    def findings(self, values: Exact) -> dict[tuple[Face, Kind], Finding]:
+        """Every condition, settled as far as the values allow."""
+        found = {key: self._fixed.get(key) or self._finding(key, values) for key in self.keys}
+        for face in self.system.faces:
+            if found[face, "noise"].status == "refuted" and self._may_be_repelled(face, found[face, "drift"], values):
+                reason = "the noise does not vanish, but the drift may grow without bound, and keep paths away"
+                found[face, "noise"] = Finding("undecided", reason)
+        return found
+
+    def _may_be_repelled(self, face: Face, drift: Finding, values: Exact) -> bool:
+        """Milian's theorem is silent about dt/x + dW."""
+        return drift.status != "refuted" and Claim(self.system, face, "drift", values).may_diverge
+
+    def _finding(self, key: tuple[Face, Kind], values: Exact) -> Finding:
+        requirement, general = self.requirements[key], self.claims[key]
+        by_limit = "the limit from inside, and " * any(r is not None and r.by_limit for r in general.on_face)
+        if requirement.test == sp.true:
+            zero = all(r is not None and r.value == 0 for r in general.on_face)
+            return Finding(
+                "proved", by_limit + ("substitution" if zero else "sign reasoning, for all parameter values")
+            )
+        if substitute(requirement.test, values) == sp.true:
+            return Finding("proved", by_limit + "its condition on the parameters, in exact arithmetic")
+        claim = Claim(self.system, *key, values)
+        if all(p in values for p in self.involved[key]):
+            return claim.decide()
+
+        remaining = self._requirement(claim) if claim.parameters and values else requirement
+        if not claim.parameters:
+            finding = claim.decide()
+            if finding.status != "refuted":
+                return finding
+        elif remaining.test == sp.true:
+            return Finding("proved", by_limit + "sign reasoning, for all values of the other parameters")
+        elif self.system.for_user(remaining.test) == sp.true:
+            return Finding("proved", by_limit + "the signs with which the parameters' symbols were declared")
+        elif remaining.test != sp.false or not remaining.exact:
+            return Finding("conditional", "it depends on parameters that have no value")
+        return self._refute_for_some_values(key, values)
+
+    def _refute_for_some_values(self, key: tuple[Face, Kind], values: Exact) -> Finding:
+        """The condition fails whatever the free parameters are. A witness needs values for them."""
+        trial = example_values(self.system, values)
+        try:
+            finding = Claim(self.system, *key, trial).decide()
+        except ModelError:
+            finding = None
+        if finding is None or finding.witness is None:
+            return Finding("undecided", "it seems to fail for all parameter values, but no witness was found")
+        return replace(finding, witness=finding.witness | {p: float(v) for p, v in trial.items() if p not in values})
+
+
+def example_values(system: System, values: Exact) -> Exact:
+    """The values, with ordinary ones added for the other parameters, chosen to leave the box open if they can."""
+    free = [p for p in system.parameters if p not in values]
+    for size, direction in itertools.product((1, 100, -1, -100), (1, -1)):
+        steps = enumerate(free[::direction])
+        trial = {**values, **{p: size * sp.Rational(k + 1, 2 * len(free) + 3) for k, p in steps}}
+        try:
+            system.check_values({p: np.float64(value) for p, value in trial.items()})
+        except ModelError:
+            continue
+        break
+    return trial

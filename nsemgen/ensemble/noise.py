@@ -1,0 +1,31 @@
+"""The normals that drive a run, as an array."""
+
+from __future__ import annotations
+
+import ctypes
+
+import numpy as np
+
+from nsemgen.codegen import loading
+from nsemgen.kernels.launch import FILL_NORMALS, address
+
+_FILL = ctypes.CFUNCTYPE(
+    None,
+    ctypes.c_void_p,
+    ctypes.c_int64,
+    ctypes.c_int64,
+    ctypes.c_uint64,
+    ctypes.c_int64,
+    ctypes.c_int64,
+    ctypes.c_int64,
+)
+
+
+def driving_normals(seed: int, paths: range, steps: int, channels: int) -> np.ndarray:
+    """What `solve` draws for these paths with this seed, as (paths, steps, channels)."""
+    fill, quads = _FILL(loading.compiled(FILL_NORMALS).address), -(-steps * channels // 4)
+    rows = np.empty((len(paths), 4, quads))
+    for own, path in zip(rows, paths, strict=True):
+        fill(address(own), quads, quads, seed, path, 0, 1)
+    in_order = rows.transpose(0, 2, 1).reshape(len(paths), 4 * quads)
+    return in_order[:, : steps * channels].reshape(len(paths), steps, channels)

@@ -1,0 +1,1 @@
+"""A solver as one module that needs only numpy and numba."""

@@ -1,0 +1,90 @@
+"""What an exported module runs. It holds a copy of this file, and of every file that this one imports."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import cfunc
+
+from nsemgen.ensemble.arguments import check_inside, count_paths, read_seed, read_starts
+from nsemgen.ensemble.batch import Batch, partition_for
+from nsemgen.ensemble.grid import make_grid
+from nsemgen.ensemble.threads import run_locally
+from nsemgen.errors import warn
+from nsemgen.kernels.job import STAGE_SIGNATURE
+from nsemgen.kernels.launch import Machine
+from nsemgen.kernels.layout import Kernel, Layout
+from nsemgen.kernels.primitives import JIT_OPTIONS
+
+
+class Paths(NamedTuple):
+    """All that a run gives."""
+
+    t: np.ndarray  # (times,)
+    x: np.ndarray  # (paths, times, n)
+    observed: dict[str, np.ndarray]  # each (paths, times)
+    stop_time: np.ndarray  # (paths,), with NaN for a path that never stopped
+
+
+class Standalone:
+    """One model with its parameters fixed. `names` holds the function and signature of each kernel."""
+
+    def __init__(
+        self,
+        states: Sequence[str],
+        observed: Sequence[str],
+        bounds: Sequence[tuple[float, float]],
+        values: Sequence[float],
+        layout: Layout,
+        stages: Sequence[Sequence[Callable[..., None]]],
+        names: Mapping[str, Any],
+    ) -> None:
+        self._states, self._observed, self._bounds, self._layout = states, observed, bounds, layout
+        self._values = np.array([values], dtype=float)
+
+        @cache
+        def compiled(kernel: Kernel) -> Any:
+            function, signature = kernel.found_in(names)
+            return cfunc(signature, **JIT_OPTIONS)(function)
+
+        @cache
+        def machine() -> Machine:
+            sections = [[cfunc(STAGE_SIGNATURE, **JIT_OPTIONS)(stage) for stage in section] for section in stages]
+            return Machine(layout, sections, compiled)
+
+        self._machine = machine
+
+    def solve(
+        self,
+        x0: Any,
+        t_span: tuple[float, float],
+        h: float,
+        paths: int = 1,
+        seed: int | None = None,
+        *,
+        save_at: Any = None,
+        full: bool = False,
+    ) -> Paths | tuple[np.ndarray, np.ndarray]:
+        """Return the times, and the states as an array (paths, times, n). The first call compiles.
+
+        With `full`, also return the observed outputs and the stop times.
+        """
+        grid, starts, n = make_grid(t_span, h, save_at), read_starts(x0, self._states, paths), len(self._states)
+        paths = count_paths(paths, {"x0": len(starts)} if len(starts) > 1 else {})
+        for name, start, bounds in zip(self._states, starts.T, self._bounds, strict=True):
+            check_inside(name, start, *bounds)
+        partition = partition_for(self._layout, paths, grid.steps)
+        batch = Batch(self._machine, self._layout, grid, partition, read_seed(seed), paths, starts, self._values)
+        kept = batch.room()
+        for message in run_locally(batch, kept).troubles().values():
+            warn(message)
+
+        outputs: Any = kept.outputs
+        result = Paths(
+            grid.times(),
+            outputs[:, :n].transpose(2, 0, 1),
+            {name: outputs[:, n + k].T for k, name in enumerate(self._observed)},
+            np.full(paths, np.nan) if kept.stop_times is None else kept.stop_times,
+        )
+        return result if full else (result.t, result.x)

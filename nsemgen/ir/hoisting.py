@@ -1,0 +1,84 @@
+"""Move what does not depend on the path out of the step."""
+
+from __future__ import annotations
+
+import sympy as sp
+
+from nsemgen.ir.naming import Namer
+from nsemgen.ir.program import Assignment, Program, Section
+from nsemgen.symbolic.operations import Type, type_of
+
+CONSTANT, TIMED, PATH = range(3)  # how often a value changes
+_HOMES = {TIMED: "timed", CONSTANT: "constants"}
+
+
+def hoist(program: Program) -> Program:
+    """Add the sections "timed" and "constants", with a row for each of their values."""
+    rows = program.rows
+    levels = {symbol: PATH for group in rows for symbol in group} | dict.fromkeys(rows.t, TIMED)
+    hoister = _Hoister(Namer.beside(program), levels | dict.fromkeys((*rows.h, *rows.dt, *rows.parameters), CONSTANT))
+    # The timed section runs before a step, and at no other time.
+    left = {name: hoister.split(section, name == "step") for name, section in program.sections.items()}
+    moved = {
+        name: Section(tuple(hoister.hoisted[level]), {a.symbol: a.symbol for a in hoister.hoisted[level]})
+        for level, name in _HOMES.items()
+    }
+    return program.with_sections(**left, **moved).with_rows(**{name: tuple(moved[name].stores) for name in moved})
+
+
+class _Hoister:
+    def __init__(self, namer: Namer, levels: dict[sp.Basic, int]) -> None:
+        self.namer, self.levels = namer, levels
+        self.hoisted: dict[int, list[Assignment]] = {CONSTANT: [], TIMED: []}
+        self.known: dict[sp.Expr, sp.Symbol] = {}
+
+    def split(self, section: Section, has_timed: bool) -> Section:
+        """What is left of a section once the slower-changing parts have moved out. Their notes stay behind."""
+        self.most = TIMED if has_timed else CONSTANT
+        moved: dict[sp.Symbol, sp.Expr] = {}
+        left: list[Assignment] = []
+        remarks: list[str] = []
+        for assignment in section.assignments:
+            symbol, expr = assignment.symbol, assignment.expr.xreplace(moved)
+            remarks += assignment.remarks
+            if (level := self.level(expr)) <= self.most:
+                moved[symbol] = self.hoist(expr, symbol)
+                remarks += [f"{assignment.note} ({moved[symbol]}, from the section {_HOMES[level]})"] * bool(
+                    assignment.note
+                )
+            else:
+                self.levels[symbol] = PATH
+                left.append(Assignment(symbol, self.within(expr, PATH), assignment.note, tuple(remarks)))
+                remarks = []
+        return Section(tuple(left), {row: self.part(v.xreplace(moved), PATH) for row, v in section.stores.items()})
+
+    def level(self, expr: sp.Basic) -> int:
+        if expr not in self.levels:
+            self.levels[expr] = max(map(self.level, expr.args), default=CONSTANT)
+        return self.levels[expr]
+
+    def hoist(self, expr: sp.Expr, symbol: sp.Symbol | None = None) -> sp.Expr:
+        if not expr.args:
+            return expr
+        if expr not in self.known:
+            level = self.level(expr)
+            inner = self.within(expr, level)
+            symbol = symbol or self.namer.fresh(f"{'k' if level == CONSTANT else 'u'}{len(self.known)}")
+            self.known[expr], self.levels[symbol] = symbol, level
+            self.hoisted[level].append(Assignment(symbol, inner))
+        return self.known[expr]
+
+    def part(self, expr: sp.Expr, level: int) -> sp.Expr:
+        slower = self.level(expr) <= min(level - 1, self.most)
+        return self.hoist(expr) if slower and type_of(expr) is Type.NUMBER else self.within(expr, level)
+
+    def within(self, expr: sp.Expr, level: int) -> sp.Expr:
+        """`expr`, with its largest parts that change less often than `level` replaced by symbols."""
+        if not expr.args or level == CONSTANT:
+            return expr
+        args = list(expr.args)
+        if expr.is_Add or expr.is_Mul:
+            slow = [arg for arg in args if self.level(arg) <= min(level - 1, self.most)]
+            if 1 < len(slow) < len(args) and not (len(slow) == 2 and slow[0] == -1 and slow[1].is_Symbol):
+                args = [expr.func(*slow), *(arg for arg in args if arg not in slow)]
+        return expr.func(*(self.part(arg, level) for arg in args))

@@ -1,0 +1,25 @@
+"""Mending passes: the rare branches of a step.
+
+The common step is a loop with no branch. A mending pass finds the few lanes that need more, packs them
+together, and treats them in vector instructions too.
+"""
+
+from __future__ import annotations
+
+from typing import Any, ClassVar
+
+from nsemgen.kernels.layout import Kernel
+from nsemgen.symbolic.operations import Operation, Type
+
+
+class Mending(Operation):
+    """A call of `kernel(job, *operands, result, lanes)`, where each operand and the result is a whole row."""
+
+    kernel: ClassVar[Kernel]
+    loop = "rows"
+    cost = 8
+
+
+def mending(name: str, kernel: Kernel, operands: int) -> Any:
+    """The operation that a kernel carries out."""
+    return type(name, (Mending,), {"kernel": kernel, "takes": (Type.NUMBER,) * operands})

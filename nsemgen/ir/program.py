@@ -1,0 +1,72 @@
+"""The intermediate form: sections of assignments, over the rows of a block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import sympy as sp
+
+from nsemgen.kernels.layout import Rows
+from nsemgen.model.system import System
+
+Symbols = tuple[sp.Symbol, ...]
+CLOCK = ("t", "h", "dt")  # the groups of rows that say when a step is taken
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """symbol = expr, where `expr` is made of sums, products, whole powers and `Operation`s."""
+
+    symbol: sp.Symbol
+    expr: sp.Expr
+    note: str | None = None  # a comment on this line
+    remarks: tuple[str, ...] = ()  # comments before it, on parts of the formula that need no line here
+
+
+@dataclass(frozen=True)
+class Section:
+    """Assignments, and then the new values of rows that outlive them."""
+
+    assignments: tuple[Assignment, ...] = ()
+    stores: Mapping[sp.Symbol, sp.Expr] = field(default_factory=dict)
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        """Every right-hand side, in order."""
+        return [*(a.expr for a in self.assignments), *self.stores.values()]
+
+    def substituted(self, values: Mapping[sp.Expr, sp.Expr]) -> Section:
+        """The section with these replacements made on both sides."""
+        return Section(
+            tuple(replace(a, symbol=a.symbol.xreplace(values), expr=a.expr.xreplace(values)) for a in self.assignments),
+            {row.xreplace(values): value.xreplace(values) for row, value in self.stores.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Program:
+    """All that one model's code does. Each symbol in `rows` stands for a row of the block."""
+
+    system: System
+    rows: Rows[Symbols]
+    sections: Mapping[str, Section]
+    draws: Mapping[str, int]  # how many of the normals come from each source, in the order of their rows
+    settings: tuple[str, ...] = ()  # the names of the last of the parameters, which the scheme supplies
+    confined: bool = False  # whether the step itself keeps every state in the box
+
+    def with_rows(self, **groups: Symbols) -> Program:
+        """The program with these groups of rows in place of its own."""
+        return replace(self, rows=self.rows._replace(**groups))
+
+    def with_sections(self, **sections: Section) -> Program:
+        """The program with these sections added, or in place of its own."""
+        return replace(self, sections={**self.sections, **sections})
+
+    def each_section(self, change: Callable[[Section], Section]) -> Program:
+        """The program with every section changed."""
+        return replace(self, sections={name: change(section) for name, section in self.sections.items()})
+
+    def expressions(self) -> Iterator[sp.Expr]:
+        """Every right-hand side of every section."""
+        return (expr for section in self.sections.values() for expr in section.expressions)

@@ -1,0 +1,172 @@
+"""What a scheme writes its step with: named sympy assignments."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from nsemgen.analysis.proof.signs import fragile_parts
+from nsemgen.errors import ModelError
+from nsemgen.ir.program import Assignment, Program, Section, Symbols
+from nsemgen.kernels.layout import Rows
+from nsemgen.kernels.streams import SOURCES
+from nsemgen.model.system import System
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.algebra import substitute
+from nsemgen.symbolic.limits import value_at
+from nsemgen.symbolic.lowering import ROUNDING, lowered
+
+
+def with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
+    """`expr` in operations, giving its limit on a face where it has no value of its own, as x log(x) at 0."""
+    result = lowered(expr)
+    fragile = {symbol for part, _ in fragile_parts(expr) for symbol in part.free_symbols}
+    for face in (face for face in system.faces if face.state in fragile):
+        if substitute(expr, {face.state: face.bound}) is None:
+            limit = value_at(expr, face.state, face.bound, face.side)
+            if limit is not None:
+                result = op.Where(op.Equal(face.state, lowered(face.bound)), lowered(limit), result)
+    return result
+
+
+class Step:
+    """One step from the states `x` at time `t`, driven by the standard normals `z`.
+
+    `h` is the grid's step. `dt` is how far this step goes: h, or less on the way to a time between
+    grid points. Write what is natural; the compiler hoists whatever does not depend on the path.
+    `system` has the formulas, in the same symbols: `drift[i]`, `noise[i][j]`, `parameters` and `channels`.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, self.x, self.t = system, system.states, system.time
+        self.h, self.dt = sp.Dummy("h"), sp.Dummy("dt")
+        self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
+        self._assignments: list[Assignment] = []
+        self._remarks: list[str] = []
+        self._settings: dict[str, sp.Symbol] = {}
+        self._counted: dict[str, list[sp.Expr]] = {}
+        self._normals: dict[str, list[sp.Symbol]] = {"steps": self.z}
+        self._increments: dict[int, sp.Expr] = {}
+
+    def let(self, name: str, expr: sp.Expr, note: str | None = None) -> sp.Expr:
+        """Name a value, with a note for the generated source. A symbol, a number or a test is returned as it is."""
+        expr = lowered(sp.sympify(expr, strict=True))
+        if not expr.args or op.type_of(expr) is op.Type.TEST:
+            self._remarks += [f"{note} ({name} is {getattr(expr, 'name', expr)})"] * bool(note)
+            return expr
+        self._assignments.append(Assignment(sp.Dummy(name), expr, note, tuple(self._remarks)))
+        self._remarks.clear()
+        return self._assignments[-1].symbol
+
+    def count(self, counter: str, test: sp.Basic) -> None:
+        """Count this step under one of `Scheme.counters`, if the test holds or another for that counter does."""
+        self._counted.setdefault(counter, []).append(lowered(test))
+
+    def setting(self, name: str) -> sp.Symbol:
+        """A number that `Scheme.settings` supplies at run time."""
+        return self._settings.setdefault(name, sp.Dummy(name))
+
+    def coefficient(self, name: str, expr: sp.Expr, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
+        """Name an entry of f or g, taken at other states or another time if `at` says so."""
+        return self.let(name, with_face_limits(expr, self.system).xreplace(at or {}))
+
+    def drift(self, i: int, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
+        """f_i."""
+        return self.coefficient(f"f_{self.x[i]}", self.system.drift[i], at)
+
+    def diffusion(self, i: int, j: int, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
+        """g_ij."""
+        return self.coefficient(f"g_{self.x[i]}{self.suffix(j)}", self.system.noise[i][j], at)
+
+    def suffix(self, j: int) -> str:
+        """What tells the names for one channel from those for another."""
+        return f"_{j + 1}" if self.system.channels > 1 else ""
+
+    def increment(self, j: int) -> sp.Expr:
+        """ΔW_j."""
+        if j not in self._increments:
+            self._increments[j] = self.let(f"dW{self.suffix(j)}", op.Sqrt(self.dt) * self.z[j])
+        return self._increments[j]
+
+    def noise(self, i: int) -> sp.Expr:
+        """Σ_j g_ij ΔW_j."""
+        return sp.Add(*(self.diffusion(i, j) * self.increment(j) for j in self.system.noise[i]))
+
+    def phi(self, name: str, alpha: sp.Expr, h: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+        """φ(α, h) = (1 − exp(−αh))/α, and exp(−αh) − 1."""
+        if alpha == 0:
+            return h, sp.S.Zero
+        decay = self.let(f"decay{name}", op.Expm1(-alpha * h))
+        value = op.Where(op.Less(op.Magnitude(decay), 1e-17), h, -decay / alpha)
+        return self.let(f"phi{name}", value, "the denominator, (1 - exp(-alpha h))/alpha"), decay
+
+    def bounds(self, i: int) -> list[tuple[sp.Expr, int]]:
+        """The finite bounds of a state, each with the direction into the box."""
+        pairs = zip(self.system.float_bounds[i], (1, -1), strict=True)
+        return [(self.let(f"bound_{self.x[i]}", bound), side) for bound, side in pairs if not bound.is_infinite]
+
+    def inside(self, i: int, value: sp.Expr) -> sp.Expr:
+        """A value that can be outside the box only through rounding, put back on the face. NaN stays NaN."""
+        for bound, side in self.bounds(i):
+            value = (op.FastMaximum if side > 0 else op.FastMinimum)(bound, value)
+        return value
+
+    def is_outside(self, i: int, value: sp.Expr) -> sp.Expr | None:
+        """A test of whether a state's next value is past a face by more than rounding; None with no face."""
+        size = op.Magnitude(self.x[i])
+        tests = [
+            op.Less(
+                4 * ROUNDING * (size + (abs(bound) if bound.is_Number else op.Magnitude(bound))),
+                side * (bound - value),
+            )
+            for bound, side in self.bounds(i)
+        ]
+        return op.fold(op.Either, tests) if tests else None
+
+
+def draw(step: Step, source: str, name: str) -> sp.Symbol:
+    """One more standard normal for each step, from a source in the table of streams."""
+    step._normals.setdefault(source, []).append(sp.Dummy(name))
+    return step._normals[source][-1]
+
+
+def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameters: Sequence[sp.Symbol]) -> Program:
+    """The program of a step that has been written, and that takes the states to `new`."""
+    stores = dict(zip(step.x, new, strict=True))
+    counts = {name: sp.Dummy(name) for name in counters}
+    for name, tests in step._counted.items():
+        if name not in counts:
+            raise ModelError(f"The step counts {name!r}, which is not one of the scheme's counters.")
+        met = sp.S.Zero
+        for test in tests:
+            met = step.let("counted", op.Where(test, 1, met))
+        stores[counts[name]] = counts[name] + met
+    empty: list[Symbols] = [()] * len(Rows._fields)
+    rows = Rows(*empty)._replace(
+        counters=tuple(counts.values()),
+        states=step.x,
+        parameters=(*parameters, *step._settings.values()),
+        t=(step.t,),
+        h=(step.h,),
+        dt=(step.dt,),
+    )
+    return finish(Program(step.system, rows, {}, {}, tuple(step._settings)), step, stores)
+
+
+def resume(program: Program) -> tuple[Step, dict[sp.Symbol, sp.Expr]]:
+    """A program's step, for a pass to add to; and what it stores."""
+    step, section, normals = Step(program.system), program.sections["step"], iter(program.rows.normals)
+    (step.h,), (step.dt,) = program.rows.h, program.rows.dt
+    step._normals = {source: [next(normals) for _ in range(count)] for source, count in program.draws.items()}
+    step.z, step._assignments = step._normals["steps"], list(section.assignments)
+    return step, dict(section.stores)
+
+
+def finish(program: Program, step: Step, stores: Mapping[sp.Symbol, sp.Expr]) -> Program:
+    """The program with this as its step."""
+    normals = {source: step._normals.get(source, []) for source in SOURCES}
+    program = replace(program, draws={source: len(symbols) for source, symbols in normals.items()})
+    program = program.with_rows(normals=tuple(z for symbols in normals.values() for z in symbols))
+    return program.with_sections(step=Section(tuple(step._assignments), stores))

@@ -1,0 +1,54 @@
+"""Fill a block's rows of normals for one step."""
+
+from nsemgen.kernels.job import AHEAD_QUADS, NARROW, Job, copy, row
+from nsemgen.kernels.primitives import Row, call, floats_at, inlined, integers_at, offset, sqrt
+
+
+@inlined
+def _draw_along_time(job: Job, step: int) -> None:
+    """For a few lanes: make many steps' normals at once, and hand them out step by step."""
+    ahead, normals, path = floats_at(job.ahead), row(job, job.normals_row), job.first_path + job.block_start
+    for channel in range(job.channels):
+        number = step * job.channels + channel
+        if number >= job.ahead_end:
+            quads = min(AHEAD_QUADS, (job.steps * job.channels - number + 3) >> 2)
+            job.ahead_start, job.ahead_end = number, number + 4 * quads
+            for i in range(job.lanes):
+                own = offset(ahead, 4 * AHEAD_QUADS * i)
+                call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, 1))
+        place = ((number - job.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
+        for i in range(job.lanes):
+            normals[channel * job.stride + i] = ahead[4 * AHEAD_QUADS * i + place]
+
+
+@inlined
+def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row, unused: Row) -> None:
+    """Fill `count` rows with a stream's normals from number `first` on. The rest of a quad waits in `unused`."""
+    path, stride, done = job.first_path + job.block_start + stream, job.stride, 0
+    while done < count:
+        number, target = first + done, offset(rows, done * stride)
+        whole = number & 3 == 0 and count - done >= 4
+        if number & 3 == 0:
+            call(job.fill_normals, (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, 0))
+        if not whole:
+            copy(offset(unused, (number & 3) * stride), target, job.lanes)
+        done += 4 if whole else 1
+
+
+@inlined
+def draw(job: Job, step: int, h: float) -> None:
+    """Fill the rows of every stream. The first drives the step, unless the user gave the increments."""
+    channels, stride, normals = job.channels, job.stride, row(job, job.normals_row)
+    if job.increments:
+        given = offset(floats_at(job.increments), (job.block_start * job.steps + step) * channels)
+        for channel in range(channels):
+            for i in range(job.lanes):
+                normals[channel * stride + i] = given[i * job.steps * channels + channel] / sqrt(h)
+    elif job.lanes < NARROW:
+        _draw_along_time(job, step)
+    streams, drawn = integers_at(job.streams), job.increments != 0 or job.lanes < NARROW
+    first = channels * drawn
+    for k in range(drawn, job.stream_count):
+        count, unused = streams[2 * k + 1], offset(floats_at(job.unused), 4 * k * stride)
+        _draw_across_paths(job, streams[2 * k], step * count, count, offset(normals, first * stride), unused)
+        first += count

@@ -1,0 +1,83 @@
+"""What a model's generated code and the kernels agree on: the rows of a block, and the sections of the code.
+
+All values of a block of paths live in one workspace. A row holds one quantity for each path, or lane, of the block.
+"""
+
+from collections.abc import Iterable, Mapping
+from itertools import accumulate
+from typing import Any, Generic, NamedTuple, TypeVar
+
+T = TypeVar("T")
+
+MOST_LANES = 256
+# Each section is compiled as a list of stages, which run in order.
+SECTIONS = ("step", "constants", "timed", "start", "observe")
+
+
+class Rows(NamedTuple, Generic[T]):
+    """The groups of rows, in their order in the workspace. A group that a model does not need is empty."""
+
+    # These go with a path from one step to the next.
+    stopped_at: T  # the time at which the path stopped, or ∞
+    exits: T  # how many of its steps ended outside the box
+    finite_steps: T  # how many ended with every state finite
+    counters: T  # how many met each test that the scheme counts
+    states: T
+    # With the states, these are the outputs.
+    observed: T
+    # The driver fills these.
+    parameters: T  # the model's, and then the scheme's settings
+    normals: T  # stream by stream
+    t: T  # the time at which the step starts
+    h: T  # the length of the whole step
+    dt: T  # how far it is taken: h, or less on the way to a time between grid points
+    # The sections of the same names fill these.
+    constants: T
+    timed: T
+    # A value that outlives its loop, but not its section, waits here.
+    scratch: T
+
+
+class Span(NamedTuple):
+    """Where a group of rows lies."""
+
+    first: int
+    size: int
+
+
+def place(sizes: Iterable[int]) -> Rows[Span]:
+    """Lay groups of these sizes one after another."""
+    sizes = list(sizes)
+    return Rows(*map(Span, accumulate([0, *sizes]), sizes))
+
+
+class Kernel(NamedTuple):
+    """A function that is compiled on its own and called by its address. Its signature is FUNCTION_SIGNATURE."""
+
+    module: str
+    function: str
+
+    def found_in(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
+        """The function and its signature, among a module's names."""
+        return names[self.function], names[f"{self.function.upper()}_SIGNATURE"]
+
+
+class Layout(NamedTuple):
+    """All that the driver must know about one model's code."""
+
+    lanes: int  # the most in a block
+    stride: int  # from one row to the next
+    rows: Rows[Span]
+    draws: tuple[int, ...]  # how many normals a step takes from each stream
+    kernels: tuple[Kernel, ...]  # those that the stages call
+    cost: int  # roughly, the instructions in a step
+
+    @property
+    def outputs(self) -> int:
+        """How many values of a path are saved at one time."""
+        return self.rows.states.size + self.rows.observed.size
+
+    @property
+    def stops(self) -> bool:
+        """Whether paths may stop."""
+        return self.rows.stopped_at.size > 0

@@ -1,0 +1,21 @@
+"""The one table of random streams.
+
+A number is counted by its path, its stream and its place in that stream, so no result depends on a neighbour.
+Every seeded result depends on this table: a new source of noise goes at its end.
+"""
+
+from itertools import accumulate
+
+STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
+BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
+
+# Each source, with how many streams it takes.
+SOURCES = {
+    "steps": 1,  # number step · d + channel drives a step
+    "crossings": 1,  # whether a path crossed a threshold between grid points
+    "bridge": 2 ** (BRIDGE_DEPTH + 1) - 1,  # one for each midpoint, as a step is halved again and again
+}
+
+# What is added to a path's number to reach each source's first stream.
+OFFSETS = dict(zip(SOURCES, (STREAM_STEP * first for first in accumulate([0, *SOURCES.values()])), strict=False))
+BRIDGE = OFFSETS["bridge"]

@@ -1,0 +1,1 @@
+"""Equations as text, and model files. Each reader gives the arguments of a model."""

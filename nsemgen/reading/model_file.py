@@ -1,0 +1,169 @@
+"""Model files: TOML, in the encodings and spellings in which people save it."""
+
+from __future__ import annotations
+
+import codecs
+import re
+import tomllib
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from nsemgen.errors import ModelError, suggestion
+from nsemgen.files import PathLike
+from nsemgen.reading.equations import KEYWORDS, read_equations, read_number
+from nsemgen.reading.tokens import Token, standard_name
+from nsemgen.symbolic.table import table
+
+T = TypeVar("T")
+
+FORMAT_VERSION = 1
+MOST_BYTES = 4_000_000
+_KEYS = ("version", "equations", *KEYWORDS, "tables", "run")
+_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme")
+_TABLE_KEYS = ("times", "values", "kind")
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+# What word processors and web pages put in place of plain characters.
+_TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")
+_BARE_KEY = re.compile(r"(^|[{,])(\s*)([\w']*[^\W\x00-\x7f][\w']*)(\s*=)")
+
+
+@dataclass(frozen=True)
+class ModelFile:
+    """A file that is valid TOML with known keys."""
+
+    path: Path
+    lines: list[str]
+    contents: dict[str, Any]
+
+    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None) -> T:
+        """Call `make` with the arguments of `SDE`. `params` overrides the file's values."""
+        try:
+            keywords = {key: self.contents[key] for key in KEYWORDS if key in self.contents}
+            if params:
+                keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(params)
+            if isinstance(keywords.get("correlation"), dict):
+                pairs = keywords["correlation"].items()
+                keywords["correlation"] = {tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs}
+            tables = [self._table(name, entry) for name, entry in self._section("tables").items()]
+            return make(**read_equations(self.contents["equations"], tables, keywords, self._first_equation_line()))
+        except ModelError as error:
+            raise ModelError(f"{self.path}: {self._located(str(error))}") from None
+
+    def run_settings(self) -> dict[str, Any]:
+        """The `[run]` table, with numbers in quotes read as numbers."""
+        settings = dict(self._section("run"))
+        if isinstance(settings.get("x0"), dict):
+            settings["x0"] = {standard_name(name): value for name, value in settings["x0"].items()}
+        return {key: value if key == "scheme" else read_number(value, key) for key, value in settings.items()}
+
+    def check_keys(self, given: Collection[str], known: Collection[str]) -> None:
+        """Refuse a key that is not one of the `known`."""
+        for key in given:
+            if key not in known:
+                advice = "Move it above the first [table]." if key in _KEYS else suggestion(key, known)
+                advice = "Move it under [run]." if key in _RUN_KEYS else advice
+                raise ModelError(self._located(f"Unknown key {key!r} here. {advice}"))
+
+    def _section(self, key: str) -> dict[str, Any]:
+        section = self.contents.get(key, {})
+        if not isinstance(section, dict):
+            raise ModelError(f"{key!r} must be a table: start it with [{key}].")
+        return section
+
+    def _table(self, name: str, entry: Any) -> Any:
+        if not isinstance(entry, Mapping) or not {"times", "values"} <= entry.keys():
+            raise ModelError(f"The table {name!r} needs times and values.")
+        self.check_keys(entry, _TABLE_KEYS)
+        times, values = (read_number(entry[key], f"The table {name!r}") for key in ("times", "values"))
+        return table(name, times, values, entry.get("kind", "linear"))
+
+    def _find_key(self, key: str) -> Token | None:
+        pattern = re.compile(rf"""(?:^|[\[{{,.])\s*["']?({re.escape(key)})["']?\s*[=\]]""")
+        for number, line in enumerate(self.lines, 1):
+            if key in line and (match := pattern.search(line)):
+                return Token("name", key, number, match.start(1), match.end(1), line)
+        return None
+
+    def _first_equation_line(self) -> int:
+        key = self._find_key("equations")
+        return 1 if key is None else key.line + key.source.rstrip().endswith(('"""', "'''"))
+
+    def _located(self, message: str) -> str:
+        """The message with the line of the first key that it quotes, if it has no line yet."""
+        quoted = None if message.startswith("Line ") else re.search(r"'([^']+)'", message)
+        key = quoted and self._find_key(quoted[1])
+        return str(key.error(message)) if key else message
+
+
+def read_model_file(path: PathLike) -> ModelFile:
+    """Read a model file, and check its keys and version."""
+    path = Path(path)
+    try:
+        with path.expanduser().open("rb") as file:
+            data = file.read(MOST_BYTES + 1)
+        if len(data) > MOST_BYTES:
+            raise ModelError(f"The file is larger than the limit of {MOST_BYTES // 10**6} MB.")
+        lines = re.split(r"\r*\n|\r", _decode(data).translate(_TYPOGRAPHY))
+        model = ModelFile(path, lines, _parse(lines))
+        version = model.contents.get("version", FORMAT_VERSION)
+        if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
+            raise ModelError(
+                f"The file is in format version {version!r}; this nsemgen reads {FORMAT_VERSION}. Upgrade it."
+            )
+        model.check_keys(model.contents, _KEYS)
+        model.check_keys(model._section("run"), _RUN_KEYS)
+        if "equations" not in model.contents:
+            raise ModelError('There are no equations. Start the file with equations = "dx = -x dt + x dW".')
+    except OSError as error:
+        raise ModelError(f"Cannot read {path}: {error.strerror}.") from None
+    except ModelError as error:
+        raise ModelError(f"{path}: {error}") from None
+    return model
+
+
+def _decode(data: bytes) -> str:
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise ModelError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _parse(lines: list[str]) -> dict[str, Any]:
+    # TOML wants quotes round a key such as σ, and would read the \t of \theta as a tab. People expect neither.
+    mended, in_text = [], False
+    for line in lines:
+        quotes = line.count('"""') + line.count("'''")
+        if in_text or quotes or line.lstrip().startswith("equations"):
+            mended.append(re.sub(r"\\+(?=[a-zA-Z]{2})(?!nd|u[0-9a-fA-F]{4})|\\\s*$", "", line))
+        else:
+            mended.append(_BARE_KEY.sub(r'\1\2"\3"\4', line) if len(line) < 10_000 and not line.isascii() else line)
+        in_text ^= quotes % 2 == 1
+    try:
+        return tomllib.loads("\n".join(mended))
+    except (RecursionError, ValueError) as error:
+        if isinstance(error, RecursionError):
+            raise ModelError("Brackets nest deeper than the limit of a few hundred.") from None
+        place = re.search(r" \(at line (\d+), column (\d+)\)", str(error))
+        if place is None:
+            raise ModelError(f"The file is not valid TOML: {error}.") from None
+        number, column = int(place[1]), int(place[2]) - 1
+        line = mended[number - 1]
+        advice = "Put text, such as a formula or a name, in quotes."
+        if re.search(r"\d,\d", line):
+            advice = "Write a decimal with a point, as 0.5, not a comma."
+        elif re.search(r"(?<!\d)\.\d|\d\.(?!\d)", line):
+            advice = "A number needs a digit on each side of its point, as in 0.5."
+        token = Token("sign", "", number, column, column, line)
+        raise token.error(f"Not valid TOML: {str(error)[: place.start()]}. {advice}") from None

@@ -1,0 +1,104 @@
+"""Check a request against a compiled model, and turn it into a batch that is ready to run."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.checks import as_count
+from nsemgen.codegen import loading
+from nsemgen.codegen.render import Generated
+from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed, read_starts
+from nsemgen.ensemble.batch import Batch, partition_for
+from nsemgen.ensemble.executors import check_executor
+from nsemgen.ensemble.grid import make_grid
+from nsemgen.ensemble.memory import check_fits
+from nsemgen.errors import ModelError, suggestion, warn
+from nsemgen.model.sde import default_values
+from nsemgen.model.system import require_values
+from nsemgen.results.reducers import KEEPS
+from nsemgen.solver.checks import StartChecks, check_tables, read_params
+from nsemgen.solver.outputs import Outputs
+from nsemgen.solver.parameters import Guard, RunValues
+from nsemgen.solver.request import Request
+
+_MOST_THREADS = 4096
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A run whose arguments have all been checked."""
+
+    batch: Batch
+    parameters: RunValues
+    outputs: Outputs
+    threads: int | None
+    executor: Any
+    progress: bool | None
+
+
+class Planner:
+    """Makes the plans of one compiled model. `settings` names the rows that follow its parameters'."""
+
+    def __init__(self, guard: Guard, outputs: Outputs, generated: Generated, settings: Sequence[str]) -> None:
+        self.guard, self.outputs, self.generated, self.settings = guard, outputs, generated, settings
+        self.names = [x.name for x in guard.system.states]
+        self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
+        self.default_settings = guard.settings_if_known(self._defaults)
+
+    def values(self, overrides: Mapping[sp.Symbol, Any]) -> tuple[RunValues, np.ndarray]:
+        """A run's checked parameter values, and their table for the kernel, with the scheme's settings."""
+        symbols, scheme = self.outputs.parameters, self.guard.scheme
+        run = RunValues(self.guard, {**self._defaults, **overrides})
+        if len(run.values) < len(symbols):
+            require_values(list(symbols.values()), run.values, self.guard.system)
+        self.guard.recheck(run)
+        settings = scheme.settings(run) if overrides or self.default_settings is None else self.default_settings
+        if missing := [name for name in self.settings if name not in settings]:
+            raise ModelError(f'The step of "{scheme.name}" uses the setting {missing[0]!r}, which settings() lacks.')
+        columns = [*(run.values[p] for p in symbols.values()), *(settings[name] for name in self.settings)]
+        table = np.stack(np.broadcast_arrays(*columns), axis=1) if run.shape else np.array([columns], dtype=float)
+        return run, np.ascontiguousarray(table, dtype=float)
+
+    def plan(self, request: Request) -> Plan:
+        """Check every argument, before anything is compiled or run."""
+        if not isinstance(request.keep, str) or request.keep not in KEEPS:
+            raise ModelError(f"keep cannot be {request.keep!r}. {suggestion(str(request.keep), KEEPS)}")
+        threads = None if request.threads is None else as_count(request.threads, "threads", 1, _MOST_THREADS)
+        if request.executor is not None:
+            check_executor(request.executor)
+        system, layout, reducers = self.guard.system, self.generated.layout, KEEPS[request.keep]
+        grid = make_grid(request.t_span, request.h, request.save_at)
+        starts = read_starts(request.x0, self.names, request.paths)
+        increments = read_increments(request.dW, grid, system.channels)
+        overrides = read_params(request.params, self.outputs.parameters)
+
+        lengths = {"x0": len(starts)} if len(starts) > 1 else {}
+        lengths |= {} if increments is None else {"dW": len(increments)}
+        lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
+        paths = count_paths(request.paths, lengths)
+        run, values = self.values(overrides)
+        check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
+        check_tables(self.outputs.readings, system.time, run.values, grid)
+        self._starts.check(starts, run.values, grid.t0)
+        if grid.t0 < 0 and system.depends_on_time and system.faces:
+            warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
+
+        batch = Batch(
+            machine=partial(loading.machine, self.generated.source),
+            layout=layout,
+            grid=grid,
+            partition=partition_for(layout, paths, grid.steps),
+            seed=read_seed(request.seed),
+            paths=paths,
+            starts=starts,
+            values=values,
+            increments=increments,
+            reducers=reducers,
+        )
+        return Plan(batch, run, self.outputs, threads, request.executor, request.progress)

@@ -1,0 +1,29 @@
+"""What a user asks of a solver, as they gave it."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from typing import Any
+
+import sympy as sp
+from numpy.typing import ArrayLike
+
+
+@dataclass(slots=True, kw_only=True)
+class Request:
+    """The arguments of `Solver.solve`, which documents them. Nothing here has been checked."""
+
+    x0: ArrayLike | Mapping[str | sp.Symbol, ArrayLike]
+    t_span: tuple[float, float]
+    h: float
+    paths: int = 1
+    seed: int | None = None
+    params: Mapping[Any, ArrayLike] | None = None
+    save_at: ArrayLike | None = None
+    keep: str = "paths"
+    dW: ArrayLike | None = None
+    threads: int | None = None
+    executor: Executor | None = None  # or a Dask client
+    progress: bool | None = None

@@ -1,0 +1,65 @@
+"""Carry out a plan."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from nsemgen.ensemble.batch import Kept
+from nsemgen.ensemble.executors import run_remotely
+from nsemgen.ensemble.progress import Progress
+from nsemgen.ensemble.tally import Tally
+from nsemgen.ensemble.threads import run_locally
+from nsemgen.results.solution import Solution
+from nsemgen.results.stopped import Stopped
+from nsemgen.solver.diagnostics import diagnose
+from nsemgen.solver.planning import Plan
+
+
+class Outcome(NamedTuple):
+    """A solution, and a warning for each kind of trouble that it had."""
+
+    solution: Solution
+    warnings: dict[str, str]
+
+
+def run(plan: Plan) -> Outcome:
+    """Run the paths, here or through the executor."""
+    batch = plan.batch
+    kept = batch.room()
+    with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
+        if plan.executor is None:
+            tally = run_locally(batch, kept, plan.threads, report)
+        else:
+            tally = run_remotely(batch, kept, plan.executor, plan.threads, report)
+    solution = _solution(plan, tally, kept)
+    return Outcome(solution, diagnose(plan, tally, solution))
+
+
+def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
+    batch, grid, values, guard = plan.batch, plan.batch.grid, plan.parameters.values, plan.parameters.guard
+    stopped, times = Stopped(0.0, math.nan, math.nan), tally.stop_times
+    if times is not None and times.count:
+        stopped = Stopped(times.count / tally.paths, float(times.finish("mean")), float(times.finish("var")))
+    counts = zip(guard.scheme.counters, tally.counts.tolist(), strict=True)
+    return Solution(
+        sde=guard.sde,
+        scheme=guard.scheme.name,
+        options=guard.scheme.given,
+        observe=plan.outputs.given_observe,
+        stop=plan.outputs.given_stop,
+        params={name: values[p] if values[p].ndim else float(values[p]) for name, p in plan.outputs.parameters.items()},
+        x0=batch.starts,
+        t_span=(grid.t0, grid.t1),
+        h=grid.h,
+        seed=batch.seed,
+        paths=batch.paths,
+        t=grid.times(),
+        exits=tally.exits,
+        nonfinite=tally.nonfinite,
+        counters={name: count / max(tally.live_steps, 1) for name, count in counts},
+        stopped=stopped,
+        _kept=kept.outputs,
+        _reduced=tally.reduced,
+        _stop_times=kept.stop_times,
+    )

@@ -1,0 +1,89 @@
+"""Checks on the expressions that a user hands in."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import Boolean
+
+from nsemgen.errors import ModelError
+from nsemgen.symbolic.table import Table
+from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
+
+MOST_STATES = 1000
+MOST_NESTING = 64
+MOST_NODES = 100_000
+
+_SYMPY_NAMES = 'If you meant a symbol of that name, make it with sp.Symbol("{}").'
+
+
+def measure(expr: sp.Basic, known: dict[int, tuple[sp.Basic, int, int]]) -> tuple[int, int]:
+    """The depth and the number of nodes of `expr` written out. `known` carries over between calls."""
+    pending = [expr]
+    while pending:
+        node = pending[-1]
+        missing = [arg for arg in node.args if id(arg) not in known]
+        if missing:
+            pending += missing
+            continue
+        parts = [known[id(arg)] for arg in pending.pop().args]
+        known[id(node)] = node, 1 + max((p[1] for p in parts), default=0), 1 + sum(p[2] for p in parts)
+    return known[id(expr)][1:]
+
+
+def as_expression(value: Any, place: str) -> sp.Expr:
+    """`value` as a sympy expression that can be compiled. `place` names it in an error."""
+    expr = _checked(value, place)
+    if not isinstance(expr, sp.Expr) or expr.is_Matrix:
+        raise ModelError(f"{place} must be a number or an expression, not {expr}.")
+    return expr
+
+
+def as_condition(value: Any, place: str) -> sp.Basic:
+    """`value` as a sympy condition that can be compiled."""
+    condition = _checked(value, place)
+    if not isinstance(condition, Boolean) or not condition.args:
+        raise ModelError(
+            f"{place} must be a condition such as x >= 1 or (x >= 1) | (x <= 0), but it is {condition}. "
+            "sympy settles some conditions at once: x <= 0 is False if x was made with positive=True."
+        )
+    return condition
+
+
+def _checked(value: Any, place: str) -> sp.Basic:
+    if isinstance(value, str):
+        raise ModelError(f"{place} is the text {value[:80]!r}. Use sympy expressions, or SDE.from_equations.")
+    try:
+        expr = sp.sympify(value, strict=True)
+    except sp.SympifyError:
+        raise ModelError(f"{place} must be a sympy expression or a number, not {type(value).__name__}.") from None
+    if not isinstance(expr, sp.Basic):
+        raise ModelError(f"{place} must be a sympy expression or a number, not {value!r}.")
+    known: dict[int, tuple[sp.Basic, int, int]] = {}
+    depth, size = measure(expr, known)
+    if depth > MOST_NESTING or size > MOST_NODES:
+        raise ModelError(f"{place} is past the limit of {MOST_NESTING} levels or {MOST_NODES:,} parts.")
+    for node, _, _ in reversed(known.values()):
+        if problem := _problem(node):
+            raise ModelError(f"{place} holds {problem}")
+    return expr
+
+
+def _problem(node: sp.Basic) -> str | None:
+    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, *NODE_TYPES)) or node in CONSTANTS:
+        return None
+    if node is sp.I:
+        return f"the imaginary unit I, and models are real. {_SYMPY_NAMES.format('I')}"
+    if node.is_Atom and node.is_number:
+        return f"{node}, which is not a finite number. Look for a division by zero."
+    if isinstance(node, AppliedUndef):
+        return f"the undefined function {node}. Write it out, or give its values with nsemgen.table."
+    if isinstance(node, sp.Lambda):
+        return "a function that was not called. Call it with the time, as in u(t)."
+    if isinstance(node, sp.Integral | sp.Derivative | sp.Sum | sp.Product):
+        return f"an unevaluated {type(node).__name__}, {node}. Work it out first, perhaps with .doit()."
+    if isinstance(node, sp.Indexed):
+        return f"the indexed name {node}. Use plain symbols, such as sp.symbols('x0:3')."
+    return f"{type(node).__name__}, which cannot be compiled: {node}. docs/models.md lists what can."
