@@ -16,7 +16,7 @@ from nsemgen.results.reducers.moments import Moments
 _MOST_UNIT_PATHS = 2**17
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Partition:
     """How paths are cut into blocks and units of work. It never depends on threads, so statistics cannot."""
 
@@ -33,7 +33,7 @@ def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
     return Partition(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Kept:
     """Where kept paths go: `outputs` is (times, outputs, paths), so that a block is written in cache order."""
 
@@ -45,7 +45,7 @@ class Kept:
         return Kept(*(None if array is None else array[..., start:stop] for array in (self.outputs, self.stop_times)))
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Batch:
     """`starts` and `values` have one row for each path, or one row for all. With no reducer, paths are kept."""
 

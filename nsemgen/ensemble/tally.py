@@ -8,7 +8,7 @@ import numpy as np
 from nsemgen.results.reducers.base import Reducer
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Tally:
     """Counts and summaries over some paths."""
 

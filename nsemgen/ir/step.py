@@ -46,7 +46,7 @@ class Step:
         self._assignments: list[Assignment] = []
         self._remarks: list[str] = []
         self._settings: dict[str, sp.Symbol] = {}
-        self._counted: dict[str, list[sp.Expr]] = {}
+        self._counted: dict[str, sp.Expr] = {}
         self._normals: dict[str, list[sp.Symbol]] = {"steps": self.z}
         self._increments: dict[int, sp.Expr] = {}
 
@@ -62,7 +62,7 @@ class Step:
 
     def count(self, counter: str, test: sp.Basic) -> None:
         """Count this step under one of `Scheme.counters`, if the test holds or another for that counter does."""
-        self._counted.setdefault(counter, []).append(lowered(test))
+        self._counted[counter] = self.let("counted", op.Where(lowered(test), 1, self._counted.get(counter, 0)))
 
     def setting(self, name: str) -> sp.Symbol:
         """A number that `Scheme.settings` supplies at run time."""
@@ -136,12 +136,9 @@ def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameter
     """The program of a step that has been written, and that takes the states to `new`."""
     stores = dict(zip(step.x, new, strict=True))
     counts = {name: sp.Dummy(name) for name in counters}
-    for name, tests in step._counted.items():
+    for name, met in step._counted.items():
         if name not in counts:
             raise ModelError(f"The step counts {name!r}, which is not one of the scheme's counters.")
-        met = sp.S.Zero
-        for test in tests:
-            met = step.let("counted", op.Where(test, 1, met))
         stores[counts[name]] = counts[name] + met
     empty: list[Symbols] = [()] * len(Rows._fields)
     rows = Rows(*empty)._replace(

@@ -73,10 +73,9 @@ def copy(source: Row, target: Row, count: int) -> None:
 @inlined
 def fill(job: Job, first: int, rows: int, value: float) -> None:
     """Give every lane of some rows one value."""
-    for index in range(first, first + rows):
-        values = row(job, index)
-        for i in range(job.lanes):
-            values[i] = value
+    values = row(job, first)
+    for i in range((rows - 1) * job.stride + job.lanes):
+        values[i] = value
 
 
 @inlined

@@ -25,7 +25,10 @@ class JobStruct(ctypes.Structure):
 
 def address(array: np.ndarray | None) -> int:
     """Where an array's data begins; 0 for no array."""
-    return 0 if array is None else array.ctypes.data
+    if array is None or not array.size:
+        return 0
+    # The first way takes a third of the time, which a small call feels.
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.carray else array.ctypes.data
 
 
 class Machine:

@@ -6,7 +6,7 @@ import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -91,17 +91,17 @@ class Guard:
                 self.judge(verdicts[verdict], doubts=verdicts[verdict] is not self.certificate)
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class RunValues:
     """Each value is a `np.float64`, or an array with one for each path. It is a scheme's `RunParameters`."""
 
     guard: Guard
     values: Values
 
-    @cached_property
+    @property
     def shape(self) -> tuple[int, ...]:
         """() if all paths share their values, and else (paths,)."""
-        return max((value.shape for value in self.values.values()), default=())
+        return max([(), *[value.shape for value in self.values.values()]])
 
     def certificates(self, wanted: Any = True) -> Iterator[tuple[Certificate, np.ndarray]]:
         """A certificate for each distinct set of values among the wanted paths, with the numbers of those paths."""

@@ -30,7 +30,7 @@ from nsemgen.solver.request import Request
 _MOST_THREADS = 4096
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Plan:
     """A run whose arguments have all been checked."""
 
