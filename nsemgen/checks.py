@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -75,3 +75,25 @@ def by_name(mapping: Any, known: Collection[str], place: str, kind: str) -> dict
             raise ModelError(f"{place} gives {name!r} twice.")
         named[name] = value
     return named
+
+
+def read_starts(x0: Any, names: Sequence[str], paths: Any) -> np.ndarray:
+    """x0 as (1, n), or as (paths, n)."""
+    n = len(names)
+    if isinstance(x0, Mapping):
+        given = by_name(x0, names, "x0", "state")
+        if missing := [name for name in names if name not in given]:
+            raise ModelError(f"x0 has no value for {', '.join(map(repr, missing))}.")
+        columns = [np.atleast_1d(as_numbers(given[name], f"x0 of {name}")) for name in names]
+        if any(c.ndim > 1 or not c.size for c in columns) or len({len(c) for c in columns} - {1}) > 1:
+            raise ModelError("Each entry of x0 must be a number, or a flat array with one for each path.")
+        return np.stack(np.broadcast_arrays(*columns), axis=1)
+    starts = as_numbers(list(x0) if getattr(x0, "is_Matrix", False) is True else x0, "x0")
+    if (starts.ndim < 2 and starts.size == n) or (n == 1 and starts.ndim == 1 and starts.size == paths):
+        starts = starts.reshape(-1, n)
+    if starts.ndim != 2 or starts.shape[1] != n or not len(starts):
+        raise ModelError(
+            f"x0 needs {n} value{'s' * (n > 1)}, for {', '.join(names[:12])}, or the shape (paths, {n}); "
+            f"it has the shape {starts.shape}."
+        )
+    return np.array(starts, order="C")

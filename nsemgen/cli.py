@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import io
+import math
 import os
 import sys
 import warnings
@@ -11,7 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from nsemgen.errors import ModelError, NotInvariantError
+from nsemgen.errors import ModelError, NotInvariantError, warn
 from nsemgen.files import check_target, replacing
 from nsemgen.optional import require
 from nsemgen.version import __version__
@@ -51,6 +52,8 @@ def _parser() -> argparse.ArgumentParser:
             metavar="NAME=VALUE",
             help="an option of the scheme, such as alpha",
         )
+        sub.add_argument("--tolerance", metavar="SHARE", help="how much the drift may change in a step; 0.01")
+        sub.add_argument("--no-adapt", action="store_true", help="split no step")
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
     run.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
@@ -91,20 +94,31 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
 
 def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
     from nsemgen.compiler import generate
+    from nsemgen.reading.equations import read_number
     from nsemgen.schemes import DEFAULT_SCHEME
 
     in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
     for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
         raise ModelError(f"--option takes an option of the scheme, such as alpha, not {name!r}.")
+    options = {name: settings.pop(name) for name in ("adapt", "tolerance") if name in settings} | options
+    options |= {"adapt": False} if args.no_adapt else {}
+    options |= {} if args.tolerance is None else {"tolerance": read_number(args.tolerance, "--tolerance")}
     return generate(sde, args.scheme or in_file, check=not args.no_check, **options)
 
 
 def _check(args: argparse.Namespace) -> int:
     """Prove or refute that the model stays in its box."""
+    from nsemgen.analysis import report
     from nsemgen.analysis.certificate import analyze
 
-    certificate = analyze(_read(args)[0])
-    print(certificate.to_json() if args.json else certificate)
+    sde, settings = _read(args)
+    certificate, from_start = analyze(sde), None
+    if "x0" in settings and math.inf in (certificate.D.upper, certificate.S.upper):
+        try:
+            from_start = analyze(sde, x0=settings["x0"])
+        except ModelError as error:  # the verdict does not need the start
+            warn(f"There are no bounds from the start. {error}")
+    print((report.as_json if args.json else report.as_text)(certificate, from_start))
     return _VERDICT_CODES.get(certificate.verdict, UNSETTLED)
 
 
@@ -119,6 +133,7 @@ def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
     from nsemgen.reading.equations import read_number
     from nsemgen.results import storage, tables
+    from nsemgen.schemes import find
 
     sde, settings = _read(args)
     for name in ("t_span", "h", "paths", "seed"):
@@ -140,7 +155,8 @@ def _run(args: argparse.Namespace) -> int:
     if args.plot:
         _check_picture(args.plot)
     solver = _solver(args, sde, settings)
-    flags = {"x0": "--x0 NAME=VALUE", "t_span": "--t-span START END", "h": "--step H"}
+    flags = {"x0": "--x0 NAME=VALUE", "t_span": "--t-span START END"}
+    flags |= {} if "adapt" in find(solver.scheme).options else {"h": "--step H"}
     if missing := [name for name in flags if name not in settings]:
         wanted = ", ".join(flags[name] for name in missing)
         raise ModelError(f"{args.model} does not give {', '.join(missing)}. Add a [run] table, or pass {wanted}.")

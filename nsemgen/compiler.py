@@ -20,6 +20,7 @@ from nsemgen.ir.program import Program
 from nsemgen.ir.pruning import prune
 from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.scheduling import schedule
+from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.stopping import stop_paths
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.schemes import DEFAULT_SCHEME, find
@@ -34,6 +35,7 @@ def translate(scheme: Scheme, outputs: Outputs) -> Program:
     """A scheme's step, through every pass."""
     program = trace(scheme, list(outputs.parameters.values()))
     program = stop_paths(program, outputs.stop)
+    program = mark_rough_steps(program)
     program = keep_books(program)
     program = observe_outputs(program, outputs.observe)
     program = check_types(program)
@@ -47,6 +49,8 @@ def generate(
     sde: SDE,
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
+    adapt: bool = True,
+    tolerance: float = 0.01,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,
@@ -54,9 +58,14 @@ def generate(
 ) -> Solver:
     """All of `compile` but the machine code, which the solver then makes at its first run."""
     system = system_of(sde)
-    method, outputs = find(scheme)(system, options, checked=check), Outputs(system, observe, stop)
+    kind, outputs = find(scheme), Outputs(system, observe, stop)
+    for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, 0.01)):
+        if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
+            options[name] = value
+    method = kind(system, options, checked=check)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
+    method.study(guard.certificate)
 
     program = translate(method, outputs)
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
@@ -70,6 +79,8 @@ def compile(
     sde: SDE,
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
+    adapt: bool = True,
+    tolerance: float = 0.01,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,
@@ -80,11 +91,13 @@ def compile(
     Args:
         sde: The model.
         scheme: The name of one in docs/schemes.md, or a subclass of `Scheme`.
+        adapt: Whether a step that is too long is split, under a scheme that can. Others ignore it and `tolerance`.
+        tolerance: How much the drift may change within a step, as a share of the state.
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
         stop: A condition. A path is frozen when it first holds.
         **options: The scheme's own.
     """
-    solver = generate(sde, scheme, check=check, observe=observe, stop=stop, **options)
+    solver = generate(sde, scheme, adapt=adapt, tolerance=tolerance, check=check, observe=observe, stop=stop, **options)
     loading.machine(solver.source)
     return solver

@@ -1,6 +1,9 @@
 """Models that several tests use."""
 
+import math
+
 import sympy as sp
+from hypothesis import strategies as st
 
 import nsemgen as ng
 
@@ -56,3 +59,45 @@ def hodgkin_huxley(additive_noise=False):
         sp.zeros(1, 3).col_join(noise),
         domain={V: (-77, 50), m: UNIT, n: UNIT, h: UNIT},
     )
+
+
+def positive(text, box=None, **keywords):
+    """Equations parted by semicolons. Each state lies in [0, ∞), unless `box` says otherwise."""
+    states = [line.split("=")[0].strip()[1:] for line in text.split(";") if line.strip().startswith("d")]
+    return ng.SDE.from_equations(text, domain=dict.fromkeys(states, POSITIVE) | (box or {}), **keywords)
+
+
+def free(text, **keywords):
+    return ng.SDE.from_equations(text, **keywords)
+
+
+WRIGHT_FISHER = scalar("(1 - 1.5x) dt + sqrt(x*(1 - x)) dW", UNIT)
+COMPETITION = ng.SDE.from_equations(
+    "dx = x*(2 + sin(t) - x - y) dt + x dW1 - 0.5*x*y dW2 \n"
+    " dy = (x*y*(1 - y) - y^2) dt + y*(1 - y) dW2 + y*(1 - y)/2 dW3",
+    domain={"x": POSITIVE, "y": UNIT},
+)
+BOUNDED = [
+    decay(3),
+    cir(),
+    WRIGHT_FISHER,
+    sir(),
+    heston(),
+    hodgkin_huxley(),
+    COMPETITION,
+    scalar("x*(1 - x/0.7) dt + sqrt(x*(1 - x/0.7)) dW", (0, 0.7)),
+    scalar("(1 - sqrt(x)) dt + x^0.3 dW", POSITIVE),
+    scalar("-x*log(x) dt + x dW", POSITIVE),
+    scalar("(0.3 - x)^3 dt + sqrt((x - 0.1)*(1000 - x)) dW", (0.1, 1000)),
+    scalar("x*(1 - x) dt + x dW", POSITIVE),
+]
+NEARNESS = st.sampled_from([0, 5e-324, 1e-300, 1e-17, 1e-9, 1e-3, 0.5]) | st.floats(0, 1)
+
+
+def start_near_faces(data, low, high):
+    """A start that hypothesis draws, with each state on a face, next to one, or inside."""
+    return [
+        b - gap if b < math.inf and data.draw(st.booleans()) else a + gap
+        for a, b in zip(low, high, strict=True)
+        for gap in [data.draw(NEARNESS) * min(b - a, 5) / 2]
+    ]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -13,13 +13,14 @@ import sympy as sp
 
 from nsemgen.analysis import report
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.constants import Bound
+from nsemgen.analysis.bounds.constants import Bound, Constant, Name
 from nsemgen.analysis.bounds.corner import corner_bound
 from nsemgen.analysis.bounds.denominators import phi, step_symbol
 from nsemgen.analysis.bounds.step_sizes import Risk, paper_step
 from nsemgen.analysis.faces.conditions import Finding, Kind, Requirement
 from nsemgen.analysis.faces.hypotheses import check_hypotheses
 from nsemgen.analysis.frame import Frame
+from nsemgen.analysis.scope import Scope
 from nsemgen.checks import as_number, by_name
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.model.sde import SDE, default_values, system_of
@@ -63,7 +64,7 @@ class Certificate:
     first read.
     """
 
-    def __init__(self, sde: SDE, values: Mapping[sp.Symbol, float]) -> None:
+    def __init__(self, sde: SDE, values: Mapping[sp.Symbol, float], scope: Scope | None = None) -> None:
         self.sde, self._system = sde, system_of(sde)
         self._analysis = Analysis.of(self._system)
         self.params = {p.name: float(value) for p, value in values.items()}
@@ -73,10 +74,27 @@ class Certificate:
             frame = Frame(self._system, self._values)
             for _, expr in self._system.coefficients:
                 frame.valued(expr)
+        self._scope, self._limits = scope, None if scope is None else scope.limits(self._system, self._values)
         self._findings = self._analysis.invariance.findings(self._values)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return analyze, (self.sde, self.params)
+        scope = {} if self._scope is None else vars(self._scope)
+        return partial(analyze, **scope), (self.sde, self.params)
+
+    @property
+    def ranges(self) -> dict[str, tuple[float, float]] | None:
+        """The range of each state over which D, S and the step sizes hold; None if that is the whole box."""
+        if self._limits is None:
+            return None
+        return {x.name: (float(low), float(high)) for x, (low, high) in self._limits.hull.items()}
+
+    @cached_property
+    def _constants(self) -> dict[Name, Constant]:
+        names: tuple[Name, Name] = "D", "S"
+        return {name: Constant(self._system, name, self._limits) for name in names}
+
+    def _constant(self, name: Name) -> Constant:
+        return self._analysis.constant(name) if self._limits is None else self._constants[name]
 
     @cached_property
     def verdict(self) -> str:
@@ -156,21 +174,21 @@ class Certificate:
 
     @cached_property
     def _d_faces(self) -> list[tuple[float, float]]:
-        return self._analysis.constant("D").per_place(self._values)
+        return self._constant("D").per_place(self._values)
 
     @cached_property
     def _s_faces(self) -> list[tuple[float, float]]:
-        return self._analysis.constant("S").per_place(self._values)
+        return self._constant("S").per_place(self._values)
 
     @cached_property
     def D(self) -> Bound:
         """The largest mean of −∂f_i/∂x_i from a face: the α that keeps the drift step in the box."""
-        return self._analysis.constant("D").bound(self._d_faces)
+        return self._constant("D").bound(self._d_faces)
 
     @cached_property
     def S(self) -> Bound:
         """The largest ratio of a state's noise to its distance from a face."""
-        return self._analysis.constant("S").bound(self._s_faces)
+        return self._constant("S").bound(self._s_faces)
 
     @cached_property
     def corner_D(self) -> Bound:
@@ -225,6 +243,8 @@ class Certificate:
         if self.verdict != "invariant" or math.inf in (self.D.upper, self.S.upper):
             return None
         faces = tuple((d[1], s[1]) for d, s in zip(self._d_faces, self._s_faces, strict=True))
+        if self._limits is not None:  # the step's own α may then be larger than this D, which helps only if D > 0
+            return Risk(tuple((max(d, 0.0), s) for d, s in faces), 0.0 if scheme == "em" else max(self.D.upper, 0.0))
         return Risk(faces, 0.0 if scheme == "em" else self.D.upper)
 
     def h0(self, eps: float, scheme: str = "nsem") -> float:
@@ -264,9 +284,16 @@ def _between(value: Any, name: str, high: float = math.inf) -> float:
     return number
 
 
-def analyze(sde: SDE, params: Mapping[Any, Any] | None = None) -> Certificate:
-    """Prove or refute that the model stays in its box. `params` overrides the model's own values."""
+def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None, within: Any = None) -> Certificate:
+    """Prove or refute that the model stays in its box. The verdict always speaks of the whole box.
+
+    Args:
+        sde: The model.
+        params: Overrides of its own values.
+        x0: A start. D, S and the step sizes are then taken over what the conservation laws leave to it.
+        within: `{state: (low, high)}`, a working range over which to take them.
+    """
     system = system_of(sde)
     given = by_name(params, [p.name for p in system.parameters], "params", "parameter")
     overrides = {system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()}
-    return Certificate(sde, default_values(sde) | overrides)
+    return Certificate(sde, default_values(sde) | overrides, Scope.read(system, x0, within))

@@ -9,7 +9,7 @@ from fractions import Fraction
 
 import sympy as sp
 
-from nsemgen.analysis.proof.enclosure import End, Region, fraction
+from nsemgen.analysis.proof.enclosure import End, Region, enclose, fraction
 from nsemgen.analysis.proof.regions import Point, as_sympy, middle
 from nsemgen.errors import ModelError
 from nsemgen.model.system import Face, System
@@ -69,6 +69,25 @@ class Frame:
         """A slope along this frame's x, as one along the model's."""
         unit = self._axis(x)[1]
         return slope if unit == 1 else factored(slope / unit)
+
+    def unshifted(self, region: Region) -> tuple[dict[sp.Symbol, sp.Expr], Region] | None:
+        """What to put for each shifted variable to get back the model's own, and the region in those, rounded outward.
+
+        None if a bound of the box has no value.
+        """
+        back, ranges = {}, dict(region)
+        for x, ends in region.items():
+            origin, unit, _ = self._axis(x)
+            if origin.free_symbols | unit.free_symbols:
+                return None
+            if (origin, unit) != (0, 1):
+                back[x] = (x - origin) / unit
+                low, high = (
+                    end if isinstance(end, float) else Fraction(enclose(origin + unit * as_sympy(end), {})[side])
+                    for side, end in enumerate(ends)
+                )
+                ranges[x] = low, high
+        return back, ranges
 
     def locate(self, x: sp.Symbol, point: Point) -> sp.Expr:
         """The model's own coordinate at a point, or somewhere inside the box if the point leaves it out."""

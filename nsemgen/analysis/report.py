@@ -17,7 +17,8 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.analysis.certificate import Certificate, Condition
 
-FORMAT_VERSION = 1
+# A reader of version 1 would take bounds over a part of the box for bounds over all of it.
+FORMAT_VERSION, VERSION_WITH_RANGES = 1, 2
 _LONGEST_FORMULA = 160
 _MOST_JACOBIAN_STATES = 6
 
@@ -29,6 +30,7 @@ _VERDICTS = {
     "undecided": "undecided. A face condition was neither proved nor refuted.",
     "conditional": "conditional. It depends on parameters that have no value.",
 }
+_STAYING = 'The schemes "matched" and "fitted" stay in the box at any step.'
 _HYPOTHESES = {"local_lipschitz": "local Lipschitz condition", "linear_growth": "linear growth"}
 
 
@@ -106,14 +108,23 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
             yield "Jacobians", short
     yield (
         "Bounds",
-        [
-            _bound("D", c.D),
-            _bound("S", c.S),
-            _bound("the paper's corner D", c.corner_D),
-            _bound("the paper's corner S", c.corner_S),
-        ],
+        [*_own_bounds(c), _bound("the paper's corner D", c.corner_D), _bound("the paper's corner S", c.corner_S)],
     )
     yield 'The scheme "nsem"', list(_scheme(c))
+
+
+def _own_bounds(c: Certificate) -> Iterator[Line]:
+    if c._scope is not None and c.ranges is not None:
+        ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in c.ranges.items())
+        start = ", ".join(f"{name} = {value:g}" for name, value in (c._scope.x0 or {}).items())
+        yield [f"From the start {start}, " * bool(start) + f"{'o' if start else 'O'}ver {ranges.replace('inf', '∞')}."]
+        if c._scope.within:
+            yield ["These bounds and the step sizes hold only while a path stays there."]
+    yield _bound("drift bound D", c.D)
+    yield _bound("noise bound S", c.S)
+    for name in (name for name in ("D", "S") if name in c._system.symbols):
+        kind = "state" if c._system.symbols[name] in c._system.states else "parameter"
+        yield [f"The bound {name} is the paper's constant. In a formula or a face, {name} is the model's {kind}."]
 
 
 def _status(condition: Condition) -> str:
@@ -124,15 +135,19 @@ def _scheme(c: Certificate) -> Iterator[Line]:
     if c.denominator is not None:
         shown = c.D.expr is not None and not c.D.expr.is_number and len(text(c.denominator)) <= _LONGEST_FORMULA
         yield ["φ = ", c.denominator] if shown or c.denominator.is_Symbol else ["φ = (1 - exp(-D h))/D"]
+    elif c.D.lower == math.inf:
+        yield ["α follows the state: it is the largest of 0, each -∂f_i/∂x_i, and each quotient that defines D."]
     if not c.conditions:
         return
     if math.inf in (c.D.lower, c.S.lower):
-        yield ['No step is safe. Use the scheme "fitted", which stays in the box at any step.']
+        yield [f"No step is safe over {'the whole box' if c.ranges is None else 'this part of the box'}. {_STAYING}"]
+        if c.ranges is None:
+            yield ["analyze(sde, x0=...) and analyze(sde, within=...) give the bounds over a part of it."]
     elif c.verdict == "invariant" and max(c.D.upper, c.S.upper) < math.inf:
         yield [f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em". It bounds the risk of one step.']
         yield [f"max_step(0.01, T=1) = {c.max_step(0.01, 1):.6g}. It bounds the risk of a whole path."]
     else:
-        yield ['No safe step is known. The scheme "fitted" stays in the box at any step.']
+        yield [f"No safe step is known. {_STAYING}"]
 
 
 def _nested(value: Any) -> Any:
@@ -146,10 +161,12 @@ def _flat(formula: sp.Basic) -> str:
     return join(_nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
 
 
-def as_text(certificate: Certificate) -> str:
-    """The report for a terminal."""
-    blocks = [str(certificate.sde)]
-    for heading, lines in _lines(certificate):
+def as_text(certificate: Certificate, from_start: Certificate | None = None) -> str:
+    """The report for a terminal, and then the bounds of a second certificate."""
+    blocks, sections = [str(certificate.sde)], list(_lines(certificate))
+    if from_start is not None:
+        sections.append(("Bounds from the start", [*_own_bounds(from_start), *_scheme(from_start)]))
+    for heading, lines in sections:
         body = ("".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip() for line in lines)
         blocks.append("\n  ".join([heading, *map(printable, body)]))
     return "\n\n".join(blocks)
@@ -190,17 +207,34 @@ def _formula(expr: sp.Basic | None) -> str | None:
     return None if expr is None else str(expr)
 
 
-def as_json(c: Certificate) -> str:
-    """The report for a program."""
-    bounds = {name: getattr(c, name) for name in ("D", "S", "corner_D", "corner_S")}
+def _bound_records(c: Certificate, *names: str) -> dict[str, Any]:
+    bounds: dict[str, Bound] = {name: getattr(c, name) for name in names}
+    return {
+        name: {"expr": _formula(b.expr), "lower": _number(b.lower), "upper": _number(b.upper), "face": b.face}
+        for name, b in bounds.items()
+    }
+
+
+def _scope_record(c: Certificate) -> dict[str, Any]:
+    if c._scope is None or c.ranges is None:
+        return {}
+    return {
+        "x0": c._scope.x0,
+        "within": {name: list(map(_number, ends)) for name, ends in c._scope.within.items()},
+        "ranges": {name: list(map(_number, ends)) for name, ends in c.ranges.items()},
+    }
+
+
+def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
+    """The report for a program, with the bounds of a second certificate under "from_start"."""
     conditions = [
         {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(k).items()}
         | {"value": _number(k.value)}
         for k in c.conditions
     ]
-    record = {
+    record: dict[str, Any] = {
         "format": "nsemgen certificate",
-        "version": FORMAT_VERSION,
+        "version": FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,
         "nsemgen": __version__,
         "model": str(c.sde),
         "params": c.params,
@@ -211,17 +245,13 @@ def as_json(c: Certificate) -> str:
         "only_sufficient": c.only_sufficient,
         "hypotheses": c.hypotheses,
         "conserved": [_formula(law) for law in c.conserved],
-        **{
-            name: {
-                "expr": _formula(b.expr),
-                "lower": _number(b.lower),
-                "upper": _number(b.upper),
-                "face": b.face,
-            }
-            for name, b in bounds.items()
-        },
+        **_bound_records(c, "D", "S", "corner_D", "corner_S"),
         "drift_jacobian": _nested(c.drift_jacobian.tolist()),
         "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()) if c.sde.channels else [],
         "denominator": _formula(c.denominator),
     }
+    record |= _scope_record(c)
+    if from_start is not None:
+        record["from_start"] = _scope_record(from_start) | _bound_records(from_start, "D", "S")
+        record["from_start"]["denominator"] = _formula(from_start.denominator)
     return json.dumps(record, indent=1, allow_nan=False)

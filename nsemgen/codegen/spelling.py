@@ -47,6 +47,7 @@ FUNCTIONS = {
     op.Sin: Name(_VECTOR, "sin_row"),
     op.Cos: Name(_VECTOR, "cos_row"),
     op.LookUp: Name(_SCALAR, "look_up"),
+    op.NextKnot: Name(_SCALAR, "next_knot"),
     op.Modulo: Name(_SCALAR, "modulo"),
     **{operation: Name("math", name) for name, operation in op.FROM_C_LIBRARY.items()},
 }

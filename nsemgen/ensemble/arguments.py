@@ -1,12 +1,12 @@
 """The arguments that say which paths to run. An exported module reads them with this same code."""
 
 import secrets
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from nsemgen.checks import as_count, as_numbers, by_name
+from nsemgen.checks import as_count, as_numbers
 from nsemgen.ensemble.grid import Grid
 from nsemgen.errors import ModelError
 
@@ -16,28 +16,6 @@ MOST_PATHS = 10**12
 def read_seed(seed: Any) -> int:
     """The user's seed, or a fresh one."""
     return secrets.randbits(63) if seed is None else as_count(seed, "seed", 0, 2**64 - 1)
-
-
-def read_starts(x0: Any, names: Sequence[str], paths: Any) -> np.ndarray:
-    """x0 as (1, n), or as (paths, n)."""
-    n = len(names)
-    if isinstance(x0, Mapping):
-        given = by_name(x0, names, "x0", "state")
-        if missing := [name for name in names if name not in given]:
-            raise ModelError(f"x0 has no value for {', '.join(map(repr, missing))}.")
-        columns = [np.atleast_1d(as_numbers(given[name], f"x0 of {name}")) for name in names]
-        if any(c.ndim > 1 or not c.size for c in columns) or len({len(c) for c in columns} - {1}) > 1:
-            raise ModelError("Each entry of x0 must be a number, or a flat array with one for each path.")
-        return np.stack(np.broadcast_arrays(*columns), axis=1)
-    starts = as_numbers(list(x0) if getattr(x0, "is_Matrix", False) is True else x0, "x0")
-    if (starts.ndim < 2 and starts.size == n) or (n == 1 and starts.ndim == 1 and starts.size == paths):
-        starts = starts.reshape(-1, n)
-    if starts.ndim != 2 or starts.shape[1] != n or not len(starts):
-        raise ModelError(
-            f"x0 needs {n} value{'s' * (n > 1)}, for {', '.join(names[:12])}, or the shape (paths, {n}); "
-            f"it has the shape {starts.shape}."
-        )
-    return np.array(starts, order="C")
 
 
 def check_inside(name: str, start: Any, low: Any, high: Any) -> None:

@@ -14,6 +14,7 @@ from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
 
 _MOST_UNIT_PATHS = 2**17
+_BRIEF_TRIALS = 50_000
 
 
 @dataclass(slots=True)
@@ -30,6 +31,8 @@ def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
     seconds = (steps + 2) * (3 * layout.draws[0] + 0.1 * layout.cost + 0.5) * 1e-9
     width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
+    if layout.splits:  # its steps may cost far more than they seem to, so leave some for every core
+        blocks = min(blocks, -(-paths // (8 * width)))
     return Partition(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
 
 
@@ -93,6 +96,7 @@ class Unit:
         entries = [(machine.compiled(r.update).address, address(r.cells), r.cell_size) for r in self._reduced]
         reducers = np.array(entries, dtype=np.int64) if entries else None
         self._counts = np.zeros(layout.rows.counters.size)
+        self._unresolved = np.zeros(layout.rows.states.size) if layout.splits else None
         self._stop_times = np.empty(batch.paths) if layout.stops and batch.reducers else kept.stop_times
         self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
         self._job = machine.new_job(
@@ -119,6 +123,7 @@ class Unit:
             reducers=address(reducers),
             reducer_count=len(entries),
             counts=address(self._counts),
+            unresolved=address(self._unresolved),
             save_between=machine.compiled(SAVE_BETWEEN).address if grid.off_grid else 0,
         )
 
@@ -132,6 +137,9 @@ class Unit:
             nonfinite=job.nonfinite,
             first_nonfinite=job.first_nonfinite if job.nonfinite else math.inf,
             live_steps=job.live_steps,
+            extra_steps=job.extra_steps,
+            unresolved=self._unresolved,
+            spoilt=job.spoilt,
             counts=self._counts,
             reduced=self._reduced,
             stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
@@ -141,6 +149,12 @@ class Unit:
     def path_steps(self) -> int:
         """How many steps its paths have taken so far, in all."""
         return int(self._job.path_steps)
+
+    def run_briefly(self) -> Tally | None:
+        """The same, unless that turns out to take many trial steps."""
+        self._job.patience = _BRIEF_TRIALS
+        tally = self.run()
+        return None if self._job.cancelled else tally
 
     def cancel(self) -> None:
         """Make `run` return at its next step."""

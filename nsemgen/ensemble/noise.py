@@ -8,6 +8,7 @@ import numpy as np
 
 from nsemgen.codegen import loading
 from nsemgen.kernels.launch import FILL_NORMALS, address
+from nsemgen.kernels.normals import ALONG_TIME
 
 _FILL = ctypes.CFUNCTYPE(
     None,
@@ -26,6 +27,6 @@ def driving_normals(seed: int, paths: range, steps: int, channels: int) -> np.nd
     fill, quads = _FILL(loading.compiled(FILL_NORMALS).address), -(-steps * channels // 4)
     rows = np.empty((len(paths), 4, quads))
     for own, path in zip(rows, paths, strict=True):
-        fill(address(own), quads, quads, seed, path, 0, 1)
+        fill(address(own), quads, quads, seed, path, 0, ALONG_TIME)
     in_order = rows.transpose(0, 2, 1).reshape(len(paths), 4 * quads)
     return in_order[:, : steps * channels].reshape(len(paths), steps, channels)

@@ -1,11 +1,13 @@
 """What a range of paths adds up to, and how two ranges merge."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from nsemgen.results.reducers.base import Reducer
+
+_UNRESOLVED = 1e-3  # a share of the steps, or of the paths, that matters
 
 
 @dataclass(slots=True)
@@ -17,6 +19,9 @@ class Tally:
     nonfinite: int
     first_nonfinite: float  # the earliest time at which a path was not finite, or ∞
     live_steps: int  # the steps of the grid that paths took before they stopped
+    extra_steps: int  # how many more they took by splitting those
+    unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed rough on its account
+    spoilt: int  # in how many a step that stayed rough moved a state by much
     counts: np.ndarray  # of steps, for each of the scheme's counters
     reduced: tuple[Reducer, ...]  # of the outputs
     stop_times: Reducer | None
@@ -28,12 +33,20 @@ class Tally:
             self.nonfinite + other.nonfinite,
             min(self.first_nonfinite, other.first_nonfinite),
             self.live_steps + other.live_steps,
+            self.extra_steps + other.extra_steps,
+            None if self.unresolved is None else self.unresolved + other.unresolved,
+            self.spoilt + other.spoilt,
             self.counts + other.counts,
             tuple(ours.merge(theirs) for ours, theirs in zip(self.reduced, other.reduced, strict=True)),
             self.stop_times and other.stop_times and self.stop_times.merge(other.stop_times),
         )
 
-    def troubles(self) -> dict[str, str]:
+    @property
+    def unresolved_share(self) -> float:
+        """The share of the steps, by their length, that stayed rough."""
+        return 0.0 if self.unresolved is None else float(self.unresolved.sum()) / max(self.live_steps, 1)
+
+    def troubles(self, states: Sequence[str]) -> dict[str, str]:
         """A sentence for each kind of trouble that these paths had."""
         found = {}
         if self.exits:
@@ -42,6 +55,12 @@ class Tally:
             found["nonfinite"] = (
                 f"{self.nonfinite:,} of {self.paths:,} paths stopped being finite, the first at "
                 f"t = {self.first_nonfinite:.10g}. They stay in the results as inf or NaN."
+            )
+        if self.unresolved is not None and max(self.unresolved_share, self.spoilt / self.paths) > _UNRESOLVED:
+            found["unresolved"] = (
+                f"The state {states[int(self.unresolved.argmax())]} changes too fast to follow, even in the shortest "
+                f"steps allowed ({100 * self.unresolved_share:.2g}% of the run), so the results may be wrong. "
+                "Use a smaller h, and check that the model does not explode or chatter."
             )
         return found
 

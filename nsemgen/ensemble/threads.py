@@ -5,6 +5,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from itertools import takewhile
 from typing import Any
 
 from nsemgen.ensemble.batch import Batch, Kept, Unit
@@ -50,15 +51,17 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
     """Run on threads. The calling thread only waits, so that Ctrl-C reaches it."""
     size = batch.partition.unit
     starts = range(0, batch.paths, size)
-    units = (
-        Unit(batch, kept) if batch.paths <= size else Unit(batch.part(k, k + size), kept.part(k, k + size))
-        for k in starts
-    )
+
+    def units() -> Iterator[Unit]:
+        for k in starts:
+            yield Unit(batch, kept) if len(starts) == 1 else Unit(batch.part(k, k + size), kept.part(k, k + size))
+
     threads = 1 if len(starts) == 1 else min(threads or available_cores(), len(starts))
     if threads == 1 and batch.paths * batch.partition.seconds_per_path < _BRIEF_SECONDS and not batch.grid.off_grid:
-        tally = total(unit.run() for unit in units)
-        report(batch.paths * batch.grid.steps)
-        return tally
+        finished = list(takewhile(bool, (unit.run_briefly() for unit in units())))
+        if len(finished) == len(starts):
+            report(batch.paths * batch.grid.steps)
+            return total(filter(None, finished))
 
     pending: deque[tuple[Unit, Any]] = deque()
     begun: set[Unit] = set()
@@ -70,7 +73,7 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
 
     def tallies() -> Iterator[Tally]:
         nonlocal done
-        for unit, tally in in_turn(map(start, units), pending, 4 * threads, tick):
+        for unit, tally in in_turn(map(start, units()), pending, 4 * threads, tick):
             begun.remove(unit)
             done += tally.paths * batch.grid.steps
             report(done)

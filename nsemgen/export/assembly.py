@@ -68,6 +68,10 @@ def pieces_for(modules: Iterable[str]) -> dict[str, Piece]:
     return found
 
 
+def _literal(number: float) -> str:
+    return repr(float(number)).replace("inf", "math.inf")
+
+
 def write_module(
     path: PathLike,
     generated: Generated,
@@ -88,11 +92,8 @@ def write_module(
         imports=sorted(imports, key=lambda line: (line.startswith("from"), line)),
         states=ascii(tuple(x.name for x in system.states)),
         observed=ascii(tuple(observed)),
-        values=values,
-        bounds=[
-            [repr(float(evaluate(bound, known))).replace("inf", "math.inf") for bound in pair]
-            for pair in system.float_bounds
-        ],
+        values=[(name, _literal(value)) for name, value in values],
+        bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],
         model=model.code,
     )

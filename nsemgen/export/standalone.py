@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import cfunc
 
-from nsemgen.ensemble.arguments import check_inside, count_paths, read_seed, read_starts
+from nsemgen.checks import read_starts
+from nsemgen.ensemble.arguments import check_inside, count_paths, read_seed
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.threads import run_locally
@@ -77,7 +78,7 @@ class Standalone:
         partition = partition_for(self._layout, paths, grid.steps)
         batch = Batch(self._machine, self._layout, grid, partition, read_seed(seed), paths, starts, self._values)
         kept = batch.room()
-        for message in run_locally(batch, kept).troubles().values():
+        for message in run_locally(batch, kept).troubles(self._states).values():
             warn(message)
 
         outputs: Any = kept.outputs

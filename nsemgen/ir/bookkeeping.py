@@ -1,4 +1,4 @@
-"""Count the steps that leave the box, and those that stay finite."""
+"""Count the steps that leave the box, and those that end with a state that is not finite."""
 
 from __future__ import annotations
 
@@ -12,8 +12,8 @@ from nsemgen.symbolic import operations as op
 def keep_books(program: Program) -> Program:
     """Add the counts to the step, and put back on its face a state that only rounding took past it."""
     step, stores = resume(program)
-    exits, finite_steps = sp.Dummy("exits"), sp.Dummy("finite_steps")
-    left, finite = sp.S.Zero, sp.S.One
+    exits, nonfinite_steps = sp.Dummy("exits"), sp.Dummy("nonfinite_steps")
+    left = nonfinite = sp.S.Zero
     for i, x in enumerate(step.x):
         y = stores[x]
         if y == x:
@@ -24,8 +24,8 @@ def keep_books(program: Program) -> Program:
             stores[x] = y = step.let(
                 f"next_{x}", op.Where(outside, y, step.inside(i, y)), "undo a crossing by mere rounding"
             )
-        finite = step.let("finite", op.Where(op.Less(op.Magnitude(y), sp.oo), finite, 0))
+        nonfinite = step.let("nonfinite", op.Where(op.Less(op.Magnitude(y), sp.oo), nonfinite, 1))
     # Counts are summed rather than chosen: a choice between a row's old value and a new one
     # would become a masked store, which is very slow on some processors.
-    stores |= {exits: exits + left, finite_steps: finite_steps + finite}
-    return finish(program, step, stores).with_rows(exits=(exits,), finite_steps=(finite_steps,))
+    stores |= {exits: exits + left, nonfinite_steps: nonfinite_steps + nonfinite}
+    return finish(program, step, stores).with_rows(exits=(exits,), nonfinite_steps=(nonfinite_steps,))

@@ -54,6 +54,9 @@ class Program:
     draws: Mapping[str, int]  # how many of the normals come from each source, in the order of their rows
     settings: tuple[str, ...] = ()  # the names of the last of the parameters, which the scheme supplies
     confined: bool = False  # whether the step itself keeps every state in the box
+    lands: bool = False  # whether it puts paths on the faces that they can reach
+    adapts: bool = False  # whether steps may be split
+    roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
 
     def with_rows(self, **groups: Symbols) -> Program:
         """The program with these groups of rows in place of its own."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import sympy as sp
@@ -31,11 +31,22 @@ def with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
     return result
 
 
+def finite_or_zero(value: sp.Expr) -> sp.Expr:
+    """A value in operations, or 0 where it is infinite or NaN."""
+    return op.Where(op.Less(op.Magnitude(value), sp.oo), value, 0)
+
+
+def guarded(expr: sp.Expr, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
+    """A derivative or its like in operations, taken at a point, and left out where it is not finite."""
+    value = lowered(expr).xreplace(at or {})
+    return value if expr.is_polynomial(*expr.free_symbols) or not expr.free_symbols else finite_or_zero(value)
+
+
 class Step:
     """One step from the states `x` at time `t`, driven by the standard normals `z`.
 
-    `h` is the grid's step. `dt` is how far this step goes: h, or less on the way to a time between
-    grid points. Write what is natural; the compiler hoists whatever does not depend on the path.
+    `h` is the grid's step. `dt` is how far this step goes: h, or less inside a step of the
+    grid. Write what is natural; the compiler hoists whatever does not depend on the path.
     `system` has the formulas, in the same symbols: `drift[i]`, `noise[i][j]`, `parameters` and `channels`.
     """
 
@@ -47,6 +58,7 @@ class Step:
         self._remarks: list[str] = []
         self._settings: dict[str, sp.Symbol] = {}
         self._counted: dict[str, sp.Expr] = {}
+        self._roughness: dict[int, sp.Expr] = {}
         self._normals: dict[str, list[sp.Symbol]] = {"steps": self.z}
         self._increments: dict[int, sp.Expr] = {}
 
@@ -63,6 +75,13 @@ class Step:
     def count(self, counter: str, test: sp.Basic) -> None:
         """Count this step under one of `Scheme.counters`, if the test holds or another for that counter does."""
         self._counted[counter] = self.let("counted", op.Where(lowered(test), 1, self._counted.get(counter, 0)))
+
+    def rough(self, i: int, measure: sp.Expr) -> None:
+        """Have the step halved if `measure` is over 1, on account of state i. It needs `Scheme.adapts`.
+
+        A measure should go as the square of `dt`, and must not depend on `z`. NaN counts as 0.
+        """
+        self._roughness[i] = self.let(f"rough_{self.x[i]}", op.FastMaximum(measure, self._roughness.get(i, 0)))
 
     def setting(self, name: str) -> sp.Symbol:
         """A number that `Scheme.settings` supplies at run time."""
@@ -158,12 +177,23 @@ def resume(program: Program) -> tuple[Step, dict[sp.Symbol, sp.Expr]]:
     (step.h,), (step.dt,) = program.rows.h, program.rows.dt
     step._normals = {source: [next(normals) for _ in range(count)] for source, count in program.draws.items()}
     step.z, step._assignments = step._normals["steps"], list(section.assignments)
+    step._roughness = dict(program.roughness)
     return step, dict(section.stores)
+
+
+def aside(program: Program, write: Callable[[Step], Mapping[sp.Symbol, sp.Expr]]) -> Section:
+    """Another section, written with the tools of a step. `write` returns what it stores."""
+    step, _ = resume(program)
+    step._assignments = []
+    stores = write(step)
+    return Section(tuple(step._assignments), stores)
 
 
 def finish(program: Program, step: Step, stores: Mapping[sp.Symbol, sp.Expr]) -> Program:
     """The program with this as its step."""
     normals = {source: step._normals.get(source, []) for source in SOURCES}
-    program = replace(program, draws={source: len(symbols) for source, symbols in normals.items()})
+    program = replace(
+        program, draws={source: len(symbols) for source, symbols in normals.items()}, roughness=step._roughness
+    )
     program = program.with_rows(normals=tuple(z for symbols in normals.values() for z in symbols))
     return program.with_sections(step=Section(tuple(step._assignments), stores))

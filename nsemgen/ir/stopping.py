@@ -1,117 +1,101 @@
-"""Stop conditions, with crossings of a threshold between grid points."""
+"""Stop conditions. The step says how far it ends from the barrier, and the driver finds the time of a crossing."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import sympy as sp
 
+from nsemgen.ir.barriers import Barrier, Condition, Point
 from nsemgen.ir.program import Program, Section
-from nsemgen.ir.step import Step, draw, finish, resume
-from nsemgen.model.system import System, is_rough
+from nsemgen.ir.step import Step, aside, finish, guarded, resume
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.calculus import derivative, root_of_affine
-from nsemgen.symbolic.lowering import lowered
+from nsemgen.symbolic.calculus import derivative
+
+# Near a barrier, a step of a scheme that adapts is kept so short that drift and noise hardly change along it.
+_REACH, _MOST_CHANGE = 4, 0.1  # in standard deviations; and a rate times the step
+_MOST_PARTS = 64  # noise is ever steeper towards a face, so that alone splits a step no further than this
+_NEWTON_STEPS = 3
 
 
-@dataclass(frozen=True)
-class Threshold:
-    """Stop once direction · (state − level) ≥ 0."""
-
-    index: int
-    level: sp.Expr
-    direction: int
-
-
-def _as_threshold(test: sp.Basic, system: System) -> Threshold | None:
-    held = [i for i, x in enumerate(system.states) if x in test.free_symbols]
-    if len(held) != 1 or not isinstance(test, sp.Lt | sp.Le | sp.Gt | sp.Ge):
-        return None
-    excess, x = test.gts - test.lts, system.states[held[0]]
-    level = root_of_affine(excess, x)
-    if level is None or not (slope := derivative(excess, x)).is_number:
-        return None
-    return Threshold(held[0], level, 1 if slope > 0 else -1)
-
-
-def _alternatives(test: sp.Basic) -> list[sp.Basic]:
-    """The conditions of which any one stops a path. |u| ≥ c is two."""
-    if isinstance(test, sp.Or):
-        return [part for arg in test.args for part in _alternatives(arg)]
-    if isinstance(test, sp.Lt | sp.Le | sp.Gt | sp.Ge) and isinstance(test.gts, sp.Abs):
-        relation = sp.Gt if isinstance(test, sp.Lt | sp.Gt) else sp.Ge
-        return [relation(sign * test.gts.args[0], test.lts) for sign in (1, -1)]
-    return [test]
-
-
-def _is_reachable(threshold: Threshold, system: System) -> bool:
-    """Noise that is Lipschitz and vanishes on a face never carries a path onto it."""
-    faces = [face for face in system.faces_at(threshold.index) if face.bound == threshold.level]
-    noise = system.noise_sizes[threshold.index]
-    return bool(noise) and all(is_rough(noise, face) for face in faces)
-
-
-def stop_paths(program: Program, condition: sp.Basic | None) -> Program:
-    """Freeze a path, and its counters, once the condition has held: at the start, or within a step."""
-    if condition is None:
+def stop_paths(program: Program, test: sp.Basic | None) -> Program:
+    """Add the distance to the step, and the sections "start" and "stop". A stopped path and its counters are frozen."""
+    if test is None:
         return program
-    (step, stores), stopped_at = resume(program), sp.Dummy("stopped_at")
-    new, time = _stopped(step, condition, stopped_at, [stores[x] for x in step.x], program.confined)
-    stores |= dict(zip(step.x, new, strict=True)) | {stopped_at: time}
-    for counter in (counter for counter in program.rows.counters if counter in stores):
-        stores[counter] = counter + op.Where(op.Less(stopped_at, sp.oo), 0, stores[counter] - counter)
-    start = Section(stores={stopped_at: op.Where(lowered(condition), step.t, sp.oo)})
-    return finish(program, step, stores).with_rows(stopped_at=(stopped_at,)).with_sections(start=start)
-
-
-def _stopped(
-    step: Step, condition: sp.Basic, stopped_at: sp.Symbol, new: list[sp.Expr], confined: bool
-) -> tuple[list[sp.Expr], sp.Expr]:
-    """The next states and stop time, given the next states of a free path."""
-    system, x, end = step.system, step.x, step.let("t_next", step.t + step.dt)
-    tests = {test: _as_threshold(test, system) for test in _alternatives(condition)}
-    normals: dict[int, tuple[sp.Symbol, sp.Symbol]] = {}
-    share: sp.Expr = sp.oo  # the share of the step at which the path stops
-    result = new
-
-    for threshold in filter(None, tests.values()):
-        i, direction = threshold.index, threshold.direction
-        level = step.let("level", threshold.level)
-        next_level = step.let("next_level", lowered(threshold.level).xreplace({step.t: end}))
-        before = step.let("before", op.FastMaximum(direction * (level - x[i]), 0), "distances short of the threshold")
-        after = step.let("after", direction * (next_level - new[i]))
-        crossed = op.AtMost(after, 0)
-        g = {j: step.diffusion(i, j) for j in system.noise[i]}
-        variance = step.let("variance", sp.Add(*(entry**2 for entry in g.values())))
-        if _is_reachable(threshold, system):
-            # A Brownian bridge crosses with chance exp(−2 before after/(variance dt)), and (a² + b²)/2 is exponential.
-            if i not in normals:
-                normals[i] = draw(step, "crossings", "z_cross"), draw(step, "crossings", "z_cross")
-            a, b = normals[i]
-            crossed = op.Either(crossed, op.Less(4 * before * after, (a**2 + b**2) * variance * step.dt))
-        reached = op.FastMaximum(op.Divide(before, before + op.Magnitude(after)), 0)
-        own = step.let("share", op.Where(crossed, reached, sp.oo), "how far into the step it crossed")
-
-        # Go along the step that far. The noise that closes any gap to the level moves the other states too.
-        along = [step.let(f"at_{s}", s + own * (y - s)) for s, y in zip(x, new, strict=True)]
-        target = step.let("target", level + own * step.let("level_change", next_level - level))
-        pull = step.let("pull", op.Where(op.Less(0, variance), (target - along[i]) / variance, 0)) if g else 0
-        placed = []
-        for k, value in enumerate(along):
-            covariance = sp.Add(*(g[j] * step.diffusion(k, j) for j in system.noise[k] if j in g))
-            moved = target if k == i else value + pull * covariance
-            placed.append(step.inside(k, moved) if confined else moved)
-        result = [
-            step.let(f"next_{s}", op.Where(op.Less(own, share), p, r))
-            for s, p, r in zip(x, placed, result, strict=True)
-        ]
-        share = step.let("share", op.FastMinimum(own, share))
-
-    at_end = dict(zip(x, new, strict=True)) | {step.t: end}
-    for test in (test for test, threshold in tests.items() if threshold is None):
-        share = step.let("share", op.Where(lowered(test).xreplace(at_end), op.FastMinimum(share, 1), share))
-
+    (step, stores), condition = resume(program), Condition(test, program.system, program.lands)
+    stopped_at, distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
     done = op.Less(stopped_at, sp.oo)
-    frozen = [step.let(f"next_{s}", op.Where(done, s, y)) for s, y in zip(x, result, strict=True)]
-    time = step.let("stop_time", op.FastMinimum(stopped_at, step.t + share * step.dt))
-    return frozen, time
+    for barrier in condition.barriers if program.adapts else ():
+        _mark_if_near(step, barrier)
+    end = {x: stores[x] for x in step.x} | {step.t: step.let("t_next", step.t + step.dt)}
+    stores[distance] = op.Where(done, sp.oo, condition.distances(step, end)[0])
+    stores |= {x: step.let(f"next_{x}", op.Where(done, x, stores[x])) for x in step.x}
+    for counter in (counter for counter in program.rows.counters if counter in stores):
+        stores[counter] = counter + op.Where(done, 0, stores[counter] - counter)
+
+    def start(step: Step) -> dict[sp.Symbol, sp.Expr]:
+        away = condition.distances(step, {})[0]
+        time = step.let("stop_time", op.Where(op.Less(away, 0), op.FastMinimum(stopped_at, step.t), stopped_at))
+        return {stopped_at: time, distance: op.Where(op.Less(time, sp.oo), sp.oo, away)}
+
+    sections: dict[str, Section] = {
+        "start": aside(program, start),
+        "stop": aside(program, lambda step: _onto_barrier(step, condition, program.confined)),
+    }
+    return (
+        finish(program, step, stores)
+        .with_rows(stopped_at=(stopped_at,), distance=(distance,))
+        .with_sections(**sections)
+    )
+
+
+def _mark_if_near(step: Step, barrier: Barrier) -> None:
+    """The search takes the path for Brownian motion with a steady drift. Split a step near a barrier until it is."""
+    system, measures = step.system, {}
+    for i in (i for i in barrier.slopes if system.noise[i]):
+        x = system.states[i]
+        pull = op.Magnitude(guarded(derivative(system.drift[i], x))) if x in system.drift[i].free_symbols else 0
+        steepness = sp.Add(*(guarded(derivative(g, x)) ** 2 for g in system.noise_sizes[i]))
+        if steepness != 0:
+            steepness = op.FastMinimum(steepness, _MOST_CHANGE * _MOST_PARTS * 0.99 / step.h)
+        if pull != 0 or steepness != 0:
+            measures[i] = (op.FastMaximum(pull, steepness) * step.dt / _MOST_CHANGE) ** 2
+    if measures:
+        spread = op.Sqrt(step.dt * sp.Add(*(noise**2 for noise in barrier.noise(step, {}).values())))
+        reach = _REACH * spread + op.FastMaximum(-barrier.speed(step, {}), 0) * step.dt
+        near = op.Less(op.Magnitude(step.coefficient("gap", barrier.gap)), step.let("reach", reach))
+        for i, measure in measures.items():
+            step.rough(i, op.Where(near, measure, 0))
+
+
+def _onto_barrier(step: Step, condition: Condition, confined: bool) -> dict[sp.Symbol, sp.Expr]:
+    """Close what is left of the gap to the barrier that decides."""
+    at = {step.t: step.let("t_stop", step.t + step.dt)}
+    distance, each = condition.distances(step, at)
+    placed = list(step.x)
+    for barrier, own in zip(condition.barriers, each, strict=True):
+        moved = _closed(step, barrier, at)
+        for k in (k for k, x in enumerate(step.x) if moved[x] != x):
+            value = step.inside(k, moved[step.x[k]]) if confined else moved[step.x[k]]
+            placed[k] = step.let(f"placed_{step.x[k]}", op.Where(op.Equal(own, distance), value, placed[k]))
+    return dict(zip(step.x, placed, strict=True))
+
+
+def _closed(step: Step, barrier: Barrier, at: Point) -> Point:
+    """The states moved as the noise that closes the gap would move them, or else the drift. Either keeps the laws."""
+    system, point = step.system, {x: x for x in step.x}
+    if not barrier.slopes:
+        return point
+    gap, noise, speed = step.coefficient("gap", barrier.gap, at), barrier.noise(step, at), barrier.speed(step, at)
+    variance = step.let("variance", sp.Add(*(size**2 for size in noise.values())))
+    by_noise = op.Less(gap**2, 9 * variance * step.h)
+    by_drift = op.Less(op.Magnitude(gap), op.Magnitude(speed) * step.h)
+    ways = {}
+    for k, x in enumerate(step.x):
+        covariance = sp.Add(*(size * step.diffusion(k, j, at) for j, size in noise.items() if j in system.noise[k]))
+        way = op.Where(by_drift, op.Divide(step.drift(k, at), speed), 0)
+        ways[x] = step.let(f"way_{x}", op.Where(by_noise, op.Divide(covariance, variance), way))
+    for _ in range(1 if barrier.threshold else _NEWTON_STEPS):
+        left = step.let("gap", guarded(barrier.gap, {**at, **point}))
+        point = {x: step.let(f"on_{x}", point[x] - left * ways[x]) for x in step.x}
+    if barrier.threshold:
+        point[step.x[barrier.threshold[0]]] = step.coefficient("level", barrier.threshold[1], at)
+    return point

@@ -1,6 +1,7 @@
 """Fill a block's rows of normals for one step."""
 
 from nsemgen.kernels.job import AHEAD_QUADS, NARROW, Job, copy, row
+from nsemgen.kernels.normals import ACROSS_PATHS, ALONG_TIME
 from nsemgen.kernels.primitives import Row, call, floats_at, inlined, integers_at, offset, sqrt
 
 
@@ -15,7 +16,7 @@ def _draw_along_time(job: Job, step: int) -> None:
             job.ahead_start, job.ahead_end = number, number + 4 * quads
             for i in range(job.lanes):
                 own = offset(ahead, 4 * AHEAD_QUADS * i)
-                call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, 1))
+                call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, ALONG_TIME))
         place = ((number - job.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
         for i in range(job.lanes):
             normals[channel * job.stride + i] = ahead[4 * AHEAD_QUADS * i + place]
@@ -29,7 +30,10 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
         number, target = first + done, offset(rows, done * stride)
         whole = number & 3 == 0 and count - done >= 4
         if number & 3 == 0:
-            call(job.fill_normals, (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, 0))
+            call(
+                job.fill_normals,
+                (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, ACROSS_PATHS),
+            )
         if not whole:
             copy(offset(unused, (number & 3) * stride), target, job.lanes)
         done += 4 if whole else 1

@@ -15,6 +15,7 @@ from nsemgen.kernels.saving import record
 def _load(job: Job) -> None:
     """Put a new block's starts and parameters in the workspace."""
     fill(job, np.int64(0), job.states_row, 0.0)
+    fill(job, job.stopped_at_row, job.stopped_at_rows, math.inf)
     states, parameters = row(job, job.states_row), row(job, job.parameters_row)
     for i in range(job.lanes):
         start = offset(floats_at(job.starts), (job.block_start + i) * job.states_rows * job.starts_vary)
@@ -36,12 +37,12 @@ def _count_live(job: Job) -> int:
 
 @inlined
 def _tally(job: Job, steps_taken: int) -> None:
-    exits, finite_steps = row(job, job.exits_row), row(job, job.finite_steps_row)
+    exits, nonfinite_steps = row(job, job.exits_row), row(job, job.nonfinite_steps_row)
     stopped_at, counters = row(job, job.stopped_at_row), row(job, job.counters_row)
     for i in range(job.lanes):
         job.exits += exits[i] != 0.0
-        if finite_steps[i] < steps_taken:  # a state that is not finite never recovers, so the finite steps came first
-            time = min(job.t0 + (finite_steps[i] + 1.0) * job.h, job.t1)
+        if nonfinite_steps[i]:  # a state that is not finite never recovers, so those steps came last
+            time = min(job.t0 + (steps_taken - nonfinite_steps[i] + 1.0) * job.h, job.t1)
             job.first_nonfinite = min(job.first_nonfinite, time) if job.nonfinite else time
             job.nonfinite += 1
         for k in range(job.counters_rows):
@@ -50,12 +51,20 @@ def _tally(job: Job, steps_taken: int) -> None:
             floats_at(job.stop_times)[job.block_start + i] = stopped_at[i] if stopped_at[i] < math.inf else math.nan
 
 
+@inlined
+def _is_inside(job: Job, save: int, done: int) -> bool:
+    """Whether a save falls strictly inside the step after which this many are done."""
+    if job.save_between == 0 or save >= job.saves:
+        return False
+    return bool(integers_at(job.save_steps)[save] == done and floats_at(job.save_fractions)[save] < 1.0)
+
+
 RUN_PATHS_SIGNATURE = types.void(JOB)
 
 
 def run_paths(job: Job) -> None:
     """Run the job's paths, one block after another. With no list of saves, every step is saved."""
-    save_steps, fractions = integers_at(job.save_steps), floats_at(job.save_fractions)
+    save_steps = integers_at(job.save_steps)
     for block_start in range(0, job.paths, job.width):
         job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
         _load(job)
@@ -72,10 +81,17 @@ def run_paths(job: Job) -> None:
                 fill(job, job.t_row, job.t_rows, t)
                 run_section(job, START, job.lanes)
             elif stepped:
-                if job.save_between and save < job.saves and save_steps[save] == done:
+                job.step, job.step_time, job.step_length, job.walking_count = done - 1, t, h, -1
+                job.saves_inside = _is_inside(job, save, done)
+                if job.saves_inside or job.refine:
                     copy(floats_at(job.work), floats_at(job.before), carried(job) * job.stride)
                 draw(job, done - 1, h)
                 step_from(job, t)
+                while job.saves_inside and _is_inside(job, save, done):
+                    call(job.save_between, (job, save))
+                    save += 1
+                if job.refine:
+                    call(job.refine, (job, 1.0))
                 job.live_steps += live
                 taken += 1
             if job.stopped_at_rows and live:
@@ -83,10 +99,7 @@ def run_paths(job: Job) -> None:
 
             end = job.t1 if done == job.steps else job.t0 + done * job.h
             while save < job.saves and (save_steps[save] if job.save_steps else save) == done:
-                if stepped and job.save_between and fractions[save] < 1.0:
-                    call(job.save_between, (job, save, done - 1, t, h))
-                else:
-                    record(job, save, end)
+                record(job, save, end)
                 save += 1
 
             t, done = end, done + 1

@@ -11,11 +11,11 @@ from nsemgen.kernels.primitives import INTEGER, ROW, Row, call, floats_at, inlin
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-STEP, CONSTANTS, TIMED, START, OBSERVE = np.arange(len(SECTIONS), dtype=np.int64)
+STEP, CONSTANTS, TIMED, START, STOP, OBSERVE = np.arange(len(SECTIONS), dtype=np.int64)
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
 AHEAD_QUADS = 72  # how many are then made in one go, in fours
-SPARE_ROWS = 4  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
+SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
 
 _FIELDS = (
     # The layout: the first row of each group, and how many it has.
@@ -25,20 +25,26 @@ _FIELDS = (
     # stream that a step draws from, its offset and its number of normals.
     "stages", "sections", "kernels", "streams", "stream_count",
     # The addresses of the driver's own kernels.
-    "fill_normals", "save_between",
+    "fill_normals", "save_between", "refine", "try_steps",
     # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
     "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions",
     # What to run. Arrays are given by address, with 0 for what is not wanted.
     "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
     # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
-    "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts",
+    "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts", "unresolved",
     # Working memory.
-    "work", "side", "before", "spare", "ahead", "unused",
-    # Written as the job runs. Another thread may read `path_steps` and set `cancelled`.
-    "exits", "nonfinite", "first_nonfinite", "live_steps", "path_steps", "cancelled",
-    "block_start", "lanes", "ahead_start", "ahead_end",
+    "work", "side", "before", "spare", "ahead", "unused", "walkers", "walker_bytes", "walking", "active",
+    # Written as the job runs. Another thread may read `path_steps` and set `cancelled`. The job sets that itself
+    # once its trials have used up its `patience`.
+    "exits", "nonfinite", "first_nonfinite", "live_steps", "extra_steps", "spoilt", "path_steps", "cancelled",
+    "patience",
+    # The block and the step in hand.
+    "block_start", "lanes", "ahead_start", "ahead_end", "step", "step_time", "step_length", "saves_inside",
+    "walking_count",
 )  # fmt: skip
-_TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_nonfinite"), "f8") | {"seed": "u8"}
+_TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length"), "f8") | {
+    "seed": "u8"
+}
 JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
 JOB = from_dtype(JOB_DTYPE)
 
@@ -55,6 +61,12 @@ def row(job: Job, index: int) -> Row:
 def carried(job: Job) -> int:
     """How many rows, from the first, go with a path from one step to the next."""
     return job.states_row + job.states_rows
+
+
+@inlined
+def exchange_blocks(job: Job) -> None:
+    """Make the side block the workspace, or change back."""
+    job.work, job.side = job.side, job.work
 
 
 @inlined

@@ -9,11 +9,14 @@ import numpy as np
 from nsemgen.kernels.job import AHEAD_QUADS, JOB_DTYPE, NARROW, SPARE_ROWS
 from nsemgen.kernels.layout import MOST_LANES, Kernel, Layout
 from nsemgen.kernels.streams import OFFSETS
+from nsemgen.kernels.walkers import walker_bytes
 
 RUN_PATHS = Kernel("nsemgen.kernels.driver", "run_paths")
 FILL_NORMALS = Kernel("nsemgen.kernels.normals", "fill_normals")
-SAVE_BETWEEN = Kernel("nsemgen.kernels.saving", "save_between")
-DRIVER_KERNELS = (RUN_PATHS, FILL_NORMALS, SAVE_BETWEEN)
+SAVE_BETWEEN = Kernel("nsemgen.kernels.between", "save_between")
+REFINE = Kernel("nsemgen.kernels.refining", "refine")
+TRY_STEPS = Kernel("nsemgen.kernels.trials", "try_steps")
+DRIVER_KERNELS = (RUN_PATHS, FILL_NORMALS, SAVE_BETWEEN, REFINE, TRY_STEPS)
 _CACHE_LINE = 64
 
 
@@ -56,6 +59,10 @@ class Machine:
             channels=layout.draws[0],
             stream_count=len(streams),
             fill_normals=compiled(FILL_NORMALS).address,
+            refine=compiled(REFINE).address if layout.refines else 0,
+            try_steps=compiled(TRY_STEPS).address if layout.refines else 0,
+            walker_bytes=walker_bytes(layout.draws[0], layout.rows.states.size),
+            patience=2**62,
         )
         block = sum(layout.rows.scratch) * layout.stride
         sizes = {
@@ -66,6 +73,12 @@ class Machine:
             "ahead": 4 * NARROW * AHEAD_QUADS,
             "unused": 4 * len(streams) * layout.stride,
         }
+        if layout.refines:
+            sizes |= {
+                "walking": MOST_LANES,
+                "active": MOST_LANES,
+                "walkers": layout.lanes * self._blank.walker_bytes // 8,
+            }
         self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
         self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8
         # ctypes lets go of the interpreter's lock for the length of the call.

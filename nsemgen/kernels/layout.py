@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 MOST_LANES = 256
 # Each section is compiled as a list of stages, which run in order.
-SECTIONS = ("step", "constants", "timed", "start", "observe")
+SECTIONS = ("step", "constants", "timed", "start", "stop", "observe")
 
 
 class Rows(NamedTuple, Generic[T]):
@@ -19,18 +19,23 @@ class Rows(NamedTuple, Generic[T]):
 
     # These go with a path from one step to the next.
     stopped_at: T  # the time at which the path stopped, or ∞
+    distance: T  # how far it is from meeting the stop condition, in units of the noise
     exits: T  # how many of its steps ended outside the box
-    finite_steps: T  # how many ended with every state finite
+    nonfinite_steps: T  # how many ended with a state infinite or NaN
     counters: T  # how many met each test that the scheme counts
     states: T
     # With the states, these are the outputs.
     observed: T
+    # A step that may be split fills these.
+    roughness: T  # over 1 if the step is too long; it goes roughly as the square of the length
+    culprit: T  # the number of the roughest state
+    switch: T  # the first time inside the step at which the model switches, or ∞
     # The driver fills these.
     parameters: T  # the model's, and then the scheme's settings
     normals: T  # stream by stream
     t: T  # the time at which the step starts
-    h: T  # the length of the whole step
-    dt: T  # how far it is taken: h, or less on the way to a time between grid points
+    h: T  # the step of the grid
+    dt: T  # how far it is taken: h, or less inside a step of the grid
     # The sections of the same names fill these.
     constants: T
     timed: T
@@ -76,6 +81,16 @@ class Layout(NamedTuple):
     def outputs(self) -> int:
         """How many values of a path are saved at one time."""
         return self.rows.states.size + self.rows.observed.size
+
+    @property
+    def refines(self) -> bool:
+        """Whether a step may mark lanes for more work."""
+        return self.stops or self.splits
+
+    @property
+    def splits(self) -> bool:
+        """Whether a step may be split."""
+        return self.rows.roughness.size > 0
 
     @property
     def stops(self) -> bool:

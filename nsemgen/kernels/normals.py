@@ -20,6 +20,7 @@ from nsemgen.kernels.primitives import (
     Row,
     from_bits,
     inlined,
+    integers_at,
     offset,
     sqrt,
     to_bits,
@@ -27,6 +28,8 @@ from nsemgen.kernels.primitives import (
 )
 from nsemgen.kernels.vector_math import log_of_normal, small_sin_cos
 
+# Counters go over successive paths, over successive quads, or over the paths listed at the address `path`.
+ACROSS_PATHS, ALONG_TIME, CHOSEN_PATHS = np.arange(3, dtype=np.int64)
 _DEEP_TAIL = -2.0 * math.log(2.0**-16)  # past this squared radius, the word is under 2^16
 
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
@@ -75,12 +78,17 @@ def _put(rows: Row, stride: int, i: int, words: Words) -> None:
 FILL_NORMALS_SIGNATURE = types.void(ROW, INTEGER, INTEGER, WORD, INTEGER, INTEGER, INTEGER)
 
 
-def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, along_time: int) -> None:
-    """Fill four rows with `count` normals each: for successive paths or, if `along_time` is 1, successive quads.
+def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, way: int) -> None:
+    """Fill four rows with `count` normals each, whose counters go in one of three ways.
 
     A row needs room for an even number. Short loops overlap in the processor better than one long one.
     """
-    if along_time:
+    along_time = way == ALONG_TIME
+    if way == CHOSEN_PATHS:
+        chosen = integers_at(path)
+        for i in range(count):
+            _put(rows, stride, i, philox(np.uint64(chosen[i]), np.uint64(quad), seed))
+    elif along_time:
         for i in range(count):
             _put(rows, stride, i, philox(np.uint64(path), np.uint64(quad + i), seed))
     else:
@@ -100,7 +108,8 @@ def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int,
         i = 0
         while deep:
             if even[i] > _DEEP_TAIL:
-                uniform = _extended(path + i * (1 - along_time), quad + i * along_time, pair, seed)
+                own = integers_at(path)[i] if way == CHOSEN_PATHS else path + i * (1 - along_time)
+                uniform = _extended(own, quad + i * along_time, pair, seed)
                 even[i], deep = -2.0 * log_of_normal(uniform), deep - 1
             i += 1
         for i in range(count):

@@ -77,17 +77,22 @@ muladd = _instruction(_TERNARY, _llvm("fmuladd"))  # fused where the processor c
 to_bits = _instruction(WORD(REAL), lambda builder, x: builder.bitcast(x, ir.IntType(64)))
 from_bits = _instruction(REAL(WORD), lambda builder, bits: builder.bitcast(bits, ir.DoubleType()))
 offset = _instruction(ROW(ROW, INTEGER), lambda builder, row, count: builder.gep(row, [count]))
+address_of = _instruction(INTEGER(ROW), lambda builder, row: builder.ptrtoint(row, ir.IntType(64)))
+leading_zeros = _instruction(INTEGER(INTEGER), lambda builder, bits: builder.ctlz(bits, cgutils.false_bit))
+trailing_zeros = _instruction(INTEGER(INTEGER), lambda builder, bits: builder.cttz(bits, cgutils.false_bit))
 
 
-def _pointer_to(element: Any) -> Any:
+def at_address(kind: Any) -> Any:
+    """A function from an address to the pointer or the record of this type that is there."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
-    return intrinsic(lambda context, address: (types.CPointer(element)(INTEGER), emit))
+    return intrinsic(lambda context, address: (kind(INTEGER), emit))
 
 
-floats_at = _pointer_to(REAL)
-integers_at = _pointer_to(INTEGER)
+floats_at = at_address(ROW)
+integers_at = at_address(types.CPointer(INTEGER))
 
 
 @intrinsic

@@ -28,6 +28,20 @@ def look_up(times: np.ndarray, values: np.ndarray, slopes: np.ndarray, t: float)
 
 
 @inlined
+def next_knot(times: np.ndarray, values: np.ndarray, slopes: np.ndarray, t: float, way: float) -> float:
+    """The first of a table's times after `t`, or before it if `way` is negative; NaN if there is none."""
+    low, high = -1, len(times)
+    while high - low > 1:
+        middle = (low + high) >> 1
+        if times[middle] < t or (times[middle] == t and way >= 0.0):
+            low = middle
+        else:
+            high = middle
+    index = low if way < 0.0 else high
+    return float(times[index]) if 0 <= index < len(times) else math.nan
+
+
+@inlined
 def modulo(a: float, b: float) -> float:
     """The exact remainder, with the sign of `b`."""
     return a % b

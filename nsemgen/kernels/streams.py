@@ -12,10 +12,13 @@ BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their l
 # Each source, with how many streams it takes.
 SOURCES = {
     "steps": 1,  # number step · d + channel drives a step
-    "crossings": 1,  # whether a path crossed a threshold between grid points
+    "crossings": 1,  # whether and when a path met its stop condition between grid points
     "bridge": 2 ** (BRIDGE_DEPTH + 1) - 1,  # one for each midpoint, as a step is halved again and again
 }
 
 # What is added to a path's number to reach each source's first stream.
 OFFSETS = dict(zip(SOURCES, (STREAM_STEP * first for first in accumulate([0, *SOURCES.values()])), strict=False))
-BRIDGE = OFFSETS["bridge"]
+CROSSINGS, BRIDGE = OFFSETS["crossings"], OFFSETS["bridge"]
+
+# Under this seed, a path whose increments are given draws by a hash of them, and not by its number.
+SEED_FROM_INCREMENTS = 2**63 + 0x6457

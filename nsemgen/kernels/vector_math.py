@@ -62,6 +62,14 @@ _BERNOULLI = (  # u/(exp(u) - 1) + u/2, in u², for |u| < 1
     1.0, 0.08333333333333214, -0.001388888888863708, 3.3068782866940805e-05,
     -8.267187811609438e-07, 2.0875050551640606e-08, -5.263829078984601e-10, 1.2104573089553648e-11,
 )
+_MILLS = (  # (m + 5) Φ(−m)/p(m), in (m − 5)/(m + 5), for m ≥ 0
+    1.9280810471531566, -1.6678665951889602, 1.241547061574112, -0.785911075546513,
+    0.41364471572283257, -0.17325473408858127, 0.052125502566804774, -0.00750328279751953,
+    -0.001999963221976319, 0.001365858972460602, -0.00014882715858108018, -0.0001247347706242904,
+    4.1797125108612746e-05, 9.972185047784481e-06, -6.911540871716396e-06, -8.312058543802341e-07,
+    1.0518405364537404e-06, 9.084093631967981e-08, -1.4317350442869585e-07, -1.3040741682711164e-08,
+    1.2401133980442927e-08, 1.3515990755087705e-09,
+)
 # fmt: on
 
 
@@ -182,6 +190,20 @@ def over_expm1_given(u: float, exponential: float) -> float:
 
 
 @inlined
+def mills_ratio(m: float) -> float:
+    """Φ(−m)/p(m) for m ≥ 0, which stays ordinary where both of its parts underflow."""
+    scale = 1.0 / (m + 5.0)
+    return polynomial((m - 5.0) * scale, _MILLS) * scale
+
+
+@inlined
+def normal_tail(z: float) -> float:
+    """Φ(−z)."""
+    tail = mills_ratio(abs(z)) * exp(-0.5 * z * z) * (2.0 * math.pi) ** -0.5
+    return where(z > 0.0, tail, 1.0 - tail)
+
+
+@inlined
 def small_sin_cos(r: float) -> tuple[float, float]:
     """sin and cos, for |r| ≤ π/4."""
     square = r * r
@@ -189,8 +211,8 @@ def small_sin_cos(r: float) -> tuple[float, float]:
 
 
 @inlined
-def _turned_sine(x: float, quarter_turns: np.uint64) -> float:
-    """sin(x + quarter_turns · π/2)."""
+def turned_sine(x: float, quarter_turns: np.uint64) -> float:
+    """sin(x + quarter_turns · π/2), for |x| up to LARGEST_VECTOR_ANGLE."""
     quarters = muladd(x, 2.0 / math.pi, _ROUNDER)
     k = _ROUNDER - quarters
     r = fma(k, _HALF_PI[2], fma(k, _HALF_PI[1], fma(k, _HALF_PI[0], x)))
@@ -205,7 +227,7 @@ def _wave_row(angles: Row, results: Row, lanes: int, quarter_turns: np.uint64) -
     large = 0
     for i in range(lanes):
         large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
-        results[i] = _turned_sine(angles[i], quarter_turns)
+        results[i] = turned_sine(angles[i], quarter_turns)
     for i in range(lanes if large else 0):
         if abs(angles[i]) > LARGEST_VECTOR_ANGLE:
             results[i] = math.cos(angles[i]) if quarter_turns else math.sin(angles[i])

@@ -135,11 +135,6 @@ class System:
         return any(self.time in expr.free_symbols for _, expr in self.coefficients)
 
     @cached_property
-    def has_rough_noise(self) -> bool:
-        """Whether any state has square-root noise at one of its faces."""
-        return any(is_rough(self.noise_sizes[face.index], face) for face in self.faces)
-
-    @cached_property
     def moving_bounds(self) -> list[int]:
         """The states whose bounds hold parameters."""
         return [i for i, (low, high) in enumerate(self.bounds) if low.free_symbols | high.free_symbols]

@@ -21,7 +21,7 @@ T = TypeVar("T")
 FORMAT_VERSION = 1
 MOST_BYTES = 4_000_000
 _KEYS = ("version", "equations", *KEYWORDS, "tables", "run")
-_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme")
+_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -28,6 +28,8 @@ class Solution:
         exits: How many left the box at any step, saved or not.
         nonfinite: How many reached a value that is infinite or NaN.
         counters: The share of steps under each of the scheme's counters.
+        substeps: The mean number of steps taken for each step of the grid.
+        unresolved: The share of the steps, by their length, that were still rough when they could be split no more.
         stopped: The `share` of paths that stopped, and the `mean` and `var` of their times.
         seed: The seed that was used.
         sde, scheme, options, observe, stop, params, x0, t_span, h: What was run.
@@ -49,6 +51,8 @@ class Solution:
     nonfinite: int
     counters: Mapping[str, float]
     stopped: Stopped
+    substeps: float = 1.0
+    unresolved: float = 0.0
     _kept: np.ndarray | None = None  # (times, outputs, paths)
     _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
     _stop_times: np.ndarray | None = None

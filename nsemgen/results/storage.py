@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 FORMAT, FORMAT_VERSION = "nsemgen solution", 1
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
+_LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
@@ -45,7 +46,7 @@ def _header(run: Solution) -> str:
             "t_span": run.t_span,
             "stopped": [None if np.isnan(value) else value for value in run.stopped],
             "fitted_steps": run.fitted_steps,
-            "counters": run.counters,
+            **{name: getattr(run, name) for name in _LATER},
             **{name: getattr(run, name) for name in _PLAIN},
         }
     )
@@ -110,19 +111,24 @@ def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
     raise ModelError(f"{path} {problem}.")
 
 
+def _plain(option: sp.Basic) -> Any:
+    return float(option) if option.is_Float else bool(option) if option in (sp.true, sp.false) else option
+
+
 def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
     kinds = dict.fromkeys(kind for kinds in KEEPS.values() for kind in kinds)
     params = enumerate(header["params"].items())
     options = {name: from_tree(tree) for name, tree in header["options"].items()}
     return {
         "sde": from_record(header["model"]),
-        "options": {name: float(value) if value.is_Float else value for name, value in options.items()},
+        "options": {name: _plain(value) for name, value in options.items()},
         "observe": {name: from_tree(tree) for name, tree in header["observe"].items()},
         "stop": header["stop"] and from_tree(header["stop"]),
         "params": {name: arrays[f"param_{k}"] if value is None else value for k, (name, value) in params},
         "t_span": tuple(header["t_span"]),
         "stopped": Stopped(*(np.nan if value is None else value for value in header["stopped"])),
-        "counters": header.get("counters", {"fitted_steps": header["fitted_steps"]}),
+        "counters": {"fitted_steps": header["fitted_steps"]},
+        **{name: header[name] for name in _LATER if name in header},
         "_reduced": tuple(kind(header["paths"], arrays[kind.name]) for kind in kinds if kind.name in arrays),
         **{name: header[name] for name in _PLAIN},
         **{name: arrays[key] for key, name in _ARRAYS.items() if key in arrays},

@@ -16,6 +16,7 @@ from nsemgen.symbolic.display import printable
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
+COUNTS = ("exits", "nonfinite", "fitted_steps", "substeps", "unresolved")
 _MOST_ROWS_SHOWN = 40
 _CSV_CHUNK = 100_000
 
@@ -36,6 +37,8 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     facts = [f"{run.exits:,} exits"]
     facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
+    facts += [f"{run.substeps:.3g} steps for each step of the grid"] * (run.substeps > 1)
+    facts += [f"{100 * run.unresolved:.2g}% unresolved"] * bool(run.unresolved)
     facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (run.stop is not None)
     head = (
         f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" '
@@ -72,7 +75,7 @@ def to_xarray(run: Solution) -> Any:
         "seed": str(run.seed),
         "paths": run.paths,
     }
-    facts |= {"exits": run.exits, "nonfinite": run.nonfinite, "fitted_steps": run.fitted_steps}
+    facts |= {name: getattr(run, name) for name in COUNTS}
     if run.keep != "paths":
         variables = {kind: (("time", "state"), values) for kind, values in statistics(run).items()}
         return xarray.Dataset(variables, {"time": run.t, "state": list(run.names)}, facts)

@@ -9,7 +9,7 @@ from typing import Any
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.schemes.base import Scheme
 
-DEFAULT_SCHEME = "fitted"
+DEFAULT_SCHEME = "matched"
 
 
 def _descendants(kind: Any) -> Iterator[type[Scheme]]:
@@ -47,4 +47,6 @@ def find(scheme: Any) -> type[Scheme]:
 
 def confining() -> str:
     """The names of the schemes that stay in the box at any step, for a message."""
-    return " or ".join(f'"{name}"' for name, scheme in built_in().items() if scheme.confines)
+    return " or ".join(
+        f'"{name}"' for name in sorted(built_in(), key=DEFAULT_SCHEME.__ne__) if built_in()[name].confines
+    )

@@ -48,15 +48,25 @@ class FinishedRun(Protocol):
     def counters(self) -> Mapping[str, float]:
         """The share of those steps that each counter counted."""
 
+    def audit(self, sampled_at: float, also_apart: bool) -> dict[str, str]:
+        """A warning if a shorter step gives other results, or the step passes over a pulse.
+
+        `sampled_at` is the share of a step at which the scheme takes the time. `also_apart` asks for the check even
+        where no state depends on another or on the time.
+        """
+
 
 class Scheme(ABC):
     """A rule for one step. Subclass it, write `advance`, and pass the class to `nsemgen.compile`.
 
     Attributes:
         name, formula, guarantee: For reports and generated source. The name is by default the class's, in lower case.
-        strong_order: What it attains where the coefficients are Lipschitz.
+        weak_order, strong_order: What it attains where the coefficients are Lipschitz.
         options: The keywords of `compile` that it takes.
         confines: Whether the step itself keeps any model in its box. If not, exits are counted.
+        lands: Whether it puts paths exactly on the faces that square-root noise can reach.
+        adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
+        repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
         given: The options that were given.
@@ -66,9 +76,13 @@ class Scheme(ABC):
     name: ClassVar[str]
     formula: ClassVar[str] = "not stated"
     guarantee: ClassVar[str] = "none; paths may leave the box, and exits are counted"
+    weak_order: ClassVar[float] = 1.0
     strong_order: ClassVar[float] = 0.5
     options: ClassVar[tuple[str, ...]] = ()
     confines: ClassVar[bool] = False
+    lands: ClassVar[bool] = False
+    repeats_increments: ClassVar[bool] = False
+    adapts: bool = False
     counters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -85,6 +99,13 @@ class Scheme(ABC):
     @abstractmethod
     def advance(self, step: Step) -> list[sp.Expr]:
         """The next value of each state."""
+
+    def study(self, certificate: Certificate) -> None:  # noqa: B027
+        """Look at the analysis, at the model's own parameter values, before the step is written."""
+
+    def orders(self) -> tuple[float, float]:
+        """The weak and the strong order that it attains on this model, away from the faces."""
+        return self.weak_order, self.strong_order
 
     def warnings(self, run: FinishedRun) -> dict[str, str]:
         """A message for each kind of doubt that the scheme has about a finished run."""
@@ -142,7 +163,12 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
             f"{len(step.x)} states, not {written!r:.80}."
         )
     new = [step.let(f"next_{x}", y, "the step") for x, y in zip(step.x, written, strict=True)]
-    return replace(begin(step, new, scheme.counters, parameters), confined=scheme.confines)
+    return replace(
+        begin(step, new, scheme.counters, parameters),
+        confined=scheme.confines,
+        lands=scheme.lands,
+        adapts=scheme.adapts,
+    )
 
 
 Values = RunParameters  # its name in version 0.1.0

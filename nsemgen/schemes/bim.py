@@ -21,7 +21,7 @@ class BalancedImplicit(Scheme):
     name = "bim"
     formula = "x + (f h + g dW)/(1 + c0 h + c1 sum|dW|)"
     guarantee = "with c0 >= D and c1 >= S, paths never leave the box; the mean is biased"
-    strong_order = 0.5
+    weak_order = strong_order = 0.5
     options = ("c0", "c1")
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:

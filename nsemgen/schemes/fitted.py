@@ -10,25 +10,18 @@ from functools import cached_property
 import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.denominators import phi
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.frame import Frame
-from nsemgen.analysis.proof.signs import sign_of
-from nsemgen.analysis.proof.supremum import largest
 from nsemgen.ir.mending import mending
 from nsemgen.ir.step import Step
 from nsemgen.kernels.layout import Kernel
-from nsemgen.model.system import Face
 from nsemgen.schemes.base import FinishedRun, Scheme
+from nsemgen.schemes.rates import Rates
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import connected, is_zero, zero_to_powers
-from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.limits import value_at
 
 SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
-# The share of fitted steps above which h is suspect; docs/schemes.md gives the measurements. Under
-# square-root noise paths dwell near a face, so many steps are fitted however small h is.
-_MOST_FITTED_SHARE = {"smooth": 0.1, "rough": 0.8}
 
 FitTail = mending("FitTail", Kernel("nsemgen.kernels.tail_fit", "fit_tails"), operands=3)
 
@@ -50,8 +43,8 @@ class Fitted(Scheme):
         return Analysis.of(self.system).groups
 
     @cached_property
-    def _frame(self) -> Frame:
-        return Frame(self.system, {})
+    def _rates(self) -> Rates:
+        return Rates(self.system, self.checked)
 
     def advance(self, step: Step) -> list[sp.Expr]:
         """Move each group by its drift, then add the noise channel by channel."""
@@ -65,7 +58,7 @@ class Fitted(Scheme):
                 sizes = {i: moves[i][1][j] for i in members}
                 z = self._fitted_normal(step, j, y, sizes)
                 for i, size in sizes.items():
-                    kick = op.times_or_zero(z, size) if self._may_grow(self._group_of[i]) else size * z
+                    kick = op.times_or_zero(z, size) if self._rates.may_grow(self._group_of[i]) else size * z
                     y[i] = step.let(f"y_{step.x[i]}_kicked{step.suffix(j)}", step.inside(i, y[i] + kick), "4. noise")
         return [y[i] for i in range(len(step.x))]
 
@@ -73,59 +66,18 @@ class Fitted(Scheme):
     def _group_of(self) -> dict[int, list[int]]:
         return {i: group for group in self._groups for i in group}
 
-    def _is_affine(self, i: int) -> bool:
-        return is_affine(self.system.drift[i], self.system.states[i])
-
-    def _slope(self, i: int) -> sp.Expr:
-        return -derivative(self.system.drift[i], self.system.states[i])
-
-    def _sign(self, expr: sp.Expr) -> int | None:
-        viewed = self._frame.view(expr)
-        return sign_of(viewed, self._frame.region(viewed))
-
-    def _may_grow(self, group: list[int]) -> bool:
-        """Whether α may be negative, so that φ may overflow."""
-        return all(self._is_affine(i) and self._sign(self._slope(i)) not in (0, 1) for i in group)
-
-    def _binding_faces(self, i: int) -> list[Face]:
-        """The faces whose rate may exceed −∂f/∂x. For an affine drift that points inward, none can."""
-        system = self.system
-        settled = self._is_affine(i) and system.time not in system.drift[i].free_symbols
-        requirements = Analysis.of(system).invariance.requirements
-        return [
-            face
-            for face in system.faces_at(i)
-            if not (
-                settled and ((need := requirements[face, "drift"]).test == sp.true or (need.exact and self.checked))
-            )
-        ]
-
-    def _rate(self, step: Step, i: int, f: sp.Expr, at: dict[sp.Symbol, sp.Expr]) -> sp.Expr:
-        x, slope = step.x[i], self._slope(i)
-        rate = step.coefficient(f"slope_{x}", slope, at)
-        if not slope.is_polynomial(*slope.free_symbols) and rate.is_Symbol:
-            rate = op.Where(op.Less(op.Magnitude(rate), sp.oo), rate, 0)
-        if not self._is_affine(i):
-            rate = op.FastMaximum(rate, 0)
-        binding = {face.side for face in self._binding_faces(i)}
-        for bound, side in step.bounds(i):
-            if side in binding:
-                approach = op.Where(op.Less(side * f, 0), -side * f / op.Magnitude(x - bound), -sp.oo)
-                rate = op.FastMaximum(approach, rate)
-        return rate
-
     def _curvature(self, i: int) -> sp.Expr | None:
         """−½ ∂²(Σ_j g_ij²)/∂x_i², unless it is never positive."""
         x, variance = self.system.states[i], sp.Add(*(g**2 for g in self.system.noise_sizes[i]))
         bend = -derivative(derivative(variance, x), x) / 2
-        return None if self._sign(bend) in (0, -1) else bend
+        return None if self._rates.sign(bend) in (0, -1) else bend
 
     def _drift_and_noise_sizes(self, step: Step, group: list[int], midpoint: sp.Expr) -> dict[int, Move]:
         system, x, at = self.system, step.x, {step.t: midpoint}
-        name, may_grow = f"_{x[group[0]]}", self._may_grow(group)
+        name, may_grow = f"_{x[group[0]]}", self._rates.may_grow(group)
 
         f = {i: step.drift(i, at) for i in group}
-        rates = list(dict.fromkeys(self._rate(step, i, f[i], at) for i in group))
+        rates = list(dict.fromkeys(self._rates.rate(step, i, f[i], at) for i in group))
         alpha = step.let(f"alpha{name}", op.fold(op.FastMaximum, rates), "1. rate")
         weight, decay = step.phi(name, alpha, step.dt)
         y = {}
@@ -193,31 +145,12 @@ class Fitted(Scheme):
         return fitted
 
     def warnings(self, run: FinishedRun) -> dict[str, str]:
-        """Many replaced normals are a sign of too long a step."""
-        share = run.counters["fitted_steps"]
-        if run.steps < 100 or share <= _MOST_FITTED_SHARE["smooth"]:
-            return {}
-        if (rough := self.system.has_rough_noise) and share <= _MOST_FITTED_SHARE["rough"]:
-            return {}
-        return {
-            "fitted": f"The noise was replaced in {share:.0%} of steps to keep paths in the box, so "
-            f"h = {run.h:g} is probably too large{', unless most paths rest on a face' * rough}. "
-            "Compare with a smaller h; nsemgen.convergence does that."
-        }
+        """Its denominators can misstate coupled states, and curved ones."""
+        return run.audit(sampled_at=0.5, also_apart=True)
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """φ(α(x), h), with one α for each group."""
         found: dict[int, sp.Expr] = {}
         for group in self._groups:
-            rates = [self._slope(i) for i in group] + [sp.S.Zero for i in group if not self._is_affine(i)]
-            for face in (face for i in group for face in self._binding_faces(i)):
-                outward = -face.side * self.system.drift[face.index]
-                rate = outward / face.distance  # negative where the drift points inward, so a 0 masks it
-                rates.append(rate if 0 in rates else sp.Piecewise((rate, outward > 0), (rates[0], True)))
-            alpha = largest(rates)
-            value = phi(alpha, h)
-            # sympy can take minutes over a Piecewise inside a condition, so that case keeps its 0/0 at α = 0.
-            if alpha.free_symbols & self.system.variables and not alpha.has(sp.Piecewise):
-                value = sp.Piecewise((h, sp.Eq(alpha, 0, evaluate=False)), (value, True))
-            found |= dict.fromkeys(group, value)
+            found |= dict.fromkeys(group, self._rates.denominator(group, h))
         return [found[i] for i in range(len(found))]

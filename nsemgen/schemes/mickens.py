@@ -9,7 +9,6 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.analysis.bounds.denominators import phi
-from nsemgen.analysis.bounds.secants import secant
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.proof.signs import sign_of
@@ -17,9 +16,9 @@ from nsemgen.analysis.proof.supremum import largest
 from nsemgen.ir.step import Step, with_face_limits
 from nsemgen.model.system import Face, System
 from nsemgen.schemes.base import RunParameters, Scheme
+from nsemgen.schemes.rates import face_quotient, unless_infinite
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import coefficients, zero_to_powers
-from nsemgen.symbolic.limits import value_at
+from nsemgen.symbolic.algebra import coefficients
 
 
 class Nonlocal(Scheme):
@@ -42,7 +41,7 @@ class Nonlocal(Scheme):
         for i in range(len(self.system.states)):
             faces = self.system.faces_at(i)
             losses = [rate for face in faces if face.side > 0 for rate in self._loss_rates(face)]
-            found.append((losses, [self._secant(face) for face in faces]))
+            found.append((losses, [face_quotient(self.system, face) for face in faces]))
         return found
 
     def _loss_rates(self, face: Face) -> list[sp.Expr]:
@@ -62,12 +61,6 @@ class Nonlocal(Scheme):
                     rates.append(-coefficient * rest)
         return rates
 
-    def _secant(self, face: Face) -> sp.Expr:
-        f, x = self.system.drift[face.index], face.state
-        on_face = zero_to_powers(value_at(f, x, face.bound, face.side))
-        # A drift that is infinite on the face has no secant; −f/(x − a) itself is what must be reached.
-        return -secant(f, x, face.bound, on_face or sp.S.Zero, {})
-
     def advance(self, step: Step) -> list[sp.Expr]:
         """x + f φ/(1 + L φ) + g ΔW."""
         weight = step.phi("", step.setting("alpha"), step.dt)[0]
@@ -75,9 +68,7 @@ class Nonlocal(Scheme):
         for i, (x, (losses, secants)) in enumerate(zip(step.x, self._rates, strict=True)):
             rate = sp.Add(*(op.FastMaximum(with_face_limits(loss, self.system), 0) for loss in losses))
             for slope in secants:
-                # On the face itself a secant may be 0/0 or ∞. The drift points inward there, and needs no damping.
-                value = step.coefficient(f"secant_{x}", slope)
-                rate = op.FastMaximum(op.Where(op.Less(value, sp.oo), value, 0), rate)
+                rate = op.FastMaximum(unless_infinite(step.coefficient(f"secant_{x}", slope)), rate)
             rate = step.let(f"L_{x}", rate, "the rate of loss")
             result.append(x + step.drift(i) * weight / (1 + rate * weight) + step.noise(i))
         return result

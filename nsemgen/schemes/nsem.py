@@ -5,19 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from fractions import Fraction
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from nsemgen.analysis.analysis import Analysis
 from nsemgen.analysis.bounds.denominators import phi
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.proof.prover import settle
+from nsemgen.analysis.proof.supremum import largest
 from nsemgen.errors import ModelError, warn
 from nsemgen.ir.step import Step
 from nsemgen.model.canonical import canonical
 from nsemgen.model.system import System
-from nsemgen.schemes.base import RunParameters, Scheme
+from nsemgen.schemes.base import FinishedRun, RunParameters, Scheme
+from nsemgen.schemes.rates import face_quotient, phi_at_a_point, unless_infinite
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.expressions import as_expression
@@ -28,7 +32,10 @@ from nsemgen.symbolic.removable import filled
 
 
 class Nonstandard(Scheme):
-    """Euler-Maruyama with the drift's h replaced by one denominator φ(α, h), where α = D."""
+    """Euler-Maruyama with the drift's h replaced by one denominator φ(α, h), where α = D.
+
+    Where D is infinite, α follows the state. It is still one α for all states.
+    """
 
     name = "nsem"
     formula = "x + f phi(alpha, h) + g dW"
@@ -40,10 +47,33 @@ class Nonstandard(Scheme):
         super().__init__(system, given, checked)
         self.alpha = self.option("alpha")
         self.decay = _read_decay(self.given["denominator"]) if "denominator" in self.given else None
+        self._may_follow = False
+
+    def study(self, certificate: Certificate) -> None:
+        """Find out whether D may be infinite, at these parameter values or at others."""
+        if self.alpha is None and self.system.faces:
+            formula = Analysis.of(self.system).constant("D").formula
+            self._may_follow = certificate.D.upper == math.inf if formula is None else formula.has(sp.oo)
+
+    @cached_property
+    def _local_rates(self) -> list[sp.Expr]:
+        """Each −∂f_i/∂x_i, and each quotient that defines D."""
+        system = self.system
+        slopes = [-derivative(f, x) for f, x in zip(system.drift, system.states, strict=True)]
+        rates = dict.fromkeys([*slopes, *(face_quotient(system, face) for face in system.faces)])
+        return [rate for rate in rates if rate != 0]
+
+    def warnings(self, run: FinishedRun) -> dict[str, str]:
+        """One denominator for all states slows the slow ones."""
+        return run.audit(sampled_at=0.0, also_apart=False)
 
     def advance(self, step: Step) -> list[sp.Expr]:
         """The paper's continuous-time extension, which at dt = h is its step."""
         alpha = step.setting("alpha")
+        if self._may_follow:
+            rates = [unless_infinite(step.coefficient("rate", rate)) for rate in self._local_rates]
+            local = op.fold(op.FastMaximum, [*rates, sp.S.Zero])
+            alpha = step.let("alpha_here", op.Where(op.Less(alpha, sp.oo), alpha, local), "where D is infinite")
         weight = step.phi("", alpha, step.h)[0] if self.decay is None else self._own_phi(step, alpha, self.decay)
         weight = step.let("weight", weight * op.Divide(step.dt, step.h), "phi itself, except between grid points")
         return [x + step.drift(i) * weight + step.noise(i) for i, x in enumerate(step.x)]
@@ -58,8 +88,8 @@ class Nonstandard(Scheme):
         return step.let("phi", value, "the denominator, from your own function")
 
     def settings(self, values: RunParameters) -> dict[str, Any]:
-        """α."""
-        alpha = self.at_least("alpha", self.alpha, "D", values)
+        """α, which is ∞ where it must follow the state."""
+        alpha = values.upper("D") if self._may_follow else self.at_least("alpha", self.alpha, "D", values)
         if self.decay is not None and self.alpha is not None and np.min(alpha) < 0:
             raise ModelError("With your own denominator, alpha must not be negative.")
         return {"alpha": alpha if self.decay is None else np.maximum(alpha, 0.0)}
@@ -68,7 +98,11 @@ class Nonstandard(Scheme):
         """The same φ for every state."""
         d = certificate.D
         alpha = self.alpha
-        if alpha is None:
+        if self._may_follow and d.upper == math.inf and (d.lower == math.inf or d.expr is None or d.expr.has(sp.oo)):
+            alpha = largest([sp.S.Zero, *self._local_rates])
+            if self.decay is None:
+                return [phi_at_a_point(alpha, h, self.system)] * len(self.system.states)
+        elif alpha is None:
             alpha = d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
             alpha = sp.S.Zero if d.upper == 0 or (self.decay is not None and d.upper < 0) else alpha
         value = phi(alpha, h) if self.decay is None or alpha == 0 else (1 - self.decay.xreplace({U: alpha * h})) / alpha

@@ -10,21 +10,39 @@ import numpy as np
 
 from nsemgen.ensemble.tally import Tally
 from nsemgen.results.solution import Solution
-from nsemgen.schemes import confining
+from nsemgen.schemes import DEFAULT_SCHEME, confining
 from nsemgen.solver.planning import Plan
 
 _RISK = 0.01
+_FAULTS = {
+    "mean": "misstates the mean of {state} by more than 10%",
+    "spread": "misstates the spread of {state} by more than 15%",
+    "pulse": "steps over a pulse or a switch that drives {state}, near t = {time:g}",
+}
 
 
 class _Finished(NamedTuple):
+    """A scheme's `FinishedRun`."""
+
     h: float
     steps: int
     counters: Mapping[str, float]
+    plan: Plan
+
+    def audit(self, sampled_at: float, also_apart: bool) -> dict[str, str]:
+        found = self.plan.auditor.misstatement(self.plan.batch, sampled_at, also_apart)
+        if found is None:
+            return {}
+        fault, name = _FAULTS[found.kind].format(**found._asdict()), self.plan.parameters.guard.scheme.name
+        return {
+            "misstated": f'With h = {self.h:g}, "{name}" {fault}. Use the scheme "{DEFAULT_SCHEME}", '
+            "which splits its steps, or a smaller h."
+        }
 
 
 def diagnose(plan: Plan, tally: Tally, solution: Solution) -> dict[str, str]:
     """A warning for each kind of trouble that the run had, with a remedy; and the scheme's own."""
-    scheme, found = plan.parameters.guard.scheme, tally.troubles()
+    scheme, found = plan.parameters.guard.scheme, tally.troubles(solution.names)
     if tally.exits:
         found["exits"] += f" {_remedy(plan)}"
     if tally.nonfinite:
@@ -34,7 +52,7 @@ def diagnose(plan: Plan, tally: Tally, solution: Solution) -> dict[str, str]:
         found["nonfinite"] = (
             f"The observed output {spoilt[0]!r} is not finite on some paths, and stays so in the results."
         )
-    return found | scheme.warnings(_Finished(solution.h, tally.live_steps, solution.counters))
+    return found | scheme.warnings(_Finished(solution.h, tally.live_steps, solution.counters, plan))
 
 
 def _remedy(plan: Plan) -> str:

@@ -10,24 +10,28 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from nsemgen.checks import as_count
+from nsemgen.checks import as_count, read_starts
 from nsemgen.codegen import loading
 from nsemgen.codegen.render import Generated
-from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed, read_starts
+from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.executors import check_executor
-from nsemgen.ensemble.grid import make_grid
+from nsemgen.ensemble.grid import Grid, make_grid, read_span
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
+from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.sde import default_values
 from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS
+from nsemgen.schemes import DEFAULT_SCHEME
+from nsemgen.solver.audit import Auditor
 from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
 
 _MOST_THREADS = 4096
+_DEFAULT_STEPS = 100
 
 
 @dataclass(slots=True)
@@ -37,6 +41,7 @@ class Plan:
     batch: Batch
     parameters: RunValues
     outputs: Outputs
+    auditor: Auditor
     threads: int | None
     executor: Any
     progress: bool | None
@@ -49,6 +54,7 @@ class Planner:
         self.guard, self.outputs, self.generated, self.settings = guard, outputs, generated, settings
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
+        self._auditor = Auditor(guard.system, list(outputs.parameters.values()))
         self.default_settings = guard.settings_if_known(self._defaults)
 
     def values(self, overrides: Mapping[sp.Symbol, Any]) -> tuple[RunValues, np.ndarray]:
@@ -65,6 +71,18 @@ class Planner:
         table = np.stack(np.broadcast_arrays(*columns), axis=1) if run.shape else np.array([columns], dtype=float)
         return run, np.ascontiguousarray(table, dtype=float)
 
+    def grid(self, request: Request) -> Grid:
+        """A scheme that can split its steps needs no h."""
+        h, scheme = request.h, self.guard.scheme
+        if h is None and "adapt" not in scheme.options:
+            raise ModelError(
+                f'The scheme "{scheme.name}" needs a step: pass h. Only "{DEFAULT_SCHEME}" can do without.'
+            )
+        if h is None:
+            t0, t1 = read_span(request.t_span)
+            h = (t1 - t0) / _DEFAULT_STEPS
+        return make_grid(request.t_span, h, request.save_at)
+
     def plan(self, request: Request) -> Plan:
         """Check every argument, before anything is compiled or run."""
         if not isinstance(request.keep, str) or request.keep not in KEEPS:
@@ -73,7 +91,7 @@ class Planner:
         if request.executor is not None:
             check_executor(request.executor)
         system, layout, reducers = self.guard.system, self.generated.layout, KEEPS[request.keep]
-        grid = make_grid(request.t_span, request.h, request.save_at)
+        grid = self.grid(request)
         starts = read_starts(request.x0, self.names, request.paths)
         increments = read_increments(request.dW, grid, system.channels)
         overrides = read_params(request.params, self.outputs.parameters)
@@ -89,16 +107,17 @@ class Planner:
         if grid.t0 < 0 and system.depends_on_time and system.faces:
             warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
 
+        repeats = request.seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
             machine=partial(loading.machine, self.generated.source),
             layout=layout,
             grid=grid,
             partition=partition_for(layout, paths, grid.steps),
-            seed=read_seed(request.seed),
+            seed=SEED_FROM_INCREMENTS if repeats else read_seed(request.seed),
             paths=paths,
             starts=starts,
             values=values,
             increments=increments,
             reducers=reducers,
         )
-        return Plan(batch, run, self.outputs, threads, request.executor, request.progress)
+        return Plan(batch, run, self.outputs, self._auditor, threads, request.executor, request.progress)

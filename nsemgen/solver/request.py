@@ -17,7 +17,7 @@ class Request:
 
     x0: ArrayLike | Mapping[str | sp.Symbol, ArrayLike]
     t_span: tuple[float, float]
-    h: float
+    h: float | None = None
     paths: int = 1
     seed: int | None = None
     params: Mapping[Any, ArrayLike] | None = None

@@ -42,6 +42,7 @@ def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
     if times is not None and times.count:
         stopped = Stopped(times.count / tally.paths, float(times.finish("mean")), float(times.finish("var")))
     counts = zip(guard.scheme.counters, tally.counts.tolist(), strict=True)
+    taken = tally.live_steps + tally.extra_steps
     return Solution(
         sde=guard.sde,
         scheme=guard.scheme.name,
@@ -57,7 +58,9 @@ def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
         t=grid.times(),
         exits=tally.exits,
         nonfinite=tally.nonfinite,
-        counters={name: count / max(tally.live_steps, 1) for name, count in counts},
+        counters={name: count / max(taken, 1) for name, count in counts},
+        substeps=taken / tally.live_steps if tally.live_steps else 1.0,
+        unresolved=tally.unresolved_share,
         stopped=stopped,
         _kept=kept.outputs,
         _reduced=tally.reduced,

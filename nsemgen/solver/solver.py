@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
@@ -61,18 +62,36 @@ class Solver:
         result.names = self._planner.names
         return result
 
+    @cached_property
+    def _orders(self) -> tuple[float, float]:
+        return self._guard.scheme.orders()
+
+    @property
+    def weak_order(self) -> float:
+        """The order of the error in a mean, for this scheme on this model, away from the faces."""
+        return self._orders[0]
+
+    @property
+    def strong_order(self) -> float:
+        """The same for the error in a path."""
+        return self._orders[1]
+
     def __str__(self) -> str:
         scheme = self._guard.scheme
         lines = [f'Solver "{scheme.name}" for', *(f"  {line}" for line in str(self.sde).splitlines())]
         lines += [
             f"step: {scheme.formula}",
             f"guarantee: {scheme.guarantee}",
+            f"weak order {self.weak_order:g} and strong order {self.strong_order:g} on this model, away from the faces",
             f"verdict: {self.certificate.verdict}",
         ]
         lines += [
             printable(f"phi for {x}: {text(phi)}") for x, phi in zip(self.sde.state, self.denominator, strict=True)
         ]
-        lines += [f"{name} = {float(value):g}" for name, value in (self._planner.default_settings or {}).items()]
+        lines += [
+            f"{name} = {float(value):g}" if value < math.inf else f"{name} follows the state"
+            for name, value in (self._planner.default_settings or {}).items()
+        ]
         return "\n".join(lines)
 
     __repr__ = __str__
@@ -82,7 +101,7 @@ class Solver:
         x0: Any,
         t_span: tuple[float, float],
         *,
-        h: float,
+        h: float | None = None,
         paths: int = 1,
         seed: int | None = None,
         params: Mapping[Any, Any] | None = None,
@@ -98,7 +117,8 @@ class Solver:
         Args:
             x0: A number, a sequence, a dict, or an array (paths, n).
             t_span: The start and the end.
-            h: The step. The last is shortened to land on the end.
+            h: The step. The last is shortened to land on the end. By default a hundredth of `t_span`, under a
+                scheme that splits its steps.
             paths: How many paths. An array in `x0`, `params` or `dW` also sets it.
             seed: From 0 to 2^64 − 1; drawn afresh if None.
             params: Overrides, with no recompiling. An array gives one value for each path.
@@ -124,7 +144,7 @@ class Solver:
         x0: Any,
         t_span: tuple[float, float],
         *,
-        h: float,
+        h: float | None = None,
         paths: int = 1,
         seed: int | None = None,
         params: Mapping[Any, Any] | None = None,

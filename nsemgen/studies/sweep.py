@@ -12,7 +12,6 @@ import numpy as np
 
 from nsemgen.checks import as_numbers, by_name
 from nsemgen.ensemble.arguments import read_seed
-from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError, warn
@@ -33,7 +32,7 @@ def run_sweep(planner: Planner, values: Mapping[Any, Any], request: Request) -> 
     axes = {name: as_numbers(axis, f"The values of {name!r}") for name, axis in swept.items()}
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()) or axes.keys() & fixed.keys():
         raise ModelError("sweep needs a flat list of values for each swept parameter, and none of those in params.")
-    saves = make_grid(request.t_span, request.h, request.save_at).saves
+    saves = planner.grid(request).saves
     check_fits(len(Moments.statistics) * math.prod(map(len, axes.values())), saves, planner.generated.layout.outputs)
 
     shared = replace(request, seed=read_seed(request.seed), progress=False)
@@ -68,9 +67,7 @@ def _gather(axes: Mapping[str, np.ndarray], solutions: Sequence[Solution]) -> An
 
     each = [tables.statistics(solution) for solution in solutions]
     variables = {kind: stacked([values[kind] for values in each], time, state) for kind in Moments.statistics}
-    variables |= {
-        name: stacked([getattr(s, name) for s in solutions]) for name in ("exits", "nonfinite", "fitted_steps")
-    }
+    variables |= {name: stacked([getattr(s, name) for s in solutions]) for name in tables.COUNTS}
     if first.stop is not None:
         variables |= {
             f"stopped_{name}": stacked([getattr(s.stopped, name) for s in solutions]) for name in first.stopped._fields

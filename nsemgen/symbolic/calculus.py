@@ -8,6 +8,7 @@ import sympy as sp
 
 from nsemgen.symbolic.algebra import power, substitute
 from nsemgen.symbolic.functions import Exponent, Logistic
+from nsemgen.symbolic.table import Reading
 
 STEP_FUNCTIONS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 JUMPING = (*STEP_FUNCTIONS, sp.Piecewise, sp.Mod, sp.atan2)
@@ -28,6 +29,8 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     args = expr.args
     if isinstance(expr, sp.Piecewise):
         return sp.Piecewise(*((derivative(value, x), test) for value, test in args))
+    if isinstance(expr, Reading):
+        return Reading(args[0].differentiated(), args[1]) * derivative(args[1], x)
     inner = [derivative(arg, x) for arg in args]
     if expr.is_Add:
         return sp.Add(*inner)

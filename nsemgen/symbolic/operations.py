@@ -105,6 +105,7 @@ Tanh = _define("Tanh", _ONE, np.tanh, 16)
 Sin = _define("Sin", _ONE, np.sin, 16, "rows")
 Cos = _define("Cos", _ONE, np.cos, 16, "rows")
 LookUp = _define("LookUp", (Type.TABLE, Type.NUMBER), lambda table, t: table.at(t), 20, "scalar")
+NextKnot = _define("NextKnot", (Type.TABLE, *_TWO), lambda table, t, way: table.next_knot(t, way), 20, "scalar")
 Modulo = _define("Modulo", _TWO, np.mod, 30, "scalar")
 FROM_C_LIBRARY = {
     name: _define(name.title(), _TWO if name == "atan2" else _ONE, numeric, 30, "scalar")

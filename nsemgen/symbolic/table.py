@@ -47,6 +47,15 @@ class Table(AtomicExpr):
         index = np.maximum(np.searchsorted(self.times, t, side="right") - 1, 0)
         return np.asarray(self.values[index] + self.slopes()[index] * (t - self.times[index]))
 
+    def differentiated(self) -> Table:
+        """The table of its slope."""
+        return Table(f"{self.name}'", self.times, self.slopes(), "previous")
+
+    def next_knot(self, t: ArrayLike, way: ArrayLike) -> np.ndarray:
+        """The first of the times after `t`, or before it if `way` is negative; NaN if there is none."""
+        index = np.where(np.less(way, 0), np.searchsorted(self.times, t), np.searchsorted(self.times, t, "right") + 1)
+        return np.asarray(np.r_[np.nan, self.times, np.nan][index])
+
 
 class Reading(sp.Function):
     """`Reading(table, t)`: a table's value at a time."""

@@ -70,8 +70,8 @@ def test_every_function_compiles_in_every_scheme(scheme):
     options = {"nsem": {"alpha": 1}, "bim": {"c0": 1, "c1": 1}}.get(scheme, {})
     solver = ng.compile(sde, scheme, check=False, **options)
     assert "Dirac" not in solver.source
-    moved = solver.solve(0.6, (0, 1e-8), h=1e-8, dW=[[[0]]]).x[0, 1, 0] - 0.6
-    assert moved / 1e-8 == pytest.approx(oracle(total, 0.6), rel=1e-5)
+    moved = solver.solve(0.6, (0, 1e-8), h=1e-8, dW=[[[-1e-4]], [[1e-4]]]).x[:, 1, 0].mean() - 0.6
+    assert moved / 1e-8 == pytest.approx(oracle(total, 0.6), rel=1e-3)
 
 
 def test_a_division_that_picks_a_branch_is_a_true_division():

@@ -32,11 +32,11 @@ def test_a_stopped_path_is_frozen_and_a_free_one_is_untouched():
     assert run["clock"][:, -1] == pytest.approx(np.fmin(run.stop_time, 2))
 
 
-def test_any_condition_stops_at_the_grid_and_at_the_start():
+def test_any_condition_stops_between_grid_points_and_at_the_start():
     solver = ng.compile(scalar("dt"), "em", stop=x**2 + t > 2.5)
     run = solver.solve([[0], [2]], (0, 3), h=0.5)
-    assert run.stop_time.tolist() == [1.5, 0]
-    assert run["x"][:, -1].tolist() == [1.5, 2]
+    assert run.stop_time == pytest.approx([(11**0.5 - 1) / 2, 0], abs=1e-6)
+    assert run["x"][:, -1] == pytest.approx([(11**0.5 - 1) / 2, 2], abs=1e-6)
 
 
 def test_a_block_whose_paths_have_stopped_does_no_more_work():

@@ -52,7 +52,7 @@ def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
     assert 0 < between.stopped.share < 1
     header = (tmp_path / "exported.py").read_text(encoding="utf-8").partition("\nfrom")[0]
     assert all(
-        fact in header for fact in ("dv = ", '"fitted"', "Verdict: invariant", ng.__version__, "parameters are fixed")
+        fact in header for fact in ("dv = ", '"matched"', "Verdict: invariant", ng.__version__, "parameters are fixed")
     )
     with pytest.raises(ng.NotInvariantError):
         ng.compile(ng.SDE(v, rate, 0, domain={v: (0, None)})).export(tmp_path / "bad.py", params={rate: -1})

@@ -68,7 +68,9 @@ def test_npz_is_read_back_whole(tmp_path, keep):
 def test_a_file_in_format_1_still_opens():
     stored, fresh = ng.load(ROOT / "tests" / "released" / "files" / "tables_and_options.npz"), rich_run("paths")
     assert (stored.sde, stored.seed, stored.stop, stored.options) == (fresh.sde, fresh.seed, fresh.stop, fresh.options)
-    np.testing.assert_allclose(stored[FORMULA], fresh[FORMULA], rtol=1e-12)
+    free = np.isnan(stored.stop_time) & np.isnan(fresh.stop_time)  # the times of crossings have been corrected since
+    assert free.sum() >= 2
+    np.testing.assert_allclose(stored[FORMULA][free], fresh[FORMULA][free], rtol=1e-12)
 
 
 def test_other_files_are_refused(tmp_path, sir):

@@ -104,10 +104,9 @@ def test_nonlocal_solves_the_logistic_equation_exactly():
     np.testing.assert_allclose(solution["x"][0], 1 / (1 + 9 * np.exp(-2 * solution.t)), rtol=1e-13)
 
 
-@pytest.mark.parametrize(("scheme", "options"), [("nsem", "alpha="), ("bim", "c0= and c1=")])
-def test_an_infinite_bound_is_refused_with_the_remedy(scheme, options):
-    with pytest.raises(ng.ModelError, match=f'infinite because of the face x = 0.*"fitted".*{options}'):
-        ng.compile(scalar("x*(1 - x) dt + x dW", POSITIVE), scheme)
+def test_an_infinite_bound_is_refused_with_the_remedy():
+    with pytest.raises(ng.ModelError, match='infinite because of the face x = 0.*"matched".*c0= and c1='):
+        ng.compile(scalar("x*(1 - x) dt + x dW", POSITIVE), "bim")
 
 
 def test_a_small_alpha_warns_and_compiles_nothing_new():

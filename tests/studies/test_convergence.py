@@ -20,7 +20,7 @@ def test_errors_against_a_formula_match_what_is_known():
 
 def test_a_fine_reference_serves_where_there_is_no_formula():
     study = ng.convergence(models.sir(), [0.9, 0.1, 0], (0, 5), steps=(10, 20, 40), paths=500, seed=1)
-    assert (np.diff(study.strong["fitted"]) < -4 * study.strong_stderr["fitted"][:-1]).all()
+    assert (np.diff(study.strong["matched"]) < -4 * study.strong_stderr["matched"][:-1]).all()
 
 
 def test_steps_are_counts():

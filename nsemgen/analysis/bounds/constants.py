@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import sympy as sp
 
+from nsemgen.analysis.bounds.limits import Limits
 from nsemgen.analysis.bounds.secants import secant, secant_pieces
 from nsemgen.analysis.faces.restriction import restrict
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.analysis.proof.closed_forms import closed_form
-from nsemgen.analysis.proof.enclosure import enclose
+from nsemgen.analysis.proof.enclosure import MeanSlope, enclose
 from nsemgen.analysis.proof.regions import Piece
 from nsemgen.analysis.proof.search import WORK, maximise
 from nsemgen.analysis.proof.supremum import INFINITE, Supremum, join
@@ -48,16 +49,25 @@ class Bound:
 
 @dataclass(frozen=True)
 class Problem:
-    """The supremum over some pieces, or its square root. `known` settles it without them."""
+    """The supremum over some pieces, or its square root. `known` settles it without them.
+
+    With `limits`, only the points of each piece that lie within them count.
+    """
 
     pieces: Sequence[Piece] = ()
     known: Supremum | None = None
     root: bool = False
+    limits: Limits | None = None
+
+    def _is_tied(self, piece: Piece) -> bool:
+        return self.limits is not None and self.limits.ties(piece[0])
 
     def closed_form(self) -> Supremum | None:
         """The exact supremum, if it can be found."""
         if self.known is not None:
             return self.known if self.known.exact else None
+        if any(map(self._is_tied, self.pieces)):
+            return None
         parts = [closed_form(*piece) or INFINITE.loosened() for piece in self.pieces]
         top = join(parts)
         if not top.exact:
@@ -83,6 +93,9 @@ class Problem:
             if found is None:
                 best = maximise(*piece, is_tight, work)
                 found = best.lower, best.upper
+            if self.limits is not None and self._is_tied(piece):
+                low, high = self.limits.supremum(*piece, TOLERANCE)
+                found = low, min(high, found[1])
             lower, upper = max(lower, found[0]), max(upper, found[1])
         if self.root:
             return math.sqrt(max(lower, 0.0)) * (1 - 1e-15), math.sqrt(max(upper, 0.0)) * (1 + 1e-15)
@@ -126,6 +139,10 @@ def face_problem(frame: Frame, model_face: Face, name: Name) -> Problem:
     return Problem([(frame.per_unit(-slope, x), where) for slope, where in parts])
 
 
+def _plain_quotients(expr: sp.Expr) -> sp.Expr:
+    return expr.replace(MeanSlope, lambda quotient, *_: quotient)
+
+
 def _free_problem(frame: Frame, index: int) -> Problem:
     """With no face at all, D comes from the diagonal of the Jacobian."""
     slope = -derivative(frame.view(frame.system.drift[index]), frame.system.states[index])
@@ -133,10 +150,13 @@ def _free_problem(frame: Frame, index: int) -> Problem:
 
 
 class Constant:
-    """D or S for one system: a closed form for each face where there is one, and enclosures at any values."""
+    """D or S for one system: a closed form for each face where there is one, and enclosures at any values.
 
-    def __init__(self, system: System, name: Name) -> None:
-        self.system, self.name = system, name
+    With `limits`, the suprema are over that part of the box.
+    """
+
+    def __init__(self, system: System, name: Name, limits: Limits | None = None) -> None:
+        self.system, self.name, self.limits = system, name, limits
         self.places: Sequence[Face | int] = system.faces or (range(len(system.states)) if name == "D" else [])
         frame = Frame(system, {})
         self.formulas = [self._problem(frame, place).closed_form() for place in self.places]
@@ -146,7 +166,20 @@ class Constant:
             self.formula = top.expression(sp.oo if system.faces else sp.S.Zero)
 
     def _problem(self, frame: Frame, place: Face | int) -> Problem:
-        return face_problem(frame, place, self.name) if isinstance(place, Face) else _free_problem(frame, place)
+        problem = face_problem(frame, place, self.name) if isinstance(place, Face) else _free_problem(frame, place)
+        if self.limits is None:
+            return problem
+        pieces = []
+        for expr, region in problem.pieces:
+            # The limits are in the model's own coordinates.
+            back = frame.unshifted(region)
+            if back is None:
+                return Problem(known=INFINITE.loosened())
+            ranges = {x: self.limits.hull.get(x, ends) for x, ends in back[1].items()}
+            region = {x: (max(low, ranges[x][0]), min(high, ranges[x][1])) for x, (low, high) in back[1].items()}
+            if all(low <= high for low, high in region.values()):
+                pieces.append((_plain_quotients(expr).xreplace(back[0]) if back[0] else expr, region))
+        return replace(problem, pieces=pieces, limits=self.limits)
 
     def per_place(self, values: Exact) -> list[tuple[float, float]]:
         """An enclosure for each face, or for each state if there is no face."""

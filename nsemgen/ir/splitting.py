@@ -1,0 +1,45 @@
+"""Tell the driver whether a step must be split: how rough it is, in which state, and where the model switches."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import sympy as sp
+
+from nsemgen.ir.program import Program
+from nsemgen.ir.step import Step, finish, resume
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.switches import SLACK, next_switches
+
+
+def mark_rough_steps(program: Program) -> Program:
+    """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split."""
+    system = program.system
+    waits = next_switches((expr for _, expr in system.coefficients), system.time, system.states)
+    if not program.adapts or not (program.roughness or waits):
+        return program
+    step, stores = resume(program)
+    worst, culprit = sp.S.Zero, sp.S.Zero
+    for i, measure in sorted(program.roughness.items()):
+        culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
+        worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure
+
+    rows = {name: sp.Dummy(name) for name in ("roughness", "culprit", "switch")[: 3 if waits else 2]}
+    if waits:
+        stores[rows["switch"]] = _first_switch(step, waits)
+        # A roughness of exactly 1 marks the lane, but asks for no halving.
+        worst = op.FastMaximum(worst, op.Where(op.Less(stores[rows["switch"]], sp.oo), 1, 0))
+    for stopped_at in program.rows.stopped_at:
+        worst = op.Where(op.Less(stopped_at, sp.oo), 0, worst)
+    stores |= {rows["roughness"]: worst, rows["culprit"]: culprit}
+    program = replace(finish(program, step, stores), roughness={})
+    return program.with_rows(**{name: (symbol,) for name, symbol in rows.items()})
+
+
+def _first_switch(step: Step, waits: list[sp.Expr]) -> sp.Expr:
+    slack = step.let("slack", SLACK * (op.Magnitude(step.t) + step.dt))
+    just_after, soonest = step.let("t_after", step.t + slack), sp.oo
+    for formula in waits:
+        wait = step.let("wait", formula.xreplace({step.t: just_after}), "until the model switches")
+        soonest = step.let("soonest", op.Where(op.Less(0, wait), op.FastMinimum(wait, soonest), soonest))
+    return step.let("switch_time", op.Where(op.Less(soonest + 2 * slack, step.dt), just_after + soonest, sp.oo))

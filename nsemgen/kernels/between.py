@@ -1,0 +1,104 @@
+"""Save a time between grid points: a shorter step from the point before, along the Brownian bridge."""
+
+import math
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.job import JOB, Job, carried, copy, exchange_blocks, row, set_lengths, step_from
+from nsemgen.kernels.layout import MOST_LANES
+from nsemgen.kernels.normals import ACROSS_PATHS
+from nsemgen.kernels.packing import spare_row
+from nsemgen.kernels.primitives import INTEGER, Row, call, floats_at, inlined, integers_at, offset, sqrt, where
+from nsemgen.kernels.saving import record
+from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.trials import midpoint_weight
+from nsemgen.kernels.walkers import SEARCH_DEPTH, walker_of
+
+
+@inlined
+def _bridge(job: Job, number: int, whole: Row, place: float, result: Row) -> None:
+    """What a trial from the start of the step would draw, to the bit, but for all lanes at once."""
+    quad, path = spare_row(job, np.int64(0)), job.first_path + job.block_start + BRIDGE - STREAM_STEP
+    fresh = offset(quad, (number & 3) * MOST_LANES)
+    for i in range(job.lanes):
+        result[i] = place * whole[i]
+    node, length, position = 1, 1.0, place
+    for level in range(BRIDGE_DEPTH + 1):
+        if position == 0.0:
+            break
+        call(
+            job.fill_normals,
+            (quad, MOST_LANES, job.lanes, job.seed, path + STREAM_STEP * node, number >> 2, ACROSS_PATHS),
+        )
+        weight = midpoint_weight(position, length, level)
+        for i in range(job.lanes):
+            result[i] += weight * fresh[i]
+        upper_half = position >= 0.5
+        node, length, position = 2 * node + upper_half, 0.5 * length, 2.0 * position - upper_half
+    for i in range(job.lanes):
+        result[i] /= sqrt(place)
+
+
+@inlined
+def _step_together(job: Job, place: float) -> None:
+    """Take all lanes from the start of the step to one place in it."""
+    block, stride = floats_at(job.side), job.stride
+    copy(floats_at(job.before), floats_at(job.work), carried(job) * stride)
+    copy(offset(block, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows * stride)
+    for channel in range(job.channels):
+        index = job.normals_row + channel
+        _bridge(job, job.step * job.channels + channel, offset(block, index * stride), place, row(job, index))
+    set_lengths(job, job.step_length, place * job.step_length)
+    step_from(job, job.step_time)
+
+
+@inlined
+def _step_apart(job: Job, place: float, time: float) -> None:
+    """Take each lane from the start of its own latest step."""
+    for i in range(job.lanes):
+        integers_at(job.active)[i], walker_of(job, i).target = i, place
+    stopped_at, distance = offset(floats_at(job.side), job.stopped_at_row * job.stride), row(job, job.distance_row)
+    retreat, later, again = 2.0**-SEARCH_DEPTH, time + 1e-12 * (abs(time) + job.step_length), True
+    while again:
+        call(job.try_steps, (job, job.lanes))
+        again = False
+        # The search does not see every point. On the rare path that is past its barrier here, and yet does not
+        # stop until later, a point a little earlier stands in.
+        for i in range(job.lanes if job.distance_rows else 0):
+            walker = walker_of(job, i)
+            if distance[i] <= 0.0 and stopped_at[i] > later and walker.target > walker.start:
+                walker.target, again = max(walker.start, place - retreat * (walker.end - walker.start)), True
+        retreat *= 2.0
+
+
+@inlined
+def _keep_stopped(job: Job, time: float) -> None:
+    """A path that has stopped by this time has the values at which it did."""
+    block, work, stride = floats_at(job.side), floats_at(job.work), job.stride
+    stop_time, stopped_at = offset(block, job.stopped_at_row * stride), row(job, job.stopped_at_row)
+    for i in range(job.lanes):
+        frozen = stop_time[i] <= time
+        stopped_at[i] = where(frozen, stop_time[i], math.inf)
+        for index in range(job.states_row * stride + i, carried(job) * stride, stride):
+            work[index] = where(frozen, block[index], work[index])
+
+
+SAVE_BETWEEN_SIGNATURE = types.void(JOB, INTEGER)
+
+
+def save_between(job: Job, save: int) -> None:
+    """Save a time inside the step in hand, and leave the block as it was."""
+    place = floats_at(job.save_fractions)[save]
+    time = job.step_time + place * job.step_length
+    if job.refine:
+        call(job.refine, (job, place))
+    exchange_blocks(job)
+    if job.refine and (job.walking_count or job.distance_rows or job.seed == np.uint64(SEED_FROM_INCREMENTS)):
+        _step_apart(job, place, time)
+    else:
+        _step_together(job, place)
+    if job.stopped_at_rows:
+        _keep_stopped(job, time)
+    record(job, save, time)
+    exchange_blocks(job)

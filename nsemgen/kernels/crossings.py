@@ -1,0 +1,75 @@
+"""Find when a path first meets its stop condition, inside a step that has been taken.
+
+The step gives the distance to the barrier at its ends, in units of the noise. Between two such points the path is
+taken for a Brownian bridge. A cell that it may well have crossed is halved, along the Brownian path on which saved
+times lie too. A cell that is short or hardly suspect is settled by the bridge's own laws.
+"""
+
+import math
+
+import numpy as np
+
+from nsemgen.kernels.job import Job
+from nsemgen.kernels.normals import philox
+from nsemgen.kernels.primitives import inlined, sqrt
+from nsemgen.kernels.streams import CROSSINGS
+from nsemgen.kernels.walkers import CROSSED, SEARCH_DEPTH, SEARCHING, SETTLED, Walker
+
+# A bridge from distance a to distance b in a time dt crosses with the chance exp(−2 a b/dt).
+UNSEEN = 12.0  # past this a b/dt, the chance is too small for a draw of 32 bits to meet
+_SUSPECT = 3.0
+_KEY_STEP = np.uint64(0x9E3779B97F4A7C15)  # each draw in a step has a key of its own
+
+
+@inlined
+def _uniforms(job: Job, walker: Walker) -> tuple[float, float, float, float]:
+    walker.draws += 1
+    key = job.seed + np.uint64(walker.draws) * _KEY_STEP
+    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step), key)
+    unit, half = 2.0**-64, 2.0**-33
+    return a * unit + half, b * unit + half, c * unit + half, d * unit + half
+
+
+@inlined
+def _share_before_crossing(before: float, after: float, dt: float, normal: float, uniform: float) -> float:
+    """How far into its time a bridge that crosses first does so.
+
+    The time before over the time after is inverse Gaussian, drawn as by Michael, Schucany and Haas (1976).
+    """
+    spread = normal * normal * dt / before
+    root = after + 0.5 * spread + sqrt(spread * (after + 0.25 * spread))
+    if uniform * (root + after) < after:
+        root = after * (after / root)
+    return before / (before + root)
+
+
+@inlined
+def search(job: Job, walker: Walker) -> None:
+    """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
+    length = walker.end - walker.start
+    while True:
+        right, width = walker.rights[walker.level], length / (1 << walker.level)
+        dt = width * job.step_length
+        margin = walker.left * right / dt
+        if margin < _SUSPECT and walker.level < SEARCH_DEPTH:
+            walker.cell, walker.level = 2 * walker.cell, walker.level + 1
+            walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)
+            return
+        if margin < UNSEEN:
+            chance, radius, angle, choice = _uniforms(job, walker)
+            if right <= 0.0 or chance < math.exp(-2.0 * margin):
+                normal = sqrt(-2.0 * math.log(radius)) * math.cos(math.pi * angle)
+                share = _share_before_crossing(walker.left, abs(right), dt, normal, choice)
+                walker.mode, walker.target = CROSSED, min(walker.start + (walker.cell + share) * width, walker.end)
+                levels = walker.depth + SEARCH_DEPTH + 1  # the finer ones would only be undone on the barrier
+                if walker.start * (1 << levels) == math.floor(walker.start * (1 << levels)):
+                    walker.most_levels = min(walker.most_levels, levels)
+                return
+        walker.left = right
+        while walker.cell & 1:
+            walker.cell, walker.level = walker.cell >> 1, walker.level - 1
+        if walker.level == 0:
+            walker.mode = SETTLED
+            return
+        walker.cell += 1
+        walker.rights[walker.level] = walker.rights[walker.level - 1]

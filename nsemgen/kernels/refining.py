@@ -1,0 +1,167 @@
+"""Finish a step of the grid for the lanes that it marked: those that are rough, or that may have stopped.
+
+Each such lane gets a walker. In every round all the walkers make one trial, in the model's own vector code.
+"""
+
+import math
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.crossings import UNSEEN, search
+from nsemgen.kernels.job import JOB, STOP, Job, carried, copy, exchange_blocks, row, run_section
+from nsemgen.kernels.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, to_bits
+from nsemgen.kernels.splitting import aim, is_refused, note_taken
+from nsemgen.kernels.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.walkers import (
+    AT_END,
+    AT_START,
+    AT_TARGET,
+    CROSSED,
+    FIRST_SIZE,
+    SEARCHING,
+    SETTLED,
+    STEPPING,
+    STOPPING,
+    Walker,
+    by_channel,
+    by_state,
+    walker_of,
+)
+
+_MIXER = np.uint64(0xD1342543DE82EF95)
+
+
+@inlined
+def _identity(job: Job, lane: int) -> int:
+    """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
+    if not (job.increments and job.seed == np.uint64(SEED_FROM_INCREMENTS)):
+        return int(job.first_path + job.block_start + lane)
+    mixed = np.uint64(0)
+    for channel in range(job.channels):
+        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.normals_row + channel)[lane] + 0.0)) * _MIXER
+    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) % STREAM_STEP)
+
+
+@inlined
+def _begin_walk(job: Job, lane: int) -> Walker:
+    """The walker of a lane that has just taken the whole step."""
+    walker = walker_of(job, lane)
+    walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
+    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
+    walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
+    walker.most_depth, walker.most_levels, walker.draws = BRIDGE_DEPTH, BRIDGE_DEPTH + 1, 0
+    for channel in range(job.channels):
+        by_channel(job, walker, AT_START)[channel] = 0.0
+    for k in range(job.states_rows):
+        by_state(job, walker, FIRST_SIZE)[k] = abs(floats_at(job.before)[(job.states_row + k) * job.stride + lane])
+    return walker
+
+
+@inlined
+def _copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None:
+    for place in range(first * job.stride, last * job.stride, job.stride):
+        target[place] = source[place]
+
+
+@inlined
+def _judge(job: Job, walker: Walker, trial: Row, own: Row) -> None:
+    """Act on a walker's trial. `own` is its lane of the block."""
+    stride, before = job.stride, offset(floats_at(job.before), walker.lane)
+    if walker.mode == STEPPING:
+        if job.roughness_rows:
+            if is_refused(job, walker, trial):
+                return
+            note_taken(job, walker, trial)
+        _copy_lane(job, trial, own, np.int64(0), carried(job))
+        copy(by_channel(job, walker, AT_TARGET), by_channel(job, walker, AT_END), job.channels)
+        walker.mode, walker.end = SETTLED, walker.target
+        if job.distance_rows:
+            walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.distance_row * stride]
+    if walker.mode == SEARCHING:
+        walker.rights[walker.level] = trial[job.distance_row * stride]
+        search(job, walker)
+    if walker.mode == SETTLED and own[job.nonfinite_steps_row * stride] > 0.0:
+        walker.end = 1.0
+
+
+@inlined
+def _move_on(job: Job, walker: Walker, own: Row) -> None:
+    """Begin the walker's next step where its last one ended."""
+    _copy_lane(job, own, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
+    copy(by_channel(job, walker, AT_END), by_channel(job, walker, AT_START), job.channels)
+    walker.start, walker.time = walker.end, job.step_time + walker.end * job.step_length
+    if walker.end == walker.cut:
+        walker.time, walker.cut = walker.cut_time, math.inf
+    aim(walker)
+
+
+@inlined
+def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
+    """Freeze a path at its trial. What the whole step would have met after that does not count."""
+    _copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
+    _copy_lane(job, trial, own, job.states_row, carried(job))
+    own[job.stopped_at_row * job.stride] = walker.time + (walker.target - walker.start) * job.step_length
+    own[job.distance_row * job.stride] = math.inf
+    walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
+
+
+@inlined
+def _begin_marked(job: Job) -> int:
+    """Give a walker to each lane that the whole step did not settle, and return how many did."""
+    # A model that lacks one of the two rows has a limit for it that nothing passes.
+    roughness, roughest = row(job, job.roughness_row), 1.0 if job.roughness_rows else math.nan
+    after, nearest = row(job, job.distance_row), UNSEEN * job.step_length if job.distance_rows else math.nan
+    before, count = offset(floats_at(job.before), job.distance_row * job.stride), 0
+    for i in range(job.lanes):
+        count += (roughness[i] >= roughest) | (before[i] * after[i] < nearest)
+    k = 0
+    for i in range(job.lanes if count or job.saves_inside else 0):
+        marked = (roughness[i] >= roughest) | (before[i] * after[i] < nearest)
+        if marked or job.saves_inside:
+            _begin_walk(job, i).mode = STEPPING if marked else SETTLED
+            integers_at(job.walking)[k] = i
+            k += marked
+    return count
+
+
+REFINE_SIGNATURE = types.void(JOB, REAL)
+
+
+def refine(job: Job, until: float) -> None:
+    """Take each marked lane on, until its latest step ends at `until` or later. The first call in a step finds them."""
+    block, walking, active = floats_at(job.work), integers_at(job.walking), integers_at(job.active)
+    trials, in_own_lane = block, job.walking_count < 0
+    if in_own_lane:
+        job.walking_count = _begin_marked(job)
+    count = job.walking_count
+    for k in range(count):
+        active[k] = walking[k]
+    exchange_blocks(job)
+    while count and not job.cancelled:
+        kept, stopping = 0, False
+        for k in range(count):
+            walker = walker_of(job, active[k])
+            own = offset(block, walker.lane)
+            if walker.mode == STOPPING:
+                stopping = True
+            elif walker.mode != SETTLED:
+                _judge(job, walker, own if in_own_lane else offset(trials, k), own)
+        if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
+            run_section(job, STOP, count)
+        for k in range(count):
+            walker = walker_of(job, active[k])
+            if walker.mode == STOPPING:
+                _stop(job, walker, offset(trials, k), offset(block, walker.lane))
+            elif walker.mode == SETTLED and walker.end < until:
+                _move_on(job, walker, offset(block, walker.lane))
+            elif walker.mode == CROSSED:
+                walker.mode = STOPPING
+            active[kept] = walker.lane
+            kept += walker.mode != SETTLED
+        count, trials, in_own_lane = kept, floats_at(job.work), False
+        if count:
+            call(job.try_steps, (job, count))
+            job.patience -= count + 8
+            job.cancelled |= job.patience < 0
+    exchange_blocks(job)

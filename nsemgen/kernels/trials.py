@@ -1,0 +1,121 @@
+"""Trial steps: take each of some walkers from its start to its target, side by side in the side block.
+
+Inside a step the Brownian path is Lévy's construction. The step is halved again and again, and each midpoint has
+its own stream. So splits, saved times and the search for a crossing all see one path, whichever of them happen.
+"""
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.job import CONSTANTS, JOB, STEP, TIMED, Job, carried, row, run_section
+from nsemgen.kernels.layout import MOST_LANES
+from nsemgen.kernels.normals import CHOSEN_PATHS
+from nsemgen.kernels.packing import spare_row
+from nsemgen.kernels.primitives import (
+    INTEGER,
+    address_of,
+    call,
+    floats_at,
+    inlined,
+    integers_at,
+    leading_zeros,
+    offset,
+    sqrt,
+    trailing_zeros,
+)
+from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
+from nsemgen.kernels.walkers import AT_START, AT_TARGET, FIRST_LEVEL, Walker, by_channel, walker_of
+
+_LEAVES = 2**BRIDGE_DEPTH
+
+
+@inlined
+def midpoint_weight(position: float, length: float, level: int) -> float:
+    """How much a cell's midpoint moves the path at a position in the cell. The last level stands for all the finer."""
+    return sqrt(length) * (
+        sqrt(position * (1.0 - position)) if level == BRIDGE_DEPTH else min(position, 1.0 - position)
+    )
+
+
+@inlined
+def _draw_requested(job: Job, count: int) -> None:
+    """Draw the midpoints that were asked for, and store each where its request says."""
+    counters, places, quad = job.spare, integers_at(job.spare + 8 * MOST_LANES), spare_row(job, np.int64(1))
+    for channel in range(job.channels):
+        number = job.step * job.channels + channel
+        if channel == 0 or number & 3 == 0:
+            call(job.fill_normals, (quad, MOST_LANES, count, job.seed, counters, number >> 2, CHOSEN_PATHS))
+        normals = offset(quad, (number & 3) * MOST_LANES)
+        for k in range(count):
+            floats_at(places[k])[channel] = normals[k]
+
+
+@inlined
+def _draw_midpoints(job: Job, count: int) -> None:
+    """See that each walker has the normal of every cell that holds its target."""
+    counters, places, requests = integers_at(job.spare), integers_at(job.spare + 8 * MOST_LANES), np.int64(0)
+    for k in range(count + 1):
+        if k == count or requests + BRIDGE_DEPTH >= MOST_LANES:
+            if requests:
+                _draw_requested(job, requests)
+            requests = np.int64(0)
+        if k == count:
+            break
+        walker = walker_of(job, integers_at(job.active)[k])
+        if not 0.0 < walker.target < 1.0:
+            continue
+        cell = np.int64(walker.target * _LEAVES)
+        leaf, needed, known = _LEAVES + cell, BRIDGE_DEPTH + 1, walker.known_levels
+        if cell == walker.target * _LEAVES:
+            needed = BRIDGE_DEPTH - trailing_zeros(cell)
+        known = min(known, BRIDGE_DEPTH + 1 - 64 + leading_zeros(leaf ^ walker.leaf))
+        for level in range(known, min(needed, walker.most_levels)):
+            counters[requests] = walker.identity + BRIDGE + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
+            places[requests] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
+            requests += 1
+        walker.leaf, walker.known_levels = leaf, max(known, min(needed, walker.most_levels))
+
+
+@inlined
+def _put_normals(job: Job, walker: Walker, k: int) -> None:
+    """Give lane k the standardised increments from the walker's start to its target."""
+    whole, normals = offset(floats_at(job.side), job.normals_row * job.stride), row(job, job.normals_row)
+    start, target = by_channel(job, walker, AT_START), by_channel(job, walker, AT_TARGET)
+    root = sqrt(walker.target - walker.start)
+    for channel in range(job.channels):
+        total, position, length = walker.target * whole[channel * job.stride + walker.lane], walker.target, 1.0
+        for level in range(walker.most_levels if position < 1.0 else 0):
+            if position == 0.0:
+                break
+            total += midpoint_weight(position, length, level) * by_channel(job, walker, FIRST_LEVEL + level)[channel]
+            length, position = 0.5 * length, 2.0 * position - (position >= 0.5)
+        target[channel] = total
+        normals[channel * job.stride + k] = (total - start[channel]) / root if root else 0.0
+
+
+TRY_STEPS_SIGNATURE = types.void(JOB, INTEGER)
+
+
+def try_steps(job: Job, count: int) -> None:
+    """Lane k of the side block takes the trial of walker `job.active[k]`. The two blocks must have been exchanged."""
+    active, work, stride = integers_at(job.active), floats_at(job.work), job.stride
+    before, block = floats_at(job.before), floats_at(job.side)
+    for first in range(0, carried(job) * stride, stride):
+        for k in range(count):
+            work[first + k] = before[first + active[k]]
+    for first in range(job.parameters_row * stride, (job.parameters_row + job.parameters_rows) * stride, stride):
+        for k in range(count):
+            work[first + k] = block[first + active[k]]
+    if job.channels:
+        _draw_midpoints(job, count)
+    for k in range(count):
+        walker = walker_of(job, active[k])
+        _put_normals(job, walker, k)
+        if job.t_rows:
+            row(job, job.t_row)[k] = walker.time
+        if job.h_rows:
+            row(job, job.h_row)[k] = job.step_length
+        if job.dt_rows:
+            row(job, job.dt_row)[k] = (walker.target - walker.start) * job.step_length
+    for section in (CONSTANTS, TIMED, STEP):
+        run_section(job, section, count)

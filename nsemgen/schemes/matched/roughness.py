@@ -1,0 +1,262 @@
+"""Part 4: whether the step is too long. No test looks at the step's own noise.
+
+Each measure goes as the square of the step, and is over 1 when the step is rough. None has units.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import sympy as sp
+
+from nsemgen.ir.step import Step, guarded
+from nsemgen.schemes.matched.mean import Mean, Part
+from nsemgen.schemes.matched.sizes import Sizes
+from nsemgen.schemes.matched.structure import Structure
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.algebra import split_factor
+from nsemgen.symbolic.limits import leading
+
+# The most that a rate times the step may be, at the default tolerance. They shrink with its root.
+_LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
+_DEFAULT_TOLERANCE = 0.01
+_PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
+_VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
+_ROUNDING = 1e-12
+_CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
+
+
+class Roughness:
+    """Marks each state with the measures that concern it."""
+
+    def __init__(self, step: Step, structure: Structure, mean: Mean, sizes: Sizes) -> None:
+        self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
+        self.tolerance = step.setting("tolerance")
+        self.strictness = op.FastMaximum(_DEFAULT_TOLERANCE / self.tolerance, 1)
+        states = range(len(step.x))
+        self.start, self.end = (
+            [self._size(i, y) for i, y in enumerate(ys)] for ys in (step.x, map(mean.first.get, states))
+        )
+        self.own = [step.let(f"own_{step.x[i]}", _total(sizes.own[i].values())) for i in states]
+        self.noise = [step.let(f"noise_{step.x[i]}", self.own[i] + _total(sizes.carried[i].values())) for i in states]
+        self.largest = step.let("largest", op.fold(op.FastMaximum, self.start))
+        self.scale = [self._scale(i) for i in states]
+
+    def mark(self) -> None:
+        """Write every test that can matter for this model."""
+        for group in self.structure.groups:
+            parts = self.mean.parts[group[0]]
+            idle = {i: self._idle(i, parts) for i in group if i in self.structure.looped}
+            for i in group:
+                measures = [*self._drift(i), *self._forcing(i), *self._fast_sources(i), *self._steep_noise(i)]
+                measures += self._in_loop(i) if i in idle else []
+                for measure in measures:
+                    self.step.rough(i, op.Where(idle[i], 0, measure) if idle.get(i) is not None else measure)
+            for part in parts:
+                self._mark_flow(part, idle)
+        self._mark_shared_channels()
+
+    def _size(self, i: int, value: sp.Expr) -> sp.Expr:
+        """A state's distance from 0, or from a face if that is nearer; but never less than its rounding."""
+        size, bounds = op.Magnitude(value), self.step.bounds(i)
+        if any(bound == 0 for bound, _ in bounds):
+            size = next(side for bound, side in bounds if bound == 0) * value
+        rooms = [side * (value - bound) + _ROUNDING * op.Magnitude(bound) for bound, side in bounds if bound != 0]
+        return self.step.let(f"size_{self.step.x[i]}", op.fold(op.FastMinimum, [size, *rooms]))
+
+    def _scale(self, i: int) -> sp.Expr:
+        """What an error in a state is compared with."""
+        start, end = self.start[i], self.end[i]
+        size = op.Where(
+            op.Less(start, end), end, start + _VANISHED * self.largest + 1e-300 * op.Where(op.Less(0, start), 1, 0)
+        )
+        return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i]))
+
+    def _rate(self, rate: sp.Expr, limit: float, time: sp.Expr | None = None) -> sp.Expr:
+        change = self.step.let(
+            "change", rate * (self.step.dt if time is None else time)
+        )  # its factors' squares may overflow
+        return (change / limit) ** 2 * self.strictness
+
+    def _at_most(self, parts: int, measure: sp.Expr) -> sp.Expr:
+        """A measure that splits a step of the grid into no more than so many parts."""
+        return op.FastMinimum((0.99 * parts * self.step.dt / self.step.h) ** 2 * self.strictness, measure)
+
+    def _drift(self, i: int) -> list[sp.Expr]:
+        """The drift changes within the step, or is far from straight over the reach of the noise."""
+        step, mean, delta, own = self.step, self.mean, self.mean.delta[i], self.own[i]
+        if delta == 0:
+            return []
+        error = op.Where(op.Less(op.Magnitude(delta), sp.oo), op.Divide(op.Magnitude(delta), self.scale[i]), sp.oo)
+        error = op.Where(op.Less(op.Magnitude(step.drift(i, mean.now)), sp.oo), error, 0)
+        # A state that is only now leaving 0 has no size to compare with. The steps after this one will have.
+        found = [op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), self._at_most(64, error), error)]
+        # α may be far from the slope that the state then meets. With noise that misstates its variance; without, δ
+        # shows it, unless α was too large to be exact.
+        matters = [op.Less(0, own)] if own != 0 else []
+        if i not in self.structure.looped and not self.system.drift[i].is_polynomial(step.x[i]):
+            matters.append(op.Less(self.start[i], self.end[i]))
+        if matters and (slope := self.sizes.unmatched_slope(i)) != 0:
+            limit = _NOISY if i in self.structure.looped else _UNMATCHED
+            found.append(op.Where(op.fold(op.Either, matters), self._rate(slope, limit, mean.weight[i]), 0))
+        if own == 0:
+            return found
+        parts = mean.parts[self.structure.group_of[i][0]]
+        curving = sp.Add(*(part.flow.weights.get(i, 0) * part.curving for part in parts))
+        for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
+            found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * own), 0))
+        return found
+
+    def _twist(self, i: int) -> sp.Expr:
+        """What a kink or a cubic term adds to the move, one standard deviation from the middle."""
+        step, mean, x, f = self.step, self.mean, self.step.x[i], self.system.drift[i]
+        bend = self.structure.hessian(f, [i]).get((i, i), sp.S.Zero)
+        if f.is_polynomial(x) and x not in bend.free_symbols:
+            return sp.S.Zero
+        middle = mean.halfway[x]
+        rooms = [side * (middle - bound) / 4 for bound, side in step.bounds(i)]
+        reach = step.let(f"reach_{x}", op.fold(op.FastMinimum, [self.own[i], *rooms]))
+        above, below = (
+            guarded(f, mean.halfway | {x: step.let(f"probe_{x}", middle + side * reach)}) for side in (1, -1)
+        )
+        return step.let(f"twist_{x}", ((above - below) / 2 - self.sizes.slope(i, i) * reach) * mean.weight[i] / 2)
+
+    def _in_loop(self, i: int) -> list[sp.Expr]:
+        """A state would be emptied, or a fast mode or an oscillation misstated."""
+        structure, found = self.structure, []
+        slope = -self.sizes.slope(i, i)
+        if slope != 0 or self.mean.drain[i] != 0:
+            found.append(self._rate(op.FastMaximum(self.mean.drain[i], op.FastMaximum(slope, 0)), _LOOP))
+        products = [
+            self.sizes.slope(i, k) * self.sizes.slope(k, i)
+            for k in structure.jacobian[i]
+            if k != i and i in structure.jacobian[k]
+        ]
+        if products:
+            swing = sp.Add(
+                *(op.FastMaximum(-product / (2 * self.tolerance), product / _LOOP**2) for product in products)
+            )
+            found.append(swing * self.step.dt**2)
+        return found
+
+    def _idle(self, i: int, parts: list[Part]) -> sp.Expr | None:
+        """A test of whether a member of a loop holds too little to matter, before the step and after it."""
+        step, content = self.step, self.start[i] + self.end[i]
+        faces = self.system.faces_at(i)
+        if not faces:
+            return None
+        fed = self._fed_by_conduit(i, parts)
+        if fed:
+            return op.Less(content, _CONDUIT * op.fold(op.FastMinimum, [self.start[k] for k in fed]))
+        rests = [op.Both(op.Equal(step.x[i], bound), op.Equal(self.mean.y[i], bound)) for bound, _ in step.bounds(i)]
+        return op.Both(op.fold(op.Either, rests), op.Equal(self.mean.delta[i], 0))
+
+    def _fed_by_conduit(self, i: int, parts: list[Part]) -> list[int]:
+        """The states that i feeds, if it is a conduit: all that depends on it drains it alike, and in finite time.
+
+        Its rate has no bound, so no step is short enough. But what enters it comes out in the right shares.
+        """
+        x, face = self.step.x[i], self.system.faces_at(i)[0]
+        outlets = [part.flow for part in parts if x in part.flow.amount.free_symbols]
+        shapes = {split_factor(flow.amount, {x})[1] for flow in outlets}
+        outside = (f for k, f in enumerate(self.system.drift) if k not in self.structure.group_of[i])
+        if (
+            len(shapes) != 1
+            or any(i not in flow.weights for flow in outlets)
+            or any(x in f.free_symbols for f in outside)
+        ):
+            return []
+        term = leading(shapes.pop(), face.approach)
+        if term is None or not 0 < term.order < 1:
+            return []
+        return sorted({k for flow in outlets for k in flow.weights} - {i})
+
+    def _mark_flow(self, part: Part, idle: dict[int, sp.Expr | None]) -> None:
+        """A flow of several states can relax faster than any one of them."""
+        if part.rate != 0 and len(part.flow.weights) > 1:
+            held = self.structure.held(part.flow.amount)
+            skipped = [
+                op.Equal(part.amount, 0),
+                *(idle[i] for i in held if idle.get(i) is not None and self._fed_by_conduit(i, [part])),
+            ]
+            measure = self._rate(op.FastMaximum(part.rate, 0), 1.0)
+            culprit = next((i for i in part.flow.weights if i in held), part.flow.first)
+            self.step.rough(culprit, op.Where(op.fold(op.Either, skipped), 0, measure))
+
+    def _forcing(self, i: int) -> list[sp.Expr]:
+        """At fixed states, f or g changes with the time within the step."""
+        step, mean, found = self.step, self.mean, []
+        times = [{step.t: step.let("t_probe", step.t + place * step.dt)} for place in _PROBES]
+        if step.t in self.system.drift[i].free_symbols:
+            first, inner, last = (step.drift(i, at) for at in times)
+            rise, middle = step.let(f"rise_{step.x[i]}", last - first), step.drift(i, mean.now)
+            share = (_PROBES[1] - _PROBES[0]) / (_PROBES[2] - _PROBES[0])
+            error = 4 * (op.Magnitude(middle - first - rise / 2) + op.Magnitude(inner - first - share * rise))
+            # A steady rise is taken exactly, but for the lag of a state that relaxes or grows.
+            if (slope := self.sizes.slope(i, i)) != 0:
+                error += op.Magnitude(rise) * op.FastMinimum(op.Magnitude(slope) * step.dt, 1)
+            # A state that starts at 0 under a force like t² never has a size to compare with.
+            found.append(self._at_most(2**19, op.Divide(error * mean.weight[i], self.scale[i])))
+        for j, g in self.system.noise[i].items():
+            if step.t in g.free_symbols:
+                values = [step.diffusion(i, j, at) for at in (mean.now, *times)]
+                change = op.fold(op.FastMaximum, [op.Magnitude(value - values[0]) for value in values[1:]])
+                relative = op.Divide(change, op.fold(op.FastMaximum, [op.Magnitude(value) for value in values]))
+                found.append(relative**2 * step.dt / (3 * self.tolerance * step.h))  # beside the whole step's noise
+        return found
+
+    def _fast_sources(self, i: int) -> list[sp.Expr]:
+        """Another state changes this one's drift or noise, and forgets its past within the step."""
+        step, structure, mean, found = self.step, self.structure, self.mean, []
+        noise = self.system.noise_sizes[i]
+        for k in structure.held(self.system.drift[i], *noise):
+            if k == i or mean.alpha[k] == 0:
+                continue
+            tests = []
+            if k in structure.jacobian[i] and self.noise[k] != 0:
+                tests.append(
+                    op.Less(0.3 * self.own[i] * mean.alpha[k], op.Magnitude(self.sizes.slope(i, k)) * self.noise[k])
+                )
+            if k in structure.held(*noise):
+                reach = self.noise[k] + op.Magnitude(mean.first[k] - step.x[k])
+                slope = _total(guarded(structure.along(g, {k: 1}), mean.now) for g in noise)
+                tests.append(op.Less(0.1 * self.own[i] + 1e-4 * self.scale[i], slope * reach * op.Sqrt(step.dt)))
+                tests.append(op.Both(op.Equal(slope, 0), op.Less(0, reach)))  # at a face, the slope says nothing
+            if tests:
+                found.append(op.Where(op.fold(op.Either, tests), self._rate(mean.alpha[k], _FAST_SOURCE), 0))
+        return found
+
+    def _steep_noise(self, i: int) -> list[sp.Expr]:
+        """The noise changes much over its own reach, or over that of the states which it depends on."""
+        step, structure, mean, found = self.step, self.structure, self.mean, []
+        for j in self.system.noise[i]:
+            for flow in (flow for flows in structure.movers[j] for flow in flows if flow.first == i):
+                gamma = self.sizes.gamma(flow)
+                value, time = step.let(f"gamma_{step.x[i]}", guarded(gamma, mean.halfway)), mean.noise_time[i]
+                if any(k in flow.weights for k in structure.held(gamma)):
+                    measure = self._rate(value, _NOISY, time)
+                    found.append(self._at_most(16, measure) if structure.has_rough_noise(flow.weights) else measure)
+                elif gamma != 0 and not (structure.is_apart(i) and structure.rates.is_affine(i)):
+                    found.append(op.Where(op.Less(0, self.own[i]), self._rate(value, 1.0, time), 0))
+                elif gamma != 0 and not structure.is_geometric(i) and structure.rates.sign(gamma) != 1:
+                    # Two moments say little of a law whose variance explodes.
+                    found.append(self._rate(op.FastMaximum(-value - op.FastMaximum(2 * mean.alpha[i], 0), 0), 2.0))
+        variance = sp.Add(*(g**2 for g in self.system.noise_sizes[i]))
+        others = [k for k in structure.held(variance) if k not in structure.group_of[i] and self.own[k] != 0]
+        bends = structure.hessian(variance, others)
+        if terms := [guarded(bends[k, k], mean.halfway) * self.own[k] ** 2 for k in others if (k, k) in bends]:
+            relative = op.Divide(_total(terms), step.coefficient("variance", variance, mean.halfway))
+            found.append(self._at_most(8, op.FastMaximum(relative, 0) ** 2 * self.strictness))
+        return found
+
+    def _mark_shared_channels(self) -> None:
+        """States that share a normal move as one. Those that relax at very different rates do not."""
+        for column in self.structure.columns:
+            rates = {self.mean.alpha[i]: i for i in column}
+            if len(rates) > 1:
+                gap = op.fold(op.FastMaximum, list(rates)) - op.fold(op.FastMinimum, list(rates))
+                self.step.rough(next(i for rate, i in rates.items() if rate != 0), self._rate(gap, _FAST_SOURCE))
+
+
+def _total(values: Iterable[sp.Expr]) -> sp.Expr:
+    return sp.Add(*(op.Magnitude(value) for value in values if value != 0))

@@ -1,0 +1,224 @@
+"""What the matched scheme needs to know of a model: its loops, its flows, and which states each channel moves."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import sympy as sp
+from sympy.utilities.iterables import strongly_connected_components
+
+from nsemgen.analysis.analysis import Analysis
+from nsemgen.model.system import Face, System, is_rough
+from nsemgen.schemes.rates import Rates
+from nsemgen.symbolic.algebra import coefficients, factored, is_zero, split_factor
+from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.limits import value_at
+
+
+@dataclass(frozen=True, eq=False)
+class Flow:
+    """A part of the drift, or of one channel's noise, that moves each of some states by its weight times `amount`.
+
+    The weights hold no state. A flow keeps every conservation law by itself, so it may be scaled by itself.
+    """
+
+    amount: sp.Expr
+    weights: Mapping[int, sp.Expr]
+
+    @property
+    def first(self) -> int:
+        """The first state that it moves."""
+        return next(iter(self.weights))
+
+
+def flows_in(entries: Mapping[int, sp.Expr], variables: Collection[sp.Symbol]) -> list[Flow]:
+    """The fewest flows that make up a group's entries of f, or of one column of g."""
+    entries = {i: entry for i, entry in entries.items() if entry != 0}
+    if len(entries) <= 1:
+        return [Flow(entry, {i: sp.S.One}) for i, entry in entries.items()]
+    core = split_factor(next(iter(entries.values())), variables)[1]
+    weights = {i: ratio_of(entry, core, variables) for i, entry in entries.items()}
+    if None not in weights.values():
+        return [Flow(core, weights)]
+
+    columns: dict[sp.Expr, dict[int, sp.Expr]] = {}
+    for i, entry in entries.items():
+        for shape, coefficient in coefficients(entry, variables).items():
+            columns.setdefault(shape, {})[i] = coefficient
+    # Terms that move the states in one direction, as the two ways of a reaction do, are one flow.
+    directions: dict[tuple[tuple[int, sp.Expr], ...], list[sp.Expr]] = {}
+    for shape, column in columns.items():
+        lead = next(iter(column.values()))
+        directions.setdefault(tuple((i, factored(c / lead)) for i, c in column.items()), []).append(shape)
+    return [
+        Flow(shapes[0], columns[shapes[0]])
+        if len(shapes) == 1
+        else Flow(sp.Add(*(columns[shape][direction[0][0]] * shape for shape in shapes)), dict(direction))
+        for direction, shapes in directions.items()
+    ]
+
+
+def ratio_of(a: sp.Expr, b: sp.Expr, variables: Collection[sp.Symbol]) -> sp.Expr | None:
+    """a/b, if that holds none of the variables."""
+    if {s for s in a.free_symbols if s in variables} != {s for s in b.free_symbols if s in variables}:
+        return None
+    for ratio in (a / b, factored(a / b)):
+        if not any(symbol in variables for symbol in ratio.free_symbols):
+            return ratio
+    return None
+
+
+class Structure:
+    """All of it comes from the formulas alone."""
+
+    def __init__(self, system: System, checked: bool) -> None:
+        self.system, self.rates = system, Rates(system, checked)
+        self.groups = Analysis.of(system).groups
+        self.group_of = {i: group for group in self.groups for i in group}
+        self._index = {x: i for i, x in enumerate(system.states)}
+
+    def held(self, *expressions: sp.Basic) -> list[int]:
+        """The states that the expressions depend on."""
+        return sorted({self._index[s] for expr in expressions for s in expr.free_symbols if s in self._index})
+
+    def gradient(self, expr: sp.Expr) -> dict[int, sp.Expr]:
+        """The derivatives by the states, without their zeros."""
+        slopes = {k: derivative(expr, self.system.states[k]) for k in self.held(expr)}
+        return {k: slope for k, slope in slopes.items() if slope != 0}
+
+    def along(self, expr: sp.Expr, direction: Mapping[int, sp.Expr]) -> sp.Expr:
+        """The derivative along a vector."""
+        return sp.Add(*(direction[k] * slope for k, slope in self.gradient(expr).items() if k in direction))
+
+    def hessian(self, expr: sp.Expr, among: Collection[int]) -> dict[tuple[int, int], sp.Expr]:
+        """The second derivatives by some of the states, without their zeros."""
+        slopes = ((k, slope) for k, slope in self.gradient(expr).items() if k in among)
+        return {(k, l): bend for k, slope in slopes for l, bend in self.gradient(slope).items() if l in among}
+
+    @cached_property
+    def jacobian(self) -> list[dict[int, sp.Expr]]:
+        """∂f_i/∂x_k at [i][k]."""
+        return [self.gradient(f) for f in self.system.drift]
+
+    @cached_property
+    def loop_of(self) -> dict[int, list[int]]:
+        """A loop is two or more states that all reach each other, through the drift or a conservation law."""
+        states = range(len(self.system.states))
+        edges = [(i, k) for i in states for k in self.held(self.system.drift[i])]
+        edges += [(group[k - 1], i) for group in self.groups for k, i in enumerate(group)]
+        return {i: loop for loop in strongly_connected_components((states, edges)) if len(loop) > 1 for i in loop}
+
+    @property
+    def looped(self) -> Collection[int]:
+        """The states that are in a loop."""
+        return self.loop_of.keys()
+
+    def flows(self, group: list[int]) -> list[Flow]:
+        """The flows of a group's drift."""
+        return flows_in({i: self.system.drift[i] for i in group}, self.system.variables)
+
+    @cached_property
+    def columns(self) -> list[dict[int, sp.Expr]]:
+        """For each channel, the entries of g that are not zero."""
+        found: list[dict[int, sp.Expr]] = [{} for _ in range(self.system.channels)]
+        for i, row in enumerate(self.system.noise):
+            for j, g in row.items():
+                found[j][i] = g
+        return found
+
+    @cached_property
+    def movers(self) -> list[list[list[Flow]]]:
+        """For each channel, and each group that it moves, the flows of that noise."""
+        return [
+            [
+                flows_in({i: column[i] for i in self.group_of[leader] if i in column}, self.system.variables)
+                for leader in dict.fromkeys(self.group_of[i][0] for i in column)
+            ]
+            for column in self.columns
+        ]
+
+    def is_rough(self, face: Face) -> bool:
+        """Whether a face's state has square-root noise there."""
+        return face in self._rough_faces
+
+    @cached_property
+    def _rough_faces(self) -> set[Face]:
+        return {face for face in self.system.faces if is_rough(self.system.noise_sizes[face.index], face)}
+
+    def may_land(self, face: Face) -> bool:
+        """Whether paths may be put on a face: its noise can take them there, and f and g are finite there."""
+        held = (expr for _, expr in self.system.coefficients if face.state in expr.free_symbols)
+        return self.is_rough(face) and all(value_at(e, face.state, face.bound, face.side) is not None for e in held)
+
+    def has_rough_noise(self, states: Iterable[int]) -> bool:
+        """Whether any of these states has square-root noise at a face."""
+        return any(self.is_rough(face) for i in states for face in self.system.faces_at(i))
+
+    @cached_property
+    def channel_order(self) -> list[int]:
+        """A channel comes after those that move a state, of another group, on which its noise depends.
+
+        Where that leaves a choice, those of states with square-root noise come first.
+        """
+        noise = self.system.noise
+        channels = sorted(
+            (j for j, column in enumerate(self.columns) if column),
+            key=lambda j: not self.has_rough_noise(self.columns[j]),
+        )
+        edges = [
+            (j, earlier)
+            for j in channels
+            for i, g in self.columns[j].items()
+            for k in self.held(g)
+            if k not in self.group_of[i]
+            for earlier in noise[k]
+        ]
+        return [
+            j for part in strongly_connected_components((channels, edges)) for j in sorted(part, key=channels.index)
+        ]
+
+    def change(self, j: int, k: int, own: bool | None = None) -> dict[int, sp.Expr]:
+        """How channel j's kick changes channel k's noise: in all, through each state's `own` group, or not."""
+        found = {}
+        for i, g in self.columns[k].items():
+            group = self.group_of[i]
+            moved = {l: self.columns[j][l] for l in self.held(g) if l in self.columns[j] and own in (None, l in group)}
+            found[i] = self.along(g, moved) if moved else sp.S.Zero
+        return {i: value for i, value in found.items() if value != 0}
+
+    def commute(self, j: int, k: int) -> bool:
+        """Whether the order of two channels' kicks does not matter."""
+        return are_equal(self.change(j, k), self.change(k, j))
+
+    def is_apart(self, i: int) -> bool:
+        """Whether a state's equation holds no other state, and no other equation holds it."""
+        return i not in self._entangled
+
+    @cached_property
+    def _entangled(self) -> set[int]:
+        system = self.system
+        held = [{i, *self.held(f, *system.noise[i].values())} for i, f in enumerate(system.drift)]
+        return {k for states in held if len(states) > 1 for k in states} | set(self.looped)
+
+    def origin(self, i: int) -> sp.Expr:
+        """The point from which a state is measured: its face, if it has just one, and else 0."""
+        faces = self.system.faces_at(i)
+        return faces[0].bound if len(faces) == 1 else sp.S.Zero
+
+    def per_distance(self, expr: sp.Expr, i: int) -> sp.Expr | None:
+        """expr/(x_i − origin), if that is free of x_i."""
+        return ratio_of(expr, self.system.states[i] - self.origin(i), {self.system.states[i]})
+
+    def is_geometric(self, i: int) -> bool:
+        """Whether the drift and all the noise of a state in no loop are in proportion to it, as a price's are."""
+        entries = [entry for entry in (self.system.drift[i], *self.system.noise[i].values()) if entry != 0]
+        if i in self.looped or len(self.system.faces_at(i)) != 1:
+            return False
+        return all(self.per_distance(entry, i) is not None for entry in entries)
+
+
+def are_equal(a: Mapping[int, sp.Expr], b: Mapping[int, sp.Expr]) -> bool:
+    """Whether algebra shows two sparse vectors to be the same."""
+    return all(is_zero(a.get(i, sp.S.Zero) - b.get(i, sp.S.Zero)) for i in a.keys() | b.keys())
