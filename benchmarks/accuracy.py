@@ -11,6 +11,7 @@ from benchmarks import workloads
 from benchmarks.measure import print_table
 
 PATHS = 10**6
+SCHEMES = ("matched", "fitted", "nsem", "bim")
 E = math.exp
 
 # Each: the equation, the upper face, f and g in NumPy, x0, T, and the exact mean and variance at T.
@@ -69,19 +70,19 @@ def main():
     for name, (text, top, f, g, x0, end, mean, variance) in MODELS.items():
         sde = ng.SDE.from_equations(f"dx = {text}", domain={"x": (0, top)})
         for h in (1, 1 / 2, 1 / 8, 1 / 32):
-            runs = [ours(sde, scheme, x0, end, h) for scheme in ("fitted", "nsem", "bim")]
+            runs = [ours(sde, scheme, x0, end, h) for scheme in SCHEMES]
             moments = [run and (run.mean("x")[-1], run.var("x")[-1]) for run in runs]
             moments += [(x.mean(), x.var()) for x in (repaired_euler(r, top, f, g, x0, end, h) for r in REPAIRS)]
             cells = [f"{m[0] / mean - 1:+.1%}, {m[1] / variance - 1:+.1%}" if m else "n/a" for m in moments]
-            rows.append([name, sp.Rational(h), f"{runs[0].fitted_steps:.0%}", *cells])
+            rows.append([name, sp.Rational(h), *cells])
 
     work, observe = workloads.heston(), {"call": sp.Max(sp.Symbol("S") - 100, 0)}
     for h in (1, 1 / 2, 1 / 4, 1 / 8, 1 / 32):
-        runs = [ours(work.sde, scheme, work.x0, 10, h, observe=observe) for scheme in ("fitted", "nsem", "bim")]
+        runs = [ours(work.sde, scheme, work.x0, 10, h, observe=observe) for scheme in SCHEMES]
         prices = [run and run.mean("call")[-1] for run in runs] + [repaired_heston(repair, h) for repair in REPAIRS]
         cells = [f"{price - workloads.HESTON_CALL:+.2f}" if price else "n/a" for price in prices]
-        rows.append(["Heston call", sp.Rational(h), f"{runs[0].fitted_steps:.0%}", *cells])
-    print_table(["model", "h", "steps fitted", '"fitted"', '"nsem"', '"bim"', *(f"EM, {r}" for r in REPAIRS)], rows)
+        rows.append(["Heston call", sp.Rational(h), *cells])
+    print_table(["model", "h", *(f'"{s}"' for s in SCHEMES), *(f"EM, {r}" for r in REPAIRS)], rows)
 
 
 if __name__ == "__main__":

@@ -42,12 +42,16 @@ def main():
     describe_machine()
     targets, work = [], workloads.gbm()
     plain = best_time(lambda: plain_path(10**6, 1e-6), repeats=15)[0]
-    for scheme in ("nsem", "fitted"):
+    for scheme in ("nsem", "fitted", "matched"):
         solver = work.compile(scheme)
         ours = best_time(lambda s=solver: s.solve(1.0, (0, 1), h=1e-6, seed=1, params={"mu": 0.125}), repeats=15)[0]
         targets.append((f'one path of 10^6 steps: "{scheme}" over a plain numba loop', ours / plain, "at most", 1))
 
-    for work, scheme, name in ((workloads.gbm(), "nsem", "mu"), (workloads.sir(), "fitted", "gamma")):
+    for work, scheme, name in (
+        (workloads.gbm(), "nsem", "mu"),
+        (workloads.sir(), "fitted", "gamma"),
+        (workloads.sir(), "matched", "gamma"),
+    ):
         solver, values = work.compile(scheme), itertools.count(0.1, 1e-6)
 
         def calls(solver=solver, x0=work.x0, name=name, values=values):

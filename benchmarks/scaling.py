@@ -14,7 +14,7 @@ ENSEMBLE = """
 import re, time
 from benchmarks import workloads
 work = workloads.gbm()
-solver = work.compile("fitted")
+solver = work.compile("matched")
 run = lambda paths: solver.solve(1.0, (0, 1), h=1 / 16, paths=paths, seed=1, keep="stats")
 run(10)
 before = time.perf_counter()
@@ -38,7 +38,7 @@ def main():
         targets.append((f"seconds for the whole report on {work.name}", took, "at most", limit))
 
     gbm = workloads.gbm()
-    gbm.compile("fitted")  # so that the shared kernels are ready
+    gbm.compile("matched")  # so that the shared kernels are ready
     rows, totals = [], {}
     for n in (10, 30, 100):
         building, sde = seconds(lambda n=n: workloads.species_equations(n))
@@ -57,7 +57,7 @@ def main():
     targets.append(("MB that 10^8 paths take beyond 10^5", runs[10**8][1] - runs[10**5][1], "at most", 100))
     targets.append(("time for 10^8 paths over 10^7", runs[10**8][0] / runs[10**7][0], "at most", 11))
 
-    for scheme in ("fitted", "nsem"):
+    for scheme in ("matched", "nsem"):
         solver = gbm.compile(scheme)
         end = best_time(lambda solver=solver: gbm.solve(solver), repeats=15)[0]
         every = best_time(lambda solver=solver: gbm.solve(solver, save_at=None, keep="stats"), repeats=15)[0]

@@ -13,7 +13,7 @@ from benchmarks import workloads
 from benchmarks.measure import CORES, best_time, describe_machine, print_table, print_targets
 from benchmarks.peers import PEERS
 
-SCHEMES = ("nsem", "em", "fitted")
+SCHEMES = ("nsem", "em", "fitted", "matched")
 FLOOR = "the generator alone"
 
 
@@ -44,15 +44,15 @@ def time_workload(work):
 
 
 def heston_errors(work, peer):
-    """(h, seconds, bias, standard error) for "fitted", and for the peer with full truncation.
+    """(h, seconds, bias, standard error) for "matched", and for the peer with full truncation.
 
     Times are for the workload's paths. Biases come from 16 times as many; the peer's from our own "em".
     """
     observe = {"call": sp.Max(sp.Symbol("S") - 100, 0)}
     curves = {}
-    for label, scheme in (('"fitted"', "fitted"), (f"{peer}, full truncation", "em")):
+    for label, scheme in (('"matched"', "matched"), (f"{peer}, full truncation", "em")):
         solver, curves[label] = work.compile(scheme, observe=observe), []
-        for per_year in (1, 2, 4, 8, 16) if scheme == "fitted" else (1, 2, 4, 8, 16, 32, 64):
+        for per_year in (1, 2, 4, 8, 16) if scheme == "matched" else (1, 2, 4, 8, 16, 32, 64):
             finer = replace(work, h=1 / per_year, steps=10 * per_year)
             prices = finer.solve(solver, paths=16 * work.paths, keep="stats")
             run = PEERS[peer](finer) if scheme == "em" else lambda finer=finer, solver=solver: finer.solve(solver)
@@ -94,7 +94,9 @@ def main():
     targets = []
     for name, seconds in times.items():
         fastest = min(seconds[peer] for peer in PEERS)
-        for scheme in SCHEMES:
+        ratio = seconds["matched"] / seconds["fitted"]
+        targets.append((f'{name}: "matched" over "fitted"', ratio, "at most", 2.5))
+        for scheme in SCHEMES[:3]:
             limit = 2 if scheme == "fitted" else 6 if name == "GBM" else 4
             targets.append((f'{name}: the fastest peer over "{scheme}"', fastest / seconds[scheme], "at least", limit))
     for name, scheme, limit in (
@@ -117,7 +119,7 @@ def main():
     ours, theirs = (
         min((s for _, s, bias, _ in points if abs(bias) < 0.25), default=math.nan) for points in curves.values()
     )
-    targets.append(('time to a Heston bias under 0.25: the fastest peer over "fitted"', theirs / ours, "at least", 20))
+    targets.append(('time to a Heston bias under 0.25: the fastest peer over "matched"', theirs / ours, "at least", 20))
     if plot:
         plot_errors(curves, heston.paths, plot)
 

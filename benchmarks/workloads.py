@@ -38,7 +38,7 @@ class Workload:
         return len(self.sde.channels)
 
     def compile(self, scheme, **keywords):
-        sde = self.sde if scheme == "fitted" else self.unguarded or self.sde
+        sde = self.sde if scheme in ("matched", "fitted") else self.unguarded or self.sde
         return ng.compile(sde, scheme, **(self.nsem_options if scheme == "nsem" else {}), **keywords)
 
     def solve(self, solver, **keywords):

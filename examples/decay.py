@@ -14,7 +14,7 @@ def main(paths=10**6):
     print(ng.analyze(sde), flush=True)
 
     runs = {}
-    for scheme in ("nsem", "em", "fitted"):
+    for scheme in ("nsem", "em", "matched"):
         with warnings.catch_warnings():  # the table counts the exits
             warnings.simplefilter("ignore", ng.NsemgenWarning)
             runs[scheme] = ng.compile(sde, scheme).solve(1, (0, 4), h=0.5, paths=paths, seed=1, keep="stats")

@@ -20,12 +20,10 @@ def main(paths=10**6, picture="heston.png"):
     solver = ng.compile(sde, observe={"call": sp.Max(S - strike, 0)})
     print(solver.certificate)
 
-    sol = solver.solve(
-        {"v": 0.04, "S": 100}, (0, 10), h=1 / 16, paths=paths, seed=1, params={strike: 100}, keep="stats"
-    )
+    sol = solver.solve({"v": 0.04, "S": 100}, (0, 10), h=1 / 8, paths=paths, seed=1, params={strike: 100}, keep="stats")
     price, error = sol.mean("call")[-1], sol.stderr("call")[-1]
-    print(f"\nprice {price:.3f} ± {error:.3f}; known {KNOWN_PRICE}. The step adds a bias of about -0.1.")
-    assert abs(price - KNOWN_PRICE) < 0.15 + 4 * error
+    print(f"\nprice {price:.3f} ± {error:.3f}; known {KNOWN_PRICE}.")
+    assert abs(price - KNOWN_PRICE) < 0.05 + 4 * error
 
     sol.plot("v", "S", "call")[0].figure.savefig(picture)
 

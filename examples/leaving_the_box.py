@@ -12,7 +12,7 @@ def main(paths=16, picture="leaving_the_box.png"):
     sde = ng.SDE.from_equations("dx = x*(1 - x) dt + x dW", domain={"x": (0, None)})
     print(ng.analyze(sde))
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 2.9), sharey=True, layout="constrained")
-    for ax, scheme, title in zip(panels, ("em", "fitted"), ("Euler-Maruyama", "nsemgen"), strict=True):
+    for ax, scheme, title in zip(panels, ("em", "matched"), ("Euler-Maruyama", "nsemgen"), strict=True):
         with warnings.catch_warnings():  # the picture shows what they would say
             warnings.simplefilter("ignore", ng.NsemgenWarning)
             sol = ng.compile(sde, scheme).solve(0.5, (0, 10), h=0.4, paths=paths, seed=1)

@@ -11,7 +11,7 @@ def main(paths=20_000, picture="logistic_sweep.png"):
     print(solver.certificate)
 
     grid = {"r": [1, 2, 4], "sigma": np.linspace(0.1, 1, 7)}
-    data = solver.sweep(grid, 1, (0, 30), h=0.01, paths=paths, seed=1, save_at=[30]).squeeze()
+    data = solver.sweep(grid, 1, (0, 30), h=0.05, paths=paths, seed=1, save_at=[30]).squeeze()
     known = 1 - data["sigma"] ** 2 / (2 * data["r"])  # the stationary mean
     print(f"\n{data['mean'].to_pandas().round(3)}")
     assert (abs(data["mean"] - known) < 0.01 + 4 * data["stderr"]).all()

@@ -17,7 +17,7 @@ def main(paths=10_000, picture="sir.png"):
     assert drift_of_total < 1e-12
 
     # With no noise, the share that escapes obeys the final-size relation S = S(0) exp(-beta/gamma (1 - S)).
-    escaped = solver.solve(start, (0, 400), h=0.002, params={"sigma": 0}, save_at=[400])["S"].item()
+    escaped = solver.solve(start, (0, 400), params={"sigma": 0}, save_at=[400])["S"].item()
     assert math.isclose(escaped, 0.99 * math.exp(-5 * (1 - escaped)), rel_tol=0.01)
 
     sol.plot()[0].figure.savefig(picture)

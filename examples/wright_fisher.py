@@ -15,7 +15,7 @@ def main(paths=50_000, picture="wright_fisher.png"):
     print(solver.certificate)
 
     times = [*np.linspace(0, 5, 101), 40]
-    sol = solver.solve(start, (0, 40), h=0.002, paths=paths, seed=1, save_at=times)
+    sol = solver.solve(start, (0, 40), h=0.01, paths=paths, seed=1, save_at=times)
     known_time = -2 * (start * math.log(start) + (1 - start) * math.log(1 - start))
     print(f"\nfixed in {sol.mean(x)[-1]:.3f} of paths; known {start}")
     print(f"mean time to fixation or loss {sol.stopped.mean:.3f}; known {known_time:.3f}")

@@ -23,7 +23,7 @@ def _bridge(job: Job, number: int, whole: Row, place: float, result: Row) -> Non
     fresh = offset(quad, (number & 3) * MOST_LANES)
     for i in range(job.lanes):
         result[i] = place * whole[i]
-    node, length, position = 1, 1.0, place
+    node, position = 1, place
     for level in range(BRIDGE_DEPTH + 1):
         if position == 0.0:
             break
@@ -31,11 +31,11 @@ def _bridge(job: Job, number: int, whole: Row, place: float, result: Row) -> Non
             job.fill_normals,
             (quad, MOST_LANES, job.lanes, job.seed, path + STREAM_STEP * node, number >> 2, ACROSS_PATHS),
         )
-        weight = midpoint_weight(position, length, level)
+        weight = midpoint_weight(position, level)
         for i in range(job.lanes):
             result[i] += weight * fresh[i]
         upper_half = position >= 0.5
-        node, length, position = 2 * node + upper_half, 0.5 * length, 2.0 * position - upper_half
+        node, position = 2 * node + upper_half, 2.0 * position - upper_half
     for i in range(job.lanes):
         result[i] /= sqrt(place)
 

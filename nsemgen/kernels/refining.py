@@ -60,12 +60,14 @@ def _begin_walk(job: Job, lane: int) -> Walker:
 
 @inlined
 def _copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None:
-    for place in range(first * job.stride, last * job.stride, job.stride):
+    place, stride, end = first * job.stride, job.stride, last * job.stride
+    while place < end:  # a range with a stride would cost a division
         target[place] = source[place]
+        place += stride
 
 
 @inlined
-def _judge(job: Job, walker: Walker, trial: Row, own: Row) -> None:
+def _judge(job: Job, walker: Walker, trial: Row, own: Row, until: float) -> None:
     """Act on a walker's trial. `own` is its lane of the block."""
     stride, before = job.stride, offset(floats_at(job.before), walker.lane)
     if walker.mode == STEPPING:
@@ -73,9 +75,12 @@ def _judge(job: Job, walker: Walker, trial: Row, own: Row) -> None:
             if is_refused(job, walker, trial):
                 return
             note_taken(job, walker, trial)
+        walker.mode, walker.end = SETTLED, walker.target
+        if walker.end < until and not job.distance_rows and not trial[job.nonfinite_steps_row * stride]:
+            _move_on(job, walker, trial, AT_TARGET)  # nothing will look at this step again
+            return
         _copy_lane(job, trial, own, np.int64(0), carried(job))
         copy(by_channel(job, walker, AT_TARGET), by_channel(job, walker, AT_END), job.channels)
-        walker.mode, walker.end = SETTLED, walker.target
         if job.distance_rows:
             walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.distance_row * stride]
     if walker.mode == SEARCHING:
@@ -86,10 +91,10 @@ def _judge(job: Job, walker: Walker, trial: Row, own: Row) -> None:
 
 
 @inlined
-def _move_on(job: Job, walker: Walker, own: Row) -> None:
-    """Begin the walker's next step where its last one ended."""
-    _copy_lane(job, own, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
-    copy(by_channel(job, walker, AT_END), by_channel(job, walker, AT_START), job.channels)
+def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
+    """Begin the walker's next step where its last one ended, with these rows and this vector."""
+    _copy_lane(job, rows, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
+    copy(by_channel(job, walker, brownian), by_channel(job, walker, AT_START), job.channels)
     walker.start, walker.time = walker.end, job.step_time + walker.end * job.step_length
     if walker.end == walker.cut:
         walker.time, walker.cut = walker.cut_time, math.inf
@@ -146,7 +151,7 @@ def refine(job: Job, until: float) -> None:
             if walker.mode == STOPPING:
                 stopping = True
             elif walker.mode != SETTLED:
-                _judge(job, walker, own if in_own_lane else offset(trials, k), own)
+                _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
             run_section(job, STOP, count)
         for k in range(count):
@@ -154,7 +159,7 @@ def refine(job: Job, until: float) -> None:
             if walker.mode == STOPPING:
                 _stop(job, walker, offset(trials, k), offset(block, walker.lane))
             elif walker.mode == SETTLED and walker.end < until:
-                _move_on(job, walker, offset(block, walker.lane))
+                _move_on(job, walker, offset(block, walker.lane), AT_END)
             elif walker.mode == CROSSED:
                 walker.mode = STOPPING
             active[kept] = walker.lane

@@ -134,6 +134,6 @@ def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitt
     pack(job, skew, skews, count)
     pack(job, lands, landings, count)
     pack(job, z, normals, count)
-    for k in range(count):
+    for k in range((count + 3) & ~3):  # whole vectors: one lane alone costs as much as four
         packed[k] = _fitted(packed[k], ups[k], skews[k], landings[k] != 0.0, normals[k])
     unpack(job, packed, fitted, count)

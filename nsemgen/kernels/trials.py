@@ -4,10 +4,12 @@ Inside a step the Brownian path is Lévy's construction. The step is halved agai
 its own stream. So splits, saved times and the search for a crossing all see one path, whichever of them happen.
 """
 
+from typing import Any
+
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.job import CONSTANTS, JOB, STEP, TIMED, Job, carried, row, run_section
+from nsemgen.kernels.job import CONSTANTS, JOB, STEP, TIMED, Job, carried, copy, row, run_section
 from nsemgen.kernels.layout import MOST_LANES
 from nsemgen.kernels.normals import CHOSEN_PATHS
 from nsemgen.kernels.packing import spare_row
@@ -15,7 +17,9 @@ from nsemgen.kernels.primitives import (
     INTEGER,
     address_of,
     call,
+    fast_minimum,
     floats_at,
+    floor,
     inlined,
     integers_at,
     leading_zeros,
@@ -27,14 +31,15 @@ from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
 from nsemgen.kernels.walkers import AT_START, AT_TARGET, FIRST_LEVEL, Walker, by_channel, walker_of
 
 _LEAVES = 2**BRIDGE_DEPTH
+_ROOT_LENGTHS: Any = np.sqrt(0.5 ** np.arange(BRIDGE_DEPTH + 1))
 
 
 @inlined
-def midpoint_weight(position: float, length: float, level: int) -> float:
+def midpoint_weight(position: float, level: int) -> float:
     """How much a cell's midpoint moves the path at a position in the cell. The last level stands for all the finer."""
-    return sqrt(length) * (
-        sqrt(position * (1.0 - position)) if level == BRIDGE_DEPTH else min(position, 1.0 - position)
-    )
+    if level == BRIDGE_DEPTH:
+        return _ROOT_LENGTHS[level] * sqrt(position * (1.0 - position))
+    return _ROOT_LENGTHS[level] * fast_minimum(position, 1.0 - position)
 
 
 @inlined
@@ -62,6 +67,7 @@ def _draw_midpoints(job: Job, count: int) -> None:
         if k == count:
             break
         walker = walker_of(job, integers_at(job.active)[k])
+        walker.levels = 0
         if not 0.0 < walker.target < 1.0:
             continue
         cell = np.int64(walker.target * _LEAVES)
@@ -69,11 +75,12 @@ def _draw_midpoints(job: Job, count: int) -> None:
         if cell == walker.target * _LEAVES:
             needed = BRIDGE_DEPTH - trailing_zeros(cell)
         known = min(known, BRIDGE_DEPTH + 1 - 64 + leading_zeros(leaf ^ walker.leaf))
-        for level in range(known, min(needed, walker.most_levels)):
+        walker.levels = min(needed, walker.most_levels)
+        for level in range(known, walker.levels):
             counters[requests] = walker.identity + BRIDGE + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
             places[requests] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
             requests += 1
-        walker.leaf, walker.known_levels = leaf, max(known, min(needed, walker.most_levels))
+        walker.leaf, walker.known_levels = leaf, max(known, walker.levels)
 
 
 @inlined
@@ -81,16 +88,15 @@ def _put_normals(job: Job, walker: Walker, k: int) -> None:
     """Give lane k the standardised increments from the walker's start to its target."""
     whole, normals = offset(floats_at(job.side), job.normals_row * job.stride), row(job, job.normals_row)
     start, target = by_channel(job, walker, AT_START), by_channel(job, walker, AT_TARGET)
-    root = sqrt(walker.target - walker.start)
-    for channel in range(job.channels):
-        total, position, length = walker.target * whole[channel * job.stride + walker.lane], walker.target, 1.0
-        for level in range(walker.most_levels if position < 1.0 else 0):
-            if position == 0.0:
-                break
-            total += midpoint_weight(position, length, level) * by_channel(job, walker, FIRST_LEVEL + level)[channel]
-            length, position = 0.5 * length, 2.0 * position - (position >= 0.5)
+    root, channels, stride = sqrt(walker.target - walker.start), job.channels, job.stride
+    for channel in range(channels):
+        total, position = walker.target * whole[channel * stride + walker.lane], walker.target
+        midpoints = offset(by_channel(job, walker, FIRST_LEVEL), channel)
+        for level in range(walker.levels):
+            total += midpoint_weight(position, level) * midpoints[level * channels]
+            position = 2.0 * position - floor(2.0 * position)
         target[channel] = total
-        normals[channel * job.stride + k] = (total - start[channel]) / root if root else 0.0
+        normals[channel * stride + k] = (total - start[channel]) / root if root else 0.0
 
 
 TRY_STEPS_SIGNATURE = types.void(JOB, INTEGER)
@@ -104,7 +110,9 @@ def try_steps(job: Job, count: int) -> None:
         for k in range(count):
             work[first + k] = before[first + active[k]]
     for first in range(job.parameters_row * stride, (job.parameters_row + job.parameters_rows) * stride, stride):
-        for k in range(count):
+        if not job.values_vary:
+            copy(offset(block, first), offset(work, first), count)
+        for k in range(count * job.values_vary):
             work[first + k] = block[first + active[k]]
     if job.channels:
         _draw_midpoints(job, count)

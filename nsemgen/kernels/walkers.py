@@ -27,8 +27,9 @@ WALKER_DTYPE: Any = np.dtype(
         # how many steps were taken, and how many of them were hopelessly rough.
         *((name, "f8") for name in ("cut", "cut_time")),
         *((name, "i8") for name in ("depth", "most_depth", "steps", "hopeless", "doubted")),
-        # The bridge: the leaf whose ancestors' normals are at hand, how many are, and how many a trial may use.
-        *((name, "i8") for name in ("leaf", "known_levels", "most_levels")),
+        # The bridge: the leaf whose ancestors' normals are at hand, how many are, and how many a trial
+        # uses and may use.
+        *((name, "i8") for name in ("leaf", "known_levels", "levels", "most_levels")),
         # The search: which cell of which level it is in, how many numbers it drew, and distances to the barrier
         # at that cell's left end and at the right ends of the cells that hold it.
         *((name, "i8") for name in ("cell", "level", "draws")),

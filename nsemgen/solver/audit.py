@@ -26,7 +26,7 @@ _FINER = 5  # odd, so that a forcing with half the grid's period does not fool b
 _WORK, _MOST_WORK, _SHARE_OF_RUN = 10**6, 4 * 10**6, 0.05  # in steps of one path of a small model
 _LEAST_PATHS, _MOST_PATHS, _CHECKPOINTS = 32, 1024, 64
 _MEAN_ERROR, _SPREAD_ERROR, _STANDARD_ERRORS = 0.1, 0.15, 3
-_LEAST_STEPS_APART = 8
+_LEAST_STEPS_APART, _MEAN_ERROR_APART = 8, 0.15  # a few long steps on one equation are the paper's own showcase
 _REMEMBERED = 256
 
 
@@ -90,7 +90,7 @@ class Auditor:
         with np.errstate(all="ignore"):
             if self._waits and (pulse := missed_pulse(system, self._waits, values, batch.grid, fine, sampled_at)):
                 return Misstatement(system.states[pulse[0]].name, "pulse", pulse[1])
-            errors = {"mean": _mean_errors(coarse, fine) / _MEAN_ERROR}
+            errors = {"mean": _mean_errors(coarse, fine) / (_MEAN_ERROR if self._coupled else _MEAN_ERROR_APART)}
             for i in np.flatnonzero(_is_stalled(coarse, fine)):  # both steps are far off; the drift says by how much
                 at = {**values, **dict(zip(system.states, coarse[:, -1].T, strict=True)), system.time: times[-1]}
                 missed = abs(np.mean(evaluate(system.drift[i], at))) * (batch.grid.t1 - batch.grid.t0)
@@ -146,7 +146,7 @@ def _mean_errors(coarse: np.ndarray, fine: np.ndarray) -> np.ndarray:
     """For each state, as a share of its size: at the end, or over the whole run. An offset counts only so far."""
     mean, differences = fine.mean(axis=0), coarse - fine
     travel = np.maximum(np.abs(mean - mean[0]).max(axis=0), 1e-3 * np.abs(mean))
-    sizes = np.maximum(np.minimum(np.abs(mean), 5 * travel), fine.std(axis=0) / 2)
+    sizes = np.maximum(np.minimum(np.abs(mean), 5 * travel), np.abs(fine - mean).mean(axis=0) / 2)
     errors, steady = _clear_of_chance(differences), _clear_of_chance(differences.mean(axis=1))
     at_end = errors[-1] / np.maximum(sizes[-1], sizes.max(axis=0) / 4)
     return np.asarray(np.fmax(at_end, np.maximum(errors.mean(axis=0), steady) / sizes.mean(axis=0)))

@@ -23,10 +23,10 @@ def vector_loops(function, signature):
 
 
 @allow_warnings
-@pytest.mark.parametrize("scheme", ["nsem", "fitted"])
+@pytest.mark.parametrize("scheme", ["nsem", "fitted", "matched"])
 @pytest.mark.parametrize("name", ["gbm", "heston", "sir", "hodgkin_huxley", "species"])
 def test_every_loop_of_a_step_is_vectorised(name, scheme):
-    work = getattr(workloads, name)()
+    work = workloads.species(9) if name == "species" else getattr(workloads, name)()
     source = generate(work.sde, scheme, **(work.nsem_options if scheme == "nsem" else {})).source
     module = {}
     exec(source, module)

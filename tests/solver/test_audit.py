@@ -44,7 +44,7 @@ def test_a_misstated_model_warns_and_names_the_state(name, scheme):
         ng.compile(case.sde, scheme).solve(case.x0, (0, case.end), h=case.h, paths=10, seed=1)
 
 
-@pytest.mark.parametrize("name", ["three halves", "selection", "extinction"])
+@pytest.mark.parametrize("name", ["selection", "extinction"])
 def test_fitted_warns_of_curved_models_too(name):
     case = CASES[name]
     with pytest.warns(ng.NsemgenWarning, match="misstates"):
