@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
     run.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
+    run.add_argument("--from", dest="earlier", metavar="RUN.npz", help="go on from the end of a saved run")
     run.add_argument("--t-span", nargs=2, metavar=("START", "END"), help="when to start and end")
     run.add_argument("--step", dest="h", metavar="H", help="the step h")
     run.add_argument("--paths", metavar="N", help="how many paths")
@@ -100,7 +101,11 @@ def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Sol
     in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
     for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
         raise ModelError(f"--option takes an option of the scheme, such as alpha, not {name!r}.")
-    options = {name: settings.pop(name) for name in ("adapt", "tolerance") if name in settings} | options
+    options = (
+        {name: settings.pop(name) for name in ("adapt", "tolerance") if name in settings}
+        | settings.pop("options", {})
+        | options
+    )
     options |= {"adapt": False} if args.no_adapt else {}
     options |= {} if args.tolerance is None else {"tolerance": read_number(args.tolerance, "--tolerance")}
     return generate(sde, args.scheme or in_file, check=not args.no_check, **options)
@@ -133,6 +138,7 @@ def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
     from nsemgen.reading.equations import read_number
     from nsemgen.results import storage, tables
+    from nsemgen.results.solution import load
     from nsemgen.schemes import find
 
     sde, settings = _read(args)
@@ -150,6 +156,24 @@ def _run(args: argparse.Namespace) -> int:
                 )
             )
         settings["x0"] = listed | _assignments(args.x0, "--x0")
+    if args.earlier:
+        if args.x0:
+            raise ModelError("--from and --x0 both give a start. Keep one of the two.")
+        earlier = load(args.earlier)
+        # The file's settings are for a first run, and the saved one has its own.
+        settings = {
+            name: value
+            for name, value in settings.items()
+            if getattr(args, name, None) and name in ("t_span", "h", "paths", "seed")
+        }
+        settings = (
+            {"h": earlier.h, "scheme": earlier.scheme, "options": {} if args.scheme else earlier.options}
+            | settings
+            | {"x0": earlier}
+        )
+        if earlier.sde.drift == sde.drift:  # its own values hold, but for those of --set
+            kept = {name: value for name, value in earlier.params.items() if name in map(str, sde.parameters)}
+            settings["params"] = kept | _assignments(args.set, "--set")
     if args.out:
         storage.check_output(args.out)
     if args.plot:

@@ -10,6 +10,7 @@ from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
 from nsemgen.kernels.launch import SAVE_BETWEEN, Machine, address
 from nsemgen.kernels.layout import Layout
+from nsemgen.kernels.streams import BRIDGE_DEPTH, COARSE_DEPTH
 from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
 
@@ -63,6 +64,7 @@ class Batch:
     increments: np.ndarray | None = None
     reducers: tuple[type[Reducer], ...] = ()
     first_path: int = 0
+    stop_times: np.ndarray | None = None  # of paths that go on from an earlier run; NaN for those that have not stopped
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
@@ -74,6 +76,7 @@ class Batch:
             starts=starts,
             values=values,
             increments=None if self.increments is None else self.increments[start:stop],
+            stop_times=None if self.stop_times is None else self.stop_times[start:stop],
         )
 
     def room(self) -> Kept:
@@ -101,6 +104,11 @@ class Unit:
         self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
         self._job = machine.new_job(
             t0=grid.t0,
+            origin=grid.t0 if grid.origin is None else grid.origin,
+            since_origin=grid.since_origin,
+            steps_before=grid.steps_before,
+            stopped_before=address(batch.stop_times),
+            save_depth=COARSE_DEPTH if layout.coarse_bridge and not grid.crowded else BRIDGE_DEPTH,
             t1=grid.t1,
             h=grid.h,
             last_h=grid.last_h,

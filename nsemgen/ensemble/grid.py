@@ -10,6 +10,7 @@ import numpy as np
 
 from nsemgen.checks import as_number, as_numbers
 from nsemgen.errors import ModelError
+from nsemgen.kernels.streams import COARSE_DEPTH
 
 MOST_STEPS = 10**13
 
@@ -30,6 +31,12 @@ class Grid:
     save_steps: np.ndarray | None = None
     save_fractions: np.ndarray | None = None
     off_grid: bool = False
+    crowded: bool = False  # whether two saves may share the last cell of a coarse bridge
+    # For a run that goes on from another: how many steps' noise is used up; and where its grid began, and how many
+    # steps ago.
+    steps_before: int = 0
+    origin: float | None = None
+    since_origin: int = 0
 
     @property
     def saves(self) -> int:
@@ -114,4 +121,6 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
     elapsed = times - (t0 + (done - 1) * h)
     between = (elapsed < length - slack) & (done > 0) & (times < t1 - slack)
     fractions = np.where(between, elapsed / length, 1.0)
-    return Grid(t0, t1, h, last_h, steps, times, done.astype(np.int64), fractions, bool(between.any()))
+    gaps = np.diff(times[between])
+    crowded = bool(((gaps > 0) & (gaps < h * 2.0**-COARSE_DEPTH)).any())
+    return Grid(t0, t1, h, last_h, steps, times, done.astype(np.int64), fractions, bool(between.any()), crowded)

@@ -76,18 +76,24 @@ class Barrier:
         """How fast the drift changes the gap."""
         return step.let("gap_speed", sp.Add(*(guarded(s, at) * step.drift(i, at) for i, s in self.slopes.items())))
 
+    def closing_speed(self, gap: sp.Expr, noise: Mapping[int, sp.Expr], at: Point) -> sp.Expr:
+        """The gap over how far the noise must go to close it."""
+        variance = sp.Add(*(size**2 for size in noise.values()))
+        size = op.Magnitude(*noise.values()) if len(noise) == 1 else op.Sqrt(variance)
+        if self._bend == 0:
+            return size
+        # Take the gap for a parabola along the noise: x² ≥ 1 has no slope at x = 0.
+        return (size + op.Sqrt(variance + 2 * op.FastMaximum(guarded(self._bend, at) * gap, 0))) / 2
+
     def distance(self, step: Step, at: Point) -> sp.Expr:
         """How far the noise must go to close the gap: positive exactly while the test fails."""
-        gap = step.coefficient("gap", self.gap, at)
-        size: sp.Expr = sp.S.Zero
-        if self.channels and self._may_cross_unseen:
-            noises = list(self.noise(step, at).values())
-            variance = sp.Add(*(noise**2 for noise in noises))
-            size = op.Magnitude(noises[0]) if len(noises) == 1 else op.Sqrt(variance)
-            if self._bend != 0:  # take the gap for a parabola along the noise: x² ≥ 1 has no slope at x = 0
-                closing = op.FastMaximum(guarded(self._bend, at) * gap, 0)
-                size = (size + op.Sqrt(variance + 2 * closing)) / 2
-        scaled = step.let("scaled_gap", op.Divide(op.Magnitude(gap), op.FastMaximum(size, _LEAST_NOISE)))
+        gap, is_noisy = step.coefficient("gap", self.gap, at), self.channels and self._may_cross_unseen
+        speed = (
+            op.FastMaximum(self.closing_speed(gap, self.noise(step, at), at), _LEAST_NOISE)
+            if is_noisy
+            else _LEAST_NOISE
+        )
+        scaled = step.let("scaled_gap", op.Divide(op.Magnitude(gap), speed))
         scaled = op.FastMaximum(_NEAREST, op.FastMinimum(_FARTHEST, scaled))
         return step.let("distance", op.Where(lowered(self.test).xreplace(at), -scaled, scaled))
 

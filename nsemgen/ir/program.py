@@ -55,6 +55,7 @@ class Program:
     settings: tuple[str, ...] = ()  # the names of the last of the parameters, which the scheme supplies
     confined: bool = False  # whether the step itself keeps every state in the box
     lands: bool = False  # whether it puts paths on the faces that they can reach
+    coarse_bridge: bool = False  # see `Layout`
     adapts: bool = False  # whether steps may be split
     roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
 

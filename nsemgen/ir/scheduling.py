@@ -64,6 +64,7 @@ def schedule(program: Program) -> Schedule:
         draws=tuple(program.draws.values()),
         kernels=(),
         cost=sum(loop.cost for loop in loops["step"]),
+        coarse_bridge=program.coarse_bridge,
     )
     return Schedule({name: _into_stages(section) for name, section in loops.items()}, places, layout)
 

@@ -13,7 +13,7 @@ from nsemgen.symbolic.calculus import derivative
 # Near a barrier, a step of a scheme that adapts is kept so short that drift and noise hardly change along it.
 _REACH, _MOST_CHANGE = 4, 0.1  # in standard deviations; and a rate times the step
 _MOST_PARTS = 64  # noise is ever steeper towards a face, so that alone splits a step no further than this
-_NEWTON_STEPS = 3
+_NEWTON_STEPS, _FARTHEST = 5, 12  # the second in standard deviations of a step: no crossing leaves a wider gap
 
 
 def stop_paths(program: Program, test: sp.Basic | None) -> Program:
@@ -81,21 +81,22 @@ def _onto_barrier(step: Step, condition: Condition, confined: bool) -> dict[sp.S
 
 def _closed(step: Step, barrier: Barrier, at: Point) -> Point:
     """The states moved as the noise that closes the gap would move them, or else the drift. Either keeps the laws."""
-    system, point = step.system, {x: x for x in step.x}
-    if not barrier.slopes:
-        return point
-    gap, noise, speed = step.coefficient("gap", barrier.gap, at), barrier.noise(step, at), barrier.speed(step, at)
-    variance = step.let("variance", sp.Add(*(size**2 for size in noise.values())))
-    by_noise = op.Less(gap**2, 9 * variance * step.h)
-    by_drift = op.Less(op.Magnitude(gap), op.Magnitude(speed) * step.h)
-    ways = {}
-    for k, x in enumerate(step.x):
-        covariance = sp.Add(*(size * step.diffusion(k, j, at) for j, size in noise.items() if j in system.noise[k]))
-        way = op.Where(by_drift, op.Divide(step.drift(k, at), speed), 0)
-        ways[x] = step.let(f"way_{x}", op.Where(by_noise, op.Divide(covariance, variance), way))
-    for _ in range(1 if barrier.threshold else _NEWTON_STEPS):
-        left = step.let("gap", guarded(barrier.gap, {**at, **point}))
-        point = {x: step.let(f"on_{x}", point[x] - left * ways[x]) for x in step.x}
+    point = {x: x for x in step.x}
+    for _ in range(0 if not barrier.slopes else 1 if barrier.threshold else _NEWTON_STEPS):
+        here = {**at, **point}
+        gap, noise = step.coefficient("gap", barrier.gap, here), barrier.noise(step, here)
+        time = step.let("time", op.Divide(gap, barrier.speed(step, here)))
+        by_drift = step.let("by_drift", op.Where(op.Less(op.Magnitude(time), step.h), time, 0))
+        if noise:
+            far = step.let("far", op.Divide(gap, barrier.closing_speed(gap, noise, here)))
+            size = step.let("size", op.Sqrt(sp.Add(*(part**2 for part in noise.values()))))
+            by_noise = op.Both(op.Less(far**2, _FARTHEST**2 * step.h), op.Less(0, size))
+        for k, x in enumerate(step.x):
+            move = op.times_or_zero(by_drift, step.drift(k, here))
+            if noise:
+                shared = (part * step.diffusion(k, j, here) for j, part in noise.items() if j in step.system.noise[k])
+                move = op.Where(by_noise, far * op.Divide(sp.Add(*shared), size), move)
+            point[x] = step.let(f"on_{x}", here[x] - move)
     if barrier.threshold:
         point[step.x[barrier.threshold[0]]] = step.coefficient("level", barrier.threshold[1], at)
     return point

@@ -12,32 +12,54 @@ from nsemgen.kernels.packing import spare_row
 from nsemgen.kernels.primitives import INTEGER, Row, call, floats_at, inlined, integers_at, offset, sqrt, where
 from nsemgen.kernels.saving import record
 from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
-from nsemgen.kernels.trials import midpoint_weight
-from nsemgen.kernels.walkers import SEARCH_DEPTH, walker_of
+from nsemgen.kernels.trials import leaf_and_levels, midpoint_weight, shared_levels
+from nsemgen.kernels.walkers import SEARCH_DEPTH, use_levels, walker_of
 
 
 @inlined
-def _bridge(job: Job, number: int, whole: Row, place: float, result: Row) -> None:
-    """What a trial from the start of the step would draw, to the bit, but for all lanes at once."""
-    quad, path = spare_row(job, np.int64(0)), job.first_path + job.block_start + BRIDGE - STREAM_STEP
-    fresh = offset(quad, (number & 3) * MOST_LANES)
-    for i in range(job.lanes):
-        result[i] = place * whole[i]
-    node, position = 1, place
-    for level in range(BRIDGE_DEPTH + 1):
-        if position == 0.0:
-            break
-        call(
-            job.fill_normals,
-            (quad, MOST_LANES, job.lanes, job.seed, path + STREAM_STEP * node, number >> 2, ACROSS_PATHS),
+def _draw_level(job: Job, node: int, rows: Row) -> None:
+    """Fill a row for each channel with the normals of one midpoint."""
+    quad, path, stream = (
+        spare_row(job, np.int64(0)),
+        job.first_path + job.block_start,
+        BRIDGE + STREAM_STEP * (node - 1),
+    )
+    if job.shares_quads:  # a block starts at a multiple of 4
+        quads = (job.lanes + 3) >> 2
+        call(job.fill_normals, (quad, MOST_LANES, quads, job.seed, (path >> 2) + stream, job.step, ACROSS_PATHS))
+        for k in range(quads):
+            for member in range(4):
+                rows[4 * k + member] = quad[member * MOST_LANES + k]
+        return
+    for channel in range(job.channels):
+        number = job.step * job.channels + channel
+        if channel == 0 or number & 3 == 0:
+            call(job.fill_normals, (quad, MOST_LANES, job.lanes, job.seed, path + stream, number >> 2, ACROSS_PATHS))
+        copy(offset(quad, (number & 3) * MOST_LANES), offset(rows, channel * job.stride), job.lanes)
+
+
+@inlined
+def _bridge(job: Job, whole: Row, place: float, result: Row) -> None:
+    """What trials from the start of the step would draw, to the bit, but for all lanes at once."""
+    (leaf, levels), stride, lanes = leaf_and_levels(place), job.stride, job.lanes
+    levels, known = min(levels, job.save_depth + 1), min(job.known_levels, shared_levels(leaf, job.leaf))
+    for level in range(known, levels):
+        _draw_level(
+            job, leaf >> (BRIDGE_DEPTH - level), offset(floats_at(job.midpoints), level * job.channels * stride)
         )
-        weight = midpoint_weight(position, level)
-        for i in range(job.lanes):
-            result[i] += weight * fresh[i]
-        upper_half = position >= 0.5
-        node, position = 2 * node + upper_half, 2.0 * position - upper_half
-    for i in range(job.lanes):
-        result[i] /= sqrt(place)
+    job.leaf, job.known_levels = leaf, max(known, levels)
+    for channel in range(job.channels):
+        total, position, root = offset(result, channel * stride), place, sqrt(place)
+        for i in range(lanes):
+            total[i] = place * whole[channel * stride + i]
+        for level in range(levels):
+            weight = midpoint_weight(position, level, job.save_depth)
+            midpoints = offset(floats_at(job.midpoints), (level * job.channels + channel) * stride)
+            for i in range(lanes):
+                total[i] += weight * midpoints[i]
+            position = 2.0 * position - math.floor(2.0 * position)
+        for i in range(lanes):
+            total[i] /= root
 
 
 @inlined
@@ -46,9 +68,7 @@ def _step_together(job: Job, place: float) -> None:
     block, stride = floats_at(job.side), job.stride
     copy(floats_at(job.before), floats_at(job.work), carried(job) * stride)
     copy(offset(block, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows * stride)
-    for channel in range(job.channels):
-        index = job.normals_row + channel
-        _bridge(job, job.step * job.channels + channel, offset(block, index * stride), place, row(job, index))
+    _bridge(job, offset(block, job.normals_row * stride), place, row(job, job.normals_row))
     set_lengths(job, job.step_length, place * job.step_length)
     step_from(job, job.step_time)
 
@@ -57,7 +77,13 @@ def _step_together(job: Job, place: float) -> None:
 def _step_apart(job: Job, place: float, time: float) -> None:
     """Take each lane from the start of its own latest step."""
     for i in range(job.lanes):
-        integers_at(job.active)[i], walker_of(job, i).target = i, place
+        walker, cells = walker_of(job, i), 1 << job.save_depth
+        integers_at(job.active)[i], walker.target = i, place
+        # A coarse bridge serves only a step that begins and ends on its points.
+        if walker.start * cells == math.floor(walker.start * cells) and walker.end * cells == math.floor(
+            walker.end * cells
+        ):
+            use_levels(walker, job.save_depth)
     stopped_at, distance = offset(floats_at(job.side), job.stopped_at_row * job.stride), row(job, job.distance_row)
     retreat, later, again = 2.0**-SEARCH_DEPTH, time + 1e-12 * (abs(time) + job.step_length), True
     while again:
@@ -70,6 +96,8 @@ def _step_apart(job: Job, place: float, time: float) -> None:
             if distance[i] <= 0.0 and stopped_at[i] > later and walker.target > walker.start:
                 walker.target, again = max(walker.start, place - retreat * (walker.end - walker.start)), True
         retreat *= 2.0
+    for i in range(job.lanes):
+        use_levels(walker_of(job, i), np.int64(BRIDGE_DEPTH))
 
 
 @inlined

@@ -12,8 +12,9 @@ def _draw_along_time(job: Job, step: int) -> None:
     for channel in range(job.channels):
         number = step * job.channels + channel
         if number >= job.ahead_end:
-            quads = min(AHEAD_QUADS, (job.steps * job.channels - number + 3) >> 2)
-            job.ahead_start, job.ahead_end = number, number + 4 * quads
+            quads = min(AHEAD_QUADS, ((job.steps_before + job.steps) * job.channels - (number & ~3) + 3) >> 2)
+            job.ahead_start = number & ~3
+            job.ahead_end = job.ahead_start + 4 * quads
             for i in range(job.lanes):
                 own = offset(ahead, 4 * AHEAD_QUADS * i)
                 call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, ALONG_TIME))
@@ -29,7 +30,7 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
     while done < count:
         number, target = first + done, offset(rows, done * stride)
         whole = number & 3 == 0 and count - done >= 4
-        if number & 3 == 0:
+        if number & 3 == 0 or (done == 0 and job.step == job.steps_before):  # a run may go on in mid-quad
             call(
                 job.fill_normals,
                 (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, ACROSS_PATHS),
@@ -40,11 +41,12 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 
 
 @inlined
-def draw(job: Job, step: int, h: float) -> None:
+def draw(job: Job, h: float) -> None:
     """Fill the rows of every stream. The first drives the step, unless the user gave the increments."""
     channels, stride, normals = job.channels, job.stride, row(job, job.normals_row)
+    step = job.step
     if job.increments:
-        given = offset(floats_at(job.increments), (job.block_start * job.steps + step) * channels)
+        given = offset(floats_at(job.increments), (job.block_start * job.steps + step - job.steps_before) * channels)
         for channel in range(channels):
             for i in range(job.lanes):
                 normals[channel * stride + i] = given[i * job.steps * channels + channel] / sqrt(h)

@@ -7,7 +7,7 @@ from numba import types
 
 from nsemgen.kernels.drawing import draw
 from nsemgen.kernels.job import JOB, START, Job, carried, copy, fill, row, run_section, set_lengths, step_from
-from nsemgen.kernels.primitives import call, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.primitives import call, fast_minimum, floats_at, inlined, integers_at, offset
 from nsemgen.kernels.saving import record
 
 
@@ -24,6 +24,8 @@ def _load(job: Job) -> None:
         values = offset(floats_at(job.values), (job.block_start + i) * job.parameters_rows * job.values_vary)
         for k in range(job.parameters_rows):
             parameters[k * job.stride + i] = values[k]
+    for i in range(job.lanes if job.stopped_before else 0):
+        row(job, job.stopped_at_row)[i] = fast_minimum(floats_at(job.stopped_before)[job.block_start + i], math.inf)
     job.ahead_end = 0
 
 
@@ -69,7 +71,7 @@ def run_paths(job: Job) -> None:
         job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
         _load(job)
         save, taken, done, live = np.int64(0), np.int64(0), 0, job.lanes
-        t, h = job.t0, job.h
+        t, h = job.origin + job.since_origin * job.h, job.h
         while done <= job.steps:  # `done` counts the steps that are complete when this round saves
             if job.cancelled:
                 return
@@ -81,11 +83,12 @@ def run_paths(job: Job) -> None:
                 fill(job, job.t_row, job.t_rows, t)
                 run_section(job, START, job.lanes)
             elif stepped:
-                job.step, job.step_time, job.step_length, job.walking_count = done - 1, t, h, -1
+                job.step, job.step_time, job.step_length = job.steps_before + done - 1, t, h
+                job.walking_count, job.known_levels = -1, 0
                 job.saves_inside = _is_inside(job, save, done)
                 if job.saves_inside or job.refine:
                     copy(floats_at(job.work), floats_at(job.before), carried(job) * job.stride)
-                draw(job, done - 1, h)
+                draw(job, h)
                 step_from(job, t)
                 while job.saves_inside and _is_inside(job, save, done):
                     call(job.save_between, (job, save))
@@ -97,7 +100,7 @@ def run_paths(job: Job) -> None:
             if job.stopped_at_rows and live:
                 live = _count_live(job)
 
-            end = job.t1 if done == job.steps else job.t0 + done * job.h
+            end = job.t1 if done == job.steps else job.origin + (job.since_origin + done) * job.h
             while save < job.saves and (save_steps[save] if job.save_steps else save) == done:
                 record(job, save, end)
                 save += 1

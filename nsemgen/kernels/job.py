@@ -20,29 +20,31 @@ SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in
 _FIELDS = (
     # The layout: the first row of each group, and how many it has.
     *(f"{group}_{part}" for group in Rows._fields for part in ("row", "rows")),
-    "stride", "channels",
+    "stride", "channels", "shares_quads",
     # The addresses of tables: the stages; where each section's begin; the kernels that they call; and for each
     # stream that a step draws from, its offset and its number of normals.
     "stages", "sections", "kernels", "streams", "stream_count",
     # The addresses of the driver's own kernels.
     "fill_normals", "save_between", "refine", "try_steps",
     # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
-    "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions",
+    "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions", "save_depth",
+    "origin", "since_origin", "steps_before", "stopped_before",
     # What to run. Arrays are given by address, with 0 for what is not wanted.
     "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
     # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
     "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts", "unresolved",
     # Working memory.
     "work", "side", "before", "spare", "ahead", "unused", "walkers", "walker_bytes", "walking", "active",
+    "midpoints",
     # Written as the job runs. Another thread may read `path_steps` and set `cancelled`. The job sets that itself
     # once its trials have used up its `patience`.
     "exits", "nonfinite", "first_nonfinite", "live_steps", "extra_steps", "spoilt", "path_steps", "cancelled",
     "patience",
     # The block and the step in hand.
     "block_start", "lanes", "ahead_start", "ahead_end", "step", "step_time", "step_length", "saves_inside",
-    "walking_count",
+    "walking_count", "leaf", "known_levels",
 )  # fmt: skip
-_TYPES = dict.fromkeys(("t0", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length"), "f8") | {
+_TYPES = dict.fromkeys(("t0", "origin", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length"), "f8") | {
     "seed": "u8"
 }
 JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)

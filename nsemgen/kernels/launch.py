@@ -8,7 +8,7 @@ import numpy as np
 
 from nsemgen.kernels.job import AHEAD_QUADS, JOB_DTYPE, NARROW, SPARE_ROWS
 from nsemgen.kernels.layout import MOST_LANES, Kernel, Layout
-from nsemgen.kernels.streams import OFFSETS
+from nsemgen.kernels.streams import BRIDGE_DEPTH, OFFSETS
 from nsemgen.kernels.walkers import walker_bytes
 
 RUN_PATHS = Kernel("nsemgen.kernels.driver", "run_paths")
@@ -57,6 +57,7 @@ class Machine:
             **{f"{group}_rows": span.size for group, span in layout.rows._asdict().items()},
             stride=layout.stride,
             channels=layout.draws[0],
+            shares_quads=layout.coarse_bridge and layout.draws[0] == 1,
             stream_count=len(streams),
             fill_normals=compiled(FILL_NORMALS).address,
             refine=compiled(REFINE).address if layout.refines else 0,
@@ -69,6 +70,7 @@ class Machine:
             "work": block,
             "side": block,
             "before": sum(layout.rows.states) * layout.stride,
+            "midpoints": (BRIDGE_DEPTH + 1) * layout.draws[0] * layout.stride,
             "spare": SPARE_ROWS * MOST_LANES,
             "ahead": 4 * NARROW * AHEAD_QUADS,
             "unused": 4 * len(streams) * layout.stride,

@@ -76,6 +76,8 @@ class Layout(NamedTuple):
     draws: tuple[int, ...]  # how many normals a step takes from each stream
     kernels: tuple[Kernel, ...]  # those that the stages call
     cost: int  # roughly, the instructions in a step
+    # Whether a saved time takes fewer levels of the bridge, and with one channel four paths share a counter there.
+    coarse_bridge: bool
 
     @property
     def outputs(self) -> int:

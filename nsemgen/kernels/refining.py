@@ -26,6 +26,7 @@ from nsemgen.kernels.walkers import (
     Walker,
     by_channel,
     by_state,
+    use_levels,
     walker_of,
 )
 
@@ -50,7 +51,8 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
     walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth, walker.most_levels, walker.draws = BRIDGE_DEPTH, BRIDGE_DEPTH + 1, 0
+    walker.most_depth, walker.draws = BRIDGE_DEPTH, 0
+    use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):
         by_channel(job, walker, AT_START)[channel] = 0.0
     for k in range(job.states_rows):

@@ -8,6 +8,7 @@ from itertools import accumulate
 
 STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
 BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
+COARSE_DEPTH = 8  # the same for a scheme with a coarse bridge, as long as no two saved times are that close
 
 # Each source, with how many streams it takes.
 SOURCES = {

@@ -35,30 +35,44 @@ _ROOT_LENGTHS: Any = np.sqrt(0.5 ** np.arange(BRIDGE_DEPTH + 1))
 
 
 @inlined
-def midpoint_weight(position: float, level: int) -> float:
+def midpoint_weight(position: float, level: int, last: int) -> float:
     """How much a cell's midpoint moves the path at a position in the cell. The last level stands for all the finer."""
-    if level == BRIDGE_DEPTH:
+    if level == last:
         return _ROOT_LENGTHS[level] * sqrt(position * (1.0 - position))
     return _ROOT_LENGTHS[level] * fast_minimum(position, 1.0 - position)
+
+
+@inlined
+def shared_levels(leaf: int, other: int) -> int:
+    """How many cells hold both of two leaves."""
+    return int(BRIDGE_DEPTH + 1 - 64 + leading_zeros(leaf ^ other))
+
+
+@inlined
+def leaf_and_levels(place: float) -> tuple[int, int]:
+    """The finest cell that holds a place, and how many levels move the path there."""
+    cell = np.int64(place * _LEAVES)
+    return int(_LEAVES + cell), BRIDGE_DEPTH - trailing_zeros(cell) if cell == place * _LEAVES else BRIDGE_DEPTH + 1
 
 
 @inlined
 def _draw_requested(job: Job, count: int) -> None:
     """Draw the midpoints that were asked for, and store each where its request says."""
     counters, places, quad = job.spare, integers_at(job.spare + 8 * MOST_LANES), spare_row(job, np.int64(1))
+    members = integers_at(address_of(spare_row(job, np.int64(5))))
     for channel in range(job.channels):
-        number = job.step * job.channels + channel
+        number = 4 * job.step if job.shares_quads else job.step * job.channels + channel
         if channel == 0 or number & 3 == 0:
             call(job.fill_normals, (quad, MOST_LANES, count, job.seed, counters, number >> 2, CHOSEN_PATHS))
-        normals = offset(quad, (number & 3) * MOST_LANES)
         for k in range(count):
-            floats_at(places[k])[channel] = normals[k]
+            floats_at(places[k])[channel] = quad[((number & 3) + members[k]) * MOST_LANES + k]
 
 
 @inlined
 def _draw_midpoints(job: Job, count: int) -> None:
     """See that each walker has the normal of every cell that holds its target."""
     counters, places, requests = integers_at(job.spare), integers_at(job.spare + 8 * MOST_LANES), np.int64(0)
+    members = integers_at(address_of(spare_row(job, np.int64(5))))
     for k in range(count + 1):
         if k == count or requests + BRIDGE_DEPTH >= MOST_LANES:
             if requests:
@@ -70,14 +84,16 @@ def _draw_midpoints(job: Job, count: int) -> None:
         walker.levels = 0
         if not 0.0 < walker.target < 1.0:
             continue
-        cell = np.int64(walker.target * _LEAVES)
-        leaf, needed, known = _LEAVES + cell, BRIDGE_DEPTH + 1, walker.known_levels
-        if cell == walker.target * _LEAVES:
-            needed = BRIDGE_DEPTH - trailing_zeros(cell)
-        known = min(known, BRIDGE_DEPTH + 1 - 64 + leading_zeros(leaf ^ walker.leaf))
+        leaf, needed = leaf_and_levels(walker.target)
+        known = min(walker.known_levels, shared_levels(leaf, walker.leaf))
         walker.levels = min(needed, walker.most_levels)
         for level in range(known, walker.levels):
-            counters[requests] = walker.identity + BRIDGE + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
+            members[requests] = walker.identity & 3 if job.shares_quads else 0
+            counters[requests] = (
+                (walker.identity >> 2 * job.shares_quads)
+                + BRIDGE
+                + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
+            )
             places[requests] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
             requests += 1
         walker.leaf, walker.known_levels = leaf, max(known, walker.levels)
@@ -93,7 +109,7 @@ def _put_normals(job: Job, walker: Walker, k: int) -> None:
         total, position = walker.target * whole[channel * stride + walker.lane], walker.target
         midpoints = offset(by_channel(job, walker, FIRST_LEVEL), channel)
         for level in range(walker.levels):
-            total += midpoint_weight(position, level) * midpoints[level * channels]
+            total += midpoint_weight(position, level, walker.last_level) * midpoints[level * channels]
             position = 2.0 * position - floor(2.0 * position)
         target[channel] = total
         normals[channel * stride + k] = (total - start[channel]) / root if root else 0.0

@@ -28,8 +28,8 @@ WALKER_DTYPE: Any = np.dtype(
         *((name, "f8") for name in ("cut", "cut_time")),
         *((name, "i8") for name in ("depth", "most_depth", "steps", "hopeless", "doubted")),
         # The bridge: the leaf whose ancestors' normals are at hand, how many are, and how many a trial
-        # uses and may use.
-        *((name, "i8") for name in ("leaf", "known_levels", "levels", "most_levels")),
+        # uses and may use. The last level stands for all the finer ones.
+        *((name, "i8") for name in ("leaf", "known_levels", "levels", "most_levels", "last_level")),
         # The search: which cell of which level it is in, how many numbers it drew, and distances to the barrier
         # at that cell's left end and at the right ends of the cells that hold it.
         *((name, "i8") for name in ("cell", "level", "draws")),
@@ -70,3 +70,9 @@ def by_channel(job: Job, walker: Walker, vector: int) -> Row:
 def by_state(job: Job, walker: Walker, vector: int) -> Row:
     """One of a walker's vectors over the states."""
     return offset(by_channel(job, walker, np.int64(_CHANNEL_VECTORS)), vector * job.states_rows)
+
+
+@inlined
+def use_levels(walker: Walker, last: int) -> None:
+    """Have the walker's trials use the bridge down to this level."""
+    walker.most_levels, walker.last_level = last + 1, last

@@ -53,6 +53,8 @@ class Solution:
     stopped: Stopped
     substeps: float = 1.0
     unresolved: float = 0.0
+    _steps_before: int = 0  # the steps of the runs that this one went on from
+    _origin: tuple[float, int] | None = None  # where its grid began and how many steps before its start, if earlier
     _kept: np.ndarray | None = None  # (times, outputs, paths)
     _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
     _stop_times: np.ndarray | None = None

@@ -44,6 +44,8 @@ def _header(run: Solution) -> str:
             # A parameter with a value for each path is null here, and an array in the file.
             "params": {name: None if np.ndim(value) else value for name, value in run.params.items()},
             "t_span": run.t_span,
+            "steps_before": run._steps_before,
+            "origin": run._origin,
             "stopped": [None if np.isnan(value) else value for value in run.stopped],
             "fitted_steps": run.fitted_steps,
             **{name: getattr(run, name) for name in _LATER},
@@ -125,6 +127,8 @@ def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
         "observe": {name: from_tree(tree) for name, tree in header["observe"].items()},
         "stop": header["stop"] and from_tree(header["stop"]),
         "params": {name: arrays[f"param_{k}"] if value is None else value for k, (name, value) in params},
+        "_steps_before": int(header.get("steps_before", 0)),
+        "_origin": header.get("origin") and tuple(header["origin"]),
         "t_span": tuple(header["t_span"]),
         "stopped": Stopped(*(np.nan if value is None else value for value in header["stopped"])),
         "counters": {"fitted_steps": header["fitted_steps"]},

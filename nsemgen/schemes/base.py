@@ -67,6 +67,7 @@ class Scheme(ABC):
         lands: Whether it puts paths exactly on the faces that square-root noise can reach.
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
+        coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
         given: The options that were given.
@@ -82,6 +83,7 @@ class Scheme(ABC):
     confines: ClassVar[bool] = False
     lands: ClassVar[bool] = False
     repeats_increments: ClassVar[bool] = False
+    coarse_bridge: ClassVar[bool] = False
     adapts: bool = False
     counters: ClassVar[tuple[str, ...]] = ()
 
@@ -168,6 +170,7 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
         confined=scheme.confines,
         lands=scheme.lands,
         adapts=scheme.adapts,
+        coarse_bridge=scheme.coarse_bridge,
     )
 
 

@@ -65,7 +65,7 @@ class Auditor:
         grid = batch.grid
         is_timed = self._system.depends_on_time
         if batch.increments is not None or not (
-            self._coupled or is_timed or (also_apart and grid.steps >= _LEAST_STEPS_APART)
+            self._coupled or is_timed or ((also_apart or batch.layout.stops) and grid.steps >= _LEAST_STEPS_APART)
         ):
             return None
         starts, values = (

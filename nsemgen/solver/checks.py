@@ -83,13 +83,13 @@ class StartChecks:
             if any(True for _ in fragile_parts(expr))
         ]
 
-    def check(self, starts: np.ndarray, values: Values, t0: float) -> None:
+    def check(self, starts: np.ndarray, values: Values, t0: float, only_the_box: bool = False) -> None:
         """Refuse a start outside the box, or one at which f or g has no finite value."""
         system = self.system
         outside = (starts < self._fixed_box[0]) | (starts > self._fixed_box[1])
         for i in {*system.moving_bounds, *(np.flatnonzero(outside.any(axis=0)) if outside.any() else ())}:
             check_inside(self.names[i], starts[:, i], *(evaluate(bound, values) for bound in system.float_bounds[i]))
-        if self._fragile:
+        if self._fragile and not only_the_box:
             columns = starts[0] if len(starts) == 1 else starts.T
             point = {**values, **dict(zip(system.states, columns, strict=True)), system.time: np.float64(t0)}
             for name, expr in self._fragile:

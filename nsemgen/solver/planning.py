@@ -23,12 +23,14 @@ from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.sde import default_values
 from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS
+from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.solver.audit import Auditor
 from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
+from nsemgen.solver.resuming import resume
 
 _MOST_THREADS = 4096
 _DEFAULT_STEPS = 100
@@ -92,32 +94,42 @@ class Planner:
             check_executor(request.executor)
         system, layout, reducers = self.guard.system, self.generated.layout, KEEPS[request.keep]
         grid = self.grid(request)
-        starts = read_starts(request.x0, self.names, request.paths)
+        overrides, seed, stop_times = read_params(request.params, self.outputs.parameters), request.seed, None
+        if goes_on := isinstance(request.x0, Solution):
+            starts, stop_times, params, old_seed, grid = resume(
+                request.x0, self.guard.sde, self.names, grid, layout.stops
+            )
+            known = self.outputs.parameters
+            overrides = read_params({name: params[name] for name in params.keys() & known.keys()}, known) | overrides
+            seed = old_seed if seed is None else seed
+        else:
+            starts = read_starts(request.x0, self.names, request.paths)
         increments = read_increments(request.dW, grid, system.channels)
-        overrides = read_params(request.params, self.outputs.parameters)
 
-        lengths = {"x0": len(starts)} if len(starts) > 1 else {}
+        lengths = {"x0": len(starts)} if len(starts) > 1 or goes_on else {}
         lengths |= {} if increments is None else {"dW": len(increments)}
         lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
         paths = count_paths(request.paths, lengths)
         run, values = self.values(overrides)
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
         check_tables(self.outputs.readings, system.time, run.values, grid)
-        self._starts.check(starts, run.values, grid.t0)
+        if not goes_on or self.guard.scheme.confines:  # under another scheme, paths that have left the box go on too
+            self._starts.check(starts, run.values, grid.t0, only_the_box=goes_on)
         if grid.t0 < 0 and system.depends_on_time and system.faces:
             warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
 
-        repeats = request.seed is None and increments is not None and self.guard.scheme.repeats_increments
+        repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
             machine=partial(loading.machine, self.generated.source),
             layout=layout,
             grid=grid,
             partition=partition_for(layout, paths, grid.steps),
-            seed=SEED_FROM_INCREMENTS if repeats else read_seed(request.seed),
+            seed=SEED_FROM_INCREMENTS if repeats else read_seed(seed),
             paths=paths,
             starts=starts,
             values=values,
             increments=increments,
             reducers=reducers,
+            stop_times=stop_times,
         )
         return Plan(batch, run, self.outputs, self._auditor, threads, request.executor, request.progress)

@@ -10,12 +10,14 @@ from typing import Any
 import sympy as sp
 from numpy.typing import ArrayLike
 
+from nsemgen.results.solution import Solution
+
 
 @dataclass(slots=True, kw_only=True)
 class Request:
     """The arguments of `Solver.solve`, which documents them. Nothing here has been checked."""
 
-    x0: ArrayLike | Mapping[str | sp.Symbol, ArrayLike]
+    x0: ArrayLike | Mapping[str | sp.Symbol, ArrayLike] | Solution
     t_span: tuple[float, float]
     h: float | None = None
     paths: int = 1

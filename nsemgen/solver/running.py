@@ -62,6 +62,8 @@ def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
         substeps=taken / tally.live_steps if tally.live_steps else 1.0,
         unresolved=tally.unresolved_share,
         stopped=stopped,
+        _steps_before=grid.steps_before,
+        _origin=None if grid.origin is None else (grid.origin, grid.since_origin),
         _kept=kept.outputs,
         _reduced=tally.reduced,
         _stop_times=kept.stop_times,

@@ -115,7 +115,7 @@ class Solver:
         """Simulate paths. Path number p depends only on the model, the seed, p and the grid.
 
         Args:
-            x0: A number, a sequence, a dict, or an array (paths, n).
+            x0: A number, a sequence, a dict, an array (paths, n), or a `Solution` to go on from.
             t_span: The start and the end.
             h: The step. The last is shortened to land on the end. By default a hundredth of `t_span`, under a
                 scheme that splits its steps.

@@ -35,7 +35,8 @@ def run_sweep(planner: Planner, values: Mapping[Any, Any], request: Request) -> 
     saves = planner.grid(request).saves
     check_fits(len(Moments.statistics) * math.prod(map(len, axes.values())), saves, planner.generated.layout.outputs)
 
-    shared = replace(request, seed=read_seed(request.seed), progress=False)
+    seed = request.x0.seed if request.seed is None and isinstance(request.x0, Solution) else read_seed(request.seed)
+    shared = replace(request, seed=seed, progress=False)
     plans = [
         planner.plan(replace(shared, params=fixed | dict(zip(axes, point, strict=True))))
         for point in itertools.product(*axes.values())

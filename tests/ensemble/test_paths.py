@@ -182,3 +182,16 @@ def test_ctrl_c_ends_one_endless_path():
             assert b"KeyboardInterrupt" in process.communicate(timeout=60)[1]
         finally:
             process.kill()
+
+
+def test_many_times_in_a_step_have_the_roughness_of_a_true_path():
+    solver = ng.compile(scalar("(0.04 - x)/2 dt + sqrt(x) dW", POSITIVE))
+    x = solver.solve(0.04, (0, 1), h=0.01, paths=20_000, seed=1, save_at=np.linspace(0, 1, 1000))["x"]
+    squares = (np.diff(x) ** 2).sum(axis=1)
+    assert_mean(squares, 0.04, errors=2, bias=0.03 * 0.04)
+    assert_mean(squares - x.mean(axis=1), 0, errors=2, bias=0.03 * 0.04)  # the same, with far less sampling error
+
+
+def test_crowded_times_lie_on_one_brownian_path_too():
+    W = ng.compile(scalar("dW")).solve(0, (0, 1), h=1, paths=400, seed=1, save_at=np.linspace(0, 1, 3000))["x"]
+    assert_mean((np.diff(W) ** 2).sum(axis=1), 1)

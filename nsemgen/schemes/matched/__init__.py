@@ -40,7 +40,7 @@ class Matched(Scheme):
     strong_order = 1.0
     weak_order = 2.0
     options = ("adapt", "tolerance")
-    confines = lands = repeats_increments = True
+    confines = lands = repeats_increments = coarse_bridge = True
     counters = ("fitted_steps",)
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:

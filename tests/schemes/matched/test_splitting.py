@@ -40,8 +40,10 @@ def test_a_path_is_the_same_whatever_the_threads_batches_saves_and_executor(stop
 
 
 def test_splits_cuts_and_saved_times_lie_on_one_brownian_path():
-    whole = ng.compile(free("dv = dW1; dB = dW2; dA = 0 dt"), "em")
-    np.testing.assert_allclose(solve()["B"], solve(whole)["B"], atol=1e-12)
+    whole, crowded = ng.compile(free("dv = dW1; dB = dW2; dA = 0 dt")), [*TIMES[:-1], 0.99001, 1]
+    np.testing.assert_allclose(solve(save_at=crowded)["B"], solve(whole, save_at=crowded)["B"], atol=1e-12)
+    # Times that are further apart take the bridge only so far, but as far as a step was split or cut.
+    assert np.abs(solve()["B"] - solve(whole)["B"]).max() < 0.1
 
 
 def test_the_same_increments_with_no_seed_give_the_same_path():

@@ -1,0 +1,73 @@
+"""A solution as the start of a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nsemgen.ensemble.grid import Grid, count_steps, make_grid, time_slack
+from nsemgen.errors import ModelError
+from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
+from nsemgen.model.sde import SDE
+from nsemgen.results.solution import Solution
+
+
+class Resumed(NamedTuple):
+    """What a run takes over from an earlier one."""
+
+    starts: np.ndarray
+    stop_times: np.ndarray | None  # None if no path has stopped
+    params: dict[str, Any]
+    seed: int | None
+    grid: Grid
+
+
+def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops: bool) -> Resumed:
+    """Check that paths can go on from a solution's end, and place the new grid after its steps."""
+    start, end = earlier.t_span
+    slack = time_slack(start, end, earlier.h)
+    if earlier.keep != "paths":
+        raise ModelError('A run can go on only from paths, and this solution kept statistics. Solve with keep="paths".')
+    if abs(earlier.t[-1] - end) > slack:
+        raise ModelError(
+            f"This solution ran to t = {end:g}, but saved nothing after {earlier.t[-1]:g}. Add its end to save_at."
+        )
+    if abs(grid.t0 - end) > slack:
+        raise ModelError(f"This solution ends at t = {end:.15g}, so t_span must start there, not at {grid.t0:.15g}.")
+    if missing := [name for name in names if name not in (x.name for x in earlier.sde.state)]:
+        raise ModelError(f"This solution has no state {missing[0]!r} to go on from.")
+    stopped = not np.isnan(earlier.stop_time).all()
+    if stopped and not stops:
+        raise ModelError("Some paths of this solution have stopped, and must stay so. Compile with its stop condition.")
+
+    steps, last_h = count_steps(start, end, earlier.h)
+    origin, since = earlier._origin or (start, 0)
+    grid = replace(grid, steps_before=earlier._steps_before + steps)
+    if last_h == earlier.h == grid.h:
+        grid = _on_one_grid(grid, origin, since + steps)
+    return Resumed(
+        starts=np.stack([earlier[name][:, -1] for name in names], axis=1),
+        stop_times=np.array(earlier.stop_time) if stopped else None,
+        params=dict(earlier.params) if earlier.sde == sde else {},
+        seed=None if earlier.seed == SEED_FROM_INCREMENTS else earlier.seed,
+        grid=grid,
+    )
+
+
+def _on_one_grid(grid: Grid, origin: float, since: int) -> Grid:
+    """Count times from where the grid began, so that they round as they would in one long run."""
+    whole = make_grid((origin, grid.t1), grid.h, grid.save_at)
+    if whole.steps != since + grid.steps:
+        return grid
+    save_steps = None if whole.save_steps is None else np.maximum(whole.save_steps - since, 0)
+    return replace(
+        grid,
+        origin=origin,
+        since_origin=since,
+        last_h=whole.last_h,
+        save_steps=save_steps,
+        save_fractions=whole.save_fractions,
+    )
