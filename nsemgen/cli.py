@@ -70,7 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
     from nsemgen.reading.equations import read_number
-    from nsemgen.reading.tokens import standard_name
+    from nsemgen.reading.latex import standard_name
 
     found = {}
     for text in texts:

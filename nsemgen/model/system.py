@@ -12,6 +12,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.model.correlation import check_definite
+from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
@@ -168,7 +169,9 @@ def require_values(needed: Sequence[sp.Symbol], values: Mapping[sp.Symbol, Any],
     if missing:
         known = [symbol.name for symbol in (*system.states, *values)]
         near = suggestion(missing[0], known)
+        if parts := parts_of(missing[0], {*known, *system.symbols}.__contains__):
+            near = both_spellings(missing[0], parts)
         raise ModelError(
             f"No value for the parameter{'s' * (len(missing) > 1)} {', '.join(map(repr, missing))}. "
-            f"Give params={{{missing[0]!r}: ...}}." + (f" {near}" if near.startswith("Did") else "")
+            f"Give params={{{missing[0]!r}: ...}}." + (f" {near}" if parts or near.startswith("Did") else "")
         )

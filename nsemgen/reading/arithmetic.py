@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import sympy as sp
@@ -38,6 +38,16 @@ FUNCTIONS |= {
     "piecewise": (sp.Piecewise, 1, 32),
     "where": (lambda test, yes, no: sp.Piecewise((yes, test), (no, True)), 3, 3),
 }
+FUNCTIONS |= {
+    "gamma": (lambda u: rebuild(sp.gamma(sp.Dummy()), [u]), 1, 1),
+    "loggamma": (lambda u: rebuild(sp.loggamma(sp.Dummy()), [u]), 1, 1),
+    "digamma": (lambda u: rebuild(sp.polygamma(0, sp.Dummy()), [sp.S.Zero, u]), 1, 1),
+    "polygamma": (lambda n, u: rebuild(sp.polygamma(0, sp.Dummy()), [n, u]), 2, 2),
+    "besseli": (sp.besseli, 2, 2),
+    "besselj": (sp.besselj, 2, 2),
+    "lambertw": (sp.LambertW, 1, 2),
+}
+ALSO_PARAMETERS = {"gamma"}  # these name a function only where they touch its bracket
 
 
 class Arithmetic:
@@ -63,11 +73,28 @@ class Arithmetic:
             raise token.error("This power is past the limit of double precision, about 1e±308.")
         return self.apply(token, sp.Pow, base, exponent)
 
+    def substituted(self, token: Token, expr: sp.Expr, values: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
+        """`expr` with values put in, one operation at a time, so that each meets the limits."""
+        done: dict[sp.Basic, sp.Basic] = dict(values)
+
+        def visit(node: sp.Basic) -> sp.Basic:
+            if node not in done:
+                args = [visit(arg) for arg in node.args]
+                if all(new is old for new, old in zip(args, node.args, strict=True)):
+                    done[node] = node
+                elif node.is_Pow:
+                    done[node] = self.power(token, *args)
+                else:
+                    done[node] = self.apply(token, lambda: rebuild(node, args))
+            return done[node]
+
+        return visit(expr)
+
     def apply(self, token: Token, operation: Callable[..., sp.Basic], *operands: Any) -> sp.Basic:
         """The result of an operation, or an error that points at `token`."""
         try:
             result = operation(*operands)
-        except (TypeError, ValueError, ZeroDivisionError) as error:
+        except (TypeError, ValueError, ArithmeticError) as error:
             raise token.error(f"This has no real value: {error}.") from None
         depth, size = measure(result, self._measured)
         if depth > MOST_NESTING or size > MOST_NODES:

@@ -4,16 +4,19 @@ from __future__ import annotations
 
 import codecs
 import re
-import tomllib
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
+import tomli
+
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
+from nsemgen.reading import commands
 from nsemgen.reading.equations import KEYWORDS, read_equations, read_number
-from nsemgen.reading.tokens import Token, standard_name
+from nsemgen.reading.latex import standard_name
+from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.table import table
 
 T = TypeVar("T")
@@ -31,7 +34,13 @@ _MARKS = (
 )
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")
-_BARE_KEY = re.compile(r"(^|[{,])(\s*)([\w']*[^\W\x00-\x7f][\w']*)(\s*=)")
+# What TOML is made of: strings with escapes, strings without, comments, and keys without quotes.
+_PIECE = re.compile(
+    r'(?P<basic>"""(?:[^"\\]++|\\.|"(?!""))*+"{0,5}|"(?:[^"\\\n]++|\\.)*+"?)'
+    r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+|(?P<key>\w[\w']*+(?=[ \t]*+=))|\w++",
+    re.DOTALL,
+)
+_ESCAPE = re.compile(r'\\(?:[btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 
 
 @dataclass(frozen=True)
@@ -140,18 +149,33 @@ def _decode(data: bytes) -> str:
     raise ModelError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
+def _with_latex_kept(line: str) -> str:
+    r"""A line of a TOML string in double quotes, with the backslashes of LaTeX escaped: \theta is not a tab."""
+
+    def mend(match: re.Match[str]) -> str:
+        word = match[1]
+        is_escape = word not in commands.KNOWN and _ESCAPE.match(line, match.start()) is not None
+        return match[0] if is_escape else "\\" + match[0]
+
+    # A backslash that ends a line joins two in TOML. Here the next says for itself whether it goes on.
+    return re.sub(r"\\([a-zA-Z]+|.|$)", mend, line)
+
+
+def _mended(lines: list[str]) -> list[str]:
+    """TOML wants quotes round a key such as σ, and would misread LaTeX. People expect neither."""
+
+    def mend(match: re.Match[str]) -> str:
+        if match["key"]:
+            return match["key"] if match["key"].isascii() else f'"{match["key"]}"'
+        return "\n".join(map(_with_latex_kept, match[0].split("\n"))) if match["basic"] else match[0]
+
+    return _PIECE.sub(mend, "\n".join(lines)).split("\n")
+
+
 def _parse(lines: list[str]) -> dict[str, Any]:
-    # TOML wants quotes round a key such as σ, and would read the \t of \theta as a tab. People expect neither.
-    mended, in_text = [], False
-    for line in lines:
-        quotes = line.count('"""') + line.count("'''")
-        if in_text or quotes or line.lstrip().startswith("equations"):
-            mended.append(re.sub(r"\\+(?=[a-zA-Z]{2})(?!nd|u[0-9a-fA-F]{4})|\\\s*$", "", line))
-        else:
-            mended.append(_BARE_KEY.sub(r'\1\2"\3"\4', line) if len(line) < 10_000 and not line.isascii() else line)
-        in_text ^= quotes % 2 == 1
+    mended = _mended(lines)
     try:
-        return tomllib.loads("\n".join(mended))
+        return tomli.loads("\n".join(mended))
     except (RecursionError, ValueError) as error:
         if isinstance(error, RecursionError):
             raise ModelError("Brackets nest deeper than the limit of a few hundred.") from None

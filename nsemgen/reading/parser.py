@@ -1,253 +1,229 @@
-"""A recursive-descent parser for one side of an equation. Nothing in the text is ever evaluated."""
+"""What a name means where it stands: a differential, a call, or a factor."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
+import re
+from typing import Any
 
 import sympy as sp
 
 from nsemgen.errors import suggestion
-from nsemgen.reading.arithmetic import FUNCTIONS, Arithmetic
-from nsemgen.reading.tokens import CLOSERS, MOST_BRACKETS, Token
+from nsemgen.reading.arithmetic import ALSO_PARAMETERS, FUNCTIONS
+from nsemgen.reading.grammar import Expressions, Term
+from nsemgen.reading.scope import PI
+from nsemgen.reading.tokens import CLOSERS, Token
 
-_RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
-_CONNECTIVES = ("and", "or")
-
-
-@dataclass(frozen=True)
-class Term:
-    """A coefficient times `dt`, a channel, or neither (None)."""
-
-    differential: str | None
-    coefficient: sp.Expr
-    token: Token
+_CALL_BRACKETS = ("(", "[", "{")
 
 
-class Scope(Protocol):
-    """What the parser needs to know about names."""
+class Parser(Expressions):
+    """Reads a sum of `Term`s. With `is_rate`, the equation is written as dx/dt, and ξ_t is noise."""
 
-    arithmetic: Arithmetic
-    tables: dict[str, sp.Lambda]
-
-    def differential(self, token: Token) -> str | None:
-        """`dt` or the channel that a name stands for, if it does."""
-
-    def is_declared(self, name: str) -> bool:
-        """Whether a name is a state, time, a shorthand or a parameter with a value."""
-
-    def value(self, token: Token) -> sp.Expr:
-        """What a name stands for."""
-
-
-class Parser:
-    """Reads a sum of `Term`s. `before` is the token to point at if there are none."""
-
-    def __init__(self, tokens: Sequence[Token], before: Token, scope: Scope) -> None:
-        last = tokens[-1] if tokens else before
-        self.tokens = [*tokens, replace(last, kind="end", text="", start=last.end)]
-        self.scope, self.apply = scope, scope.arithmetic.apply
-        self.position = self.depth = self.bars = 0
-
-    def parse(self) -> list[Term]:
-        """All the tokens, as terms."""
-        terms = self._sum()
-        self._expect("")
-        return terms
-
-    def plain(self, terms: list[Term]) -> sp.Expr:
-        """The sum of terms that may hold no differential."""
-        for term in terms:
-            if term.differential:
-                raise term.token.error(
-                    f"{term.differential} may only multiply a term of a state's equation. "
-                    "It cannot be squared, divided by, or put in a function or a shorthand."
-                )
-        if len(terms) == 1:
-            return terms[0].coefficient
-        return self.apply(terms[0].token, sp.Add, *(term.coefficient for term in terms))
-
-    @property
-    def _next(self) -> Token:
-        return self.tokens[self.position]
-
-    def _take(self, *texts: str) -> Token | None:
-        if self._next.text not in texts:
-            return None
-        self.position += 1
-        return self.tokens[self.position - 1]
-
-    def _expect(self, text: str) -> None:
-        token = self._next
-        if not self._take(text):
-            wanted = repr(text) if text else "an operator"
-            advice = " Write a decimal with a point, as 0.5, not a comma." if token.text == "," else ""
-            raise token.error(f"Expected {wanted}, but found {repr(token.text) if token.text else 'the end'}.{advice}")
-
-    @contextmanager
-    def _nested(self) -> Iterator[None]:
-        self.depth += 1
-        if self.depth > MOST_BRACKETS:
-            raise self._next.error(f"This nests deeper than the limit of {MOST_BRACKETS}.")
-        yield
-        self.depth -= 1
-
-    def _sum(self) -> list[Term]:
-        terms = self._product()
-        while self._next.text in ("+", "-"):
-            terms += self._product()
-        return terms
-
-    def _product(self) -> list[Term]:
-        first = self._next
-        factors, divided = [self._signed()], False
-        while True:
-            token = self._next
-            if self._take("/"):
-                factors.append([Term(None, self.apply(token, sp.Pow, self.plain(self._signed()), -1), token)])
-                divided = True
-            elif self._take("*", "∘"):
-                factors.append(self._signed())
-                divided = False
-            elif self._starts_factor(token):
-                if token.kind == "number":
-                    raise token.error("Expected an operator before this number.")
-                factors.append(self._signed())
-                if divided and not all(term.differential for term in factors[-1]):
-                    raise token.error("This may be above or below the line. Write a/(b*c) or a/b*c.")
-            else:
-                return self._multiply(factors, first)
-
-    def _starts_factor(self, token: Token) -> bool:
-        if token.kind in ("name", "number"):
-            return token.text not in _CONNECTIVES
-        return token.text in (*CLOSERS, "√") or (token.text == "|" and not self.bars)
-
-    def _multiply(self, factors: list[list[Term]], first: Token) -> list[Term]:
-        if len(factors) == 1:
-            return factors[0]
-        carriers = [factor for factor in factors if any(term.differential for term in factor)]
-        if len(carriers) > 1:
-            raise carriers[1][0].token.error("A term takes one dt or dW, and this has two. Is a + missing?")
-        others = [self.plain(factor) for factor in factors if not carriers or factor is not carriers[0]]
-        return [
-            replace(term, coefficient=self.apply(first, sp.Mul, *others, term.coefficient))
-            for term in (carriers[0] if carriers else [Term(None, sp.S.One, first)])
-        ]
-
-    def _signed(self) -> list[Term]:
-        negative = False
-        while sign := self._take("+", "-"):
-            negative ^= sign.text == "-"
-        terms = self._power()
-        return [replace(term, coefficient=-term.coefficient) for term in terms] if negative else terms
-
-    def _power(self) -> list[Term]:
-        first = self._next
-        is_euler = first.text == "e" and self.tokens[self.position + 1].text == "^" and not self.scope.is_declared("e")
-        base = [Term(None, sp.E, first)] if is_euler and self._take("e") else self._primary()
-        token = self._next
-        if token.kind == "raised":
-            self.position += 1
-            digits = token.text[token.text[0] in "+-" :]
-            if not digits.isdigit() or len(digits) > 9:
-                raise token.error("This raised number cannot be read.")
-            exponent = sp.Integer(int(token.text))
-        elif self._take("^"):
-            with self._nested():
-                exponent = self.plain(self._signed())
-            self._refuse_run_on("exponent", "a^(2*x) or a^2*x")
-        else:
-            return base
-        if is_euler:
-            return [Term(None, self.apply(token, FUNCTIONS["exp"][0], exponent), first)]
-        return [Term(None, self.scope.arithmetic.power(token, self.plain(base), exponent), first)]
-
-    def _refuse_run_on(self, what: str, forms: str) -> None:
-        """√2x and e^2x have two readings."""
-        last, token = self.tokens[self.position - 1], self._next
-        if (
-            last.kind == "number"
-            and token.kind == "name"
-            and last.touches(token)
-            and not self.scope.differential(token)
-        ):
-            raise token.error(f"This may be inside or outside the {what}. Write {forms}.")
-
-    def _primary(self) -> list[Term]:
-        token = self._next
-        if token.kind not in ("number", "name") and token.text not in (*CLOSERS, "√", "|"):
-            raise token.error(
-                f"Expected a number, a name or a bracket, but found {repr(token.text) if token.text else 'the end'}."
-            )
-        self.position += 1
-        if token.kind == "number":
-            return [Term(None, self.scope.arithmetic.number(token), token)]
-        if token.kind == "name":
-            return self._name(token)
-        with self._nested():
-            if token.text == "√":
-                radicand = self.plain(self._power())
-                self._refuse_run_on("root", "√(2*x) or √2*x")
-                return [Term(None, self.apply(token, sp.sqrt, radicand), token)]
-            outer_bars, self.bars = self.bars, int(token.text == "|")
-            terms = self._sum()
-            self.bars = outer_bars
-            self._expect(CLOSERS.get(token.text, "|"))
-            return [Term(None, self.apply(token, sp.Abs, self.plain(terms)), token)] if token.text == "|" else terms
+    is_rate = False
 
     def _name(self, token: Token) -> list[Term]:
-        name, following = token.text, [later.text for later in self.tokens[self.position : self.position + 3]]
-        if differential := self.scope.differential(token):
-            self.position += 3 * (following == ["(", "t", ")"] and differential != "dt")
-            return [Term(differential, sp.S.One, token)]
-        if not self.scope.is_declared(name):
-            is_function = name in self.scope.tables or name.lower() in FUNCTIONS
-            if is_function and following[0] in CLOSERS:
-                with self._nested():
-                    return [Term(None, self._call(token), token)]
-            if is_function and (name.islower() or name in self.scope.tables):
-                raise token.error(f"{name} is a function, so it needs brackets: {name}(...).")
-            if following[0] == "(" and token.touches(self._next) and name not in ("pi", "π"):
-                near = suggestion(name, [*FUNCTIONS, *self.scope.tables])
-                raise token.error(
-                    f"{name!r} is not a known function. For a product, write {name}*(...)."
-                    + (f" {near}" if near.startswith("Did") else "")
-                )
-        elif following == ["(", "t", ")"]:
-            raise token.error(f"{name}(t) may be {name} at time t, or a product. Write {name}, or {name}*t.")
-        return [Term(None, self.scope.value(token), token)]
+        scope, name = self.scope, token.text
+        if name == scope.change or scope.is_time_step(name):
+            return [Term(name if name == scope.change else "dt", sp.S.One, token)]
+        if scope.is_channel(token):
+            return [Term(self._channel(token), sp.S.One, token)]
+        if (white := scope.white_noise(name)) and (self._take_time() or (white[1] and self.is_rate)):
+            return [Term(scope.channels.named(white[0]), sp.S.One, token, rate=True)]
+        if white and self.is_rate:
+            raise token.error(f"{name} has no value. For white noise write {name}(t) or dW/dt; else give it a value.")
+        with self._nested():
+            value = self._declared(token) if scope.is_declared(name) else self._undeclared(token)
+        return [Term(None, value, token)]
 
-    def _call(self, token: Token) -> sp.Expr:
-        name = token.text
-        function, least, most = (
-            (self.scope.tables[name], 1, 1) if name in self.scope.tables else FUNCTIONS[name.lower()]
+    def _take_time(self) -> bool:
+        found = self._ahead(3) in (["(", "t", ")"], ["(", self.scope.time, ")"])
+        self.position += 3 * found
+        return found
+
+    def _channel(self, token: Token) -> str:
+        """dW with any label, as in dW_t^1, dW^{(2)} or dW^S(t)."""
+        mark = self._next
+        texts = self._superscript()
+        self._take_time()
+        if token.touches(self._next) and self._holds_one_number():
+            raise self._next.error("This may be a label or a factor. Write dW_2, or put the factor before dW.")
+        if texts is None:
+            return self.scope.channels.named(token.text)
+        words = [text.removesuffix("_t") for text in texts if text not in ("{", "}", "(", ")")]
+        if len(words) != 1 or not words[0].isalnum():
+            raise mark.error("Noise cannot be squared, or raised to any power. A label is a number or a name.")
+        is_label = texts[:2] == ["{", "("] and mark.typed != "**"
+        return self.scope.channels.named(token.text, words[0], mark if words == ["2"] and not is_label else None)
+
+    def _superscript(self) -> list[str] | None:
+        """The texts of a short superscript, if one comes next. Raised text counts as if in braces."""
+        mark = self._next
+        if mark.kind == "raised":
+            self.position += 1
+            return ["{", *re.findall(r"\w+|\S", mark.text), "}"]
+        if not self._take("^"):
+            return None
+        texts = self._ahead(6)
+        closer = CLOSERS.get(texts[0])
+        texts = texts[: texts.index(closer) + 1 if closer in texts else 1]
+        self.position = min(self.position + len(texts), len(self.tokens) - 1)
+        return texts
+
+    def _declared(self, token: Token) -> sp.Expr:
+        """A state, a parameter or a shorthand. A bracket after one is a factor, unless it looks like an argument."""
+        scope, name = self.scope, self.scope.plain(token.text)
+        if self._next.text != "(" or name in scope.bound:
+            return scope.value(token)
+        if name in scope.arguments and (token.touches(self._next) or self._holds_one_variable()):
+            return scope.call(token, self._arguments(token)[0])
+        value, texts = scope.value(token), self._bracketed()
+        depends_on = scope.variables_in(value)
+        is_list = texts[1::2] == [","] * (len(texts) // 2)
+        if name in scope.states and texts in (["t"], [scope.time]) and any(s.of_time for s in scope.states.values()):
+            self.position += 3
+        elif name in scope.shorthands and is_list and self._is_own_call(texts[::2], depends_on):
+            self.position += len(texts) + 2
+        else:
+            self._refuse_argument(token, texts, depends_on)
+        return value
+
+    def _refuse_argument(self, token: Token, texts: list[str], depends_on: set[str]) -> None:
+        """Refuse a bracket that may be the argument of the name before it, and not a factor."""
+        name, time = self.scope.plain(token.text), self.scope.time
+        if texts == [time]:
+            raise token.error(f"{name}(t) may be {name} at time t, or a product. Write {name}, or {name}*t.")
+        is_scaled_time = texts[-1:] == [time] and len(texts) <= 3 and not {"+", "-"} & set(texts)
+        if name in self.scope.states and (texts[:1] == [time] or is_scaled_time):
+            raise token.error(
+                f"This looks like {name} at another time, and delays are not supported. "
+                f"For a product, write {name}*(...)."
+            )
+        if name in self.scope.states and self._holds_one_number():
+            raise token.error(
+                f"{name}({texts[0]}) may be a start, or a product. Name a parameter for it, or write {texts[0]}*{name}."
+            )
+        if name != time and (self._holds_one_variable() or self._may_be_call(token, texts, depends_on)):
+            raise token.error(
+                f"This may be a call or a product. Define {name}(...) = ... for a call, or write {name}*(...)."
+            )
+
+    def _is_own_call(self, names: list[str], depends_on: set[str]) -> bool:
+        """alpha(V), where alpha was defined by a formula in V, is alpha."""
+        given = {self.scope.plain(name) for name in names}
+        return (
+            given <= {*self.scope.states, self.scope.time}
+            and bool(given & depends_on)
+            and given - {self.scope.time} <= depends_on
         )
-        closer = CLOSERS[self._next.text]
+
+    def _may_be_call(self, token: Token, texts: list[str], depends_on: set[str]) -> bool:
+        """A shorthand in V that touches a bracket in V alone."""
+        held = {self.scope.plain(text) for text in texts} & {*self.scope.states, self.scope.time}
+        is_shorthand = self.scope.plain(token.text) in self.scope.shorthands
+        return is_shorthand and token.touches(self._next) and bool(held) and held <= depends_on
+
+    def _bracketed(self) -> list[str]:
+        """The texts inside the bracket that comes next, as far as is needed to tell a call from a factor."""
+        texts, depth = self._ahead(60), 0
+        for k, text in enumerate(texts):
+            depth += (text in CLOSERS) - (text in CLOSERS.values())
+            if depth == 0:
+                return texts[1:k]
+        return texts[1:]
+
+    def _holds_one_number(self) -> bool:
+        return self._ahead(3)[::2] == ["(", ")"] and self.tokens[self.position + 1].kind == "number"
+
+    def _holds_one_variable(self) -> bool:
+        texts = self._bracketed()
+        is_state = texts[:1] and (self.scope.plain(texts[0]) in self.scope.states or texts[0] == self.scope.time)
+        return bool(is_state) and texts[1:] in ([], ["(", "t", ")"])
+
+    def _undeclared(self, token: Token) -> sp.Expr:
+        scope, name, following = self.scope, token.text, self._next
+        function = scope.function(token)
+        if function is not None and name.lower() in ALSO_PARAMETERS | {"γ"}:  # as a function it touches its bracket
+            if following.text == "{" and self._ahead(2)[1:] == ["("] and token.is_latex:
+                return self._function(token, *function)
+            if following.text != "(" or not token.touches(following):
+                function = None
+            elif name == "gamma" and "-" in self._bracketed():
+                raise token.error("This may be a call or a product. Write Gamma(...) or gamma*(...).")
+        if function is not None:
+            is_raised = following.text == "^" or following.kind == "raised"
+            if following.text in _CALL_BRACKETS or ((token.is_latex or is_raised) and name.islower()):
+                return self._function(token, *function)
+            if name.islower() or name in scope.tables:
+                raise token.error(f"{name} is a function, so it needs brackets: {name}(...).")
+        if following.text == "(" and name not in PI and (token.touches(following) or self._holds_one_variable()):
+            near = suggestion(name, [*FUNCTIONS, *scope.tables])
+            raise token.error(
+                f"{name!r} is not a known function. For a product, write {name}*(...), or give {name} a value."
+                + (f" {near}" if near.startswith("Did") and near != f"Did you mean {name!r}?" else "")
+            )
+        if following.text == "{" and (self._ahead(2)[1:] == ["("] or token.typed.startswith("\\operatorname")):
+            raise token.error(f"{name!r} is not a known function. For a product, write {name}*(...).")
+        if token.typed.startswith("\\operatorname"):
+            raise token.error(f"{name!r} is not a known function.")
+        return scope.value(token)
+
+    def _function(self, token: Token, function: Any, least: int, most: int) -> sp.Expr:
+        r"""A call: f(x), or as LaTeX allows, \sin^2 x."""
+        mark, power = self._next, None
+        if mark.kind == "raised":
+            power = self._exponent()
+        elif self._take("^"):
+            power = self.plain(self._tex_argument())
+        if power is not None and not (power.is_Integer and power > 0):
+            raise mark.error("Only a whole positive power may stand here. For an inverse, write asin and so on.")
+        if self._next.text in _CALL_BRACKETS:
+            values, tight_comma = self._arguments(token)
+            if tight_comma and len(values) > least:
+                raise tight_comma.error(
+                    "Write a decimal with a point, as 0.5. Between arguments, put a space after the comma."
+                )
+        elif token.is_latex:
+            values = [self.plain(self._power())]
+            if not self._ends_argument(self._next):
+                raise self._next.error(f"This may be inside or outside {token.typed}. Put its argument in brackets.")
+        else:
+            raise token.error(f"{token.text} is a function, so it needs brackets: {token.text}(...).")
+        if not least <= len(values) <= most:
+            wanted = str(least) if least == most else f"{least} to {most}"
+            raise token.error(f"{token.text} takes {wanted} argument{'s' * (most > 1)}, not {len(values)}.")
+        value = self.apply(token, function, *values)
+        return value if power is None else self.scope.arithmetic.power(mark, value, power)
+
+    def _ends_argument(self, token: Token) -> bool:
+        """Whether an argument with no brackets surely ends here: at a sign, a differential or the next function."""
+        if token.kind != "name":
+            return token.text != "/" and not self._starts_factor(token)
+        is_function = token.is_latex and token.text in FUNCTIONS.keys() - ALSO_PARAMETERS
+        return is_function or self._is_differential(token) or not self._starts_factor(token)
+
+    def _arguments(self, token: Token) -> tuple[list[Any], Token | None]:
+        """The arguments in the brackets that come next, and any comma that may be a decimal point."""
+        closers = [CLOSERS[self._next.text]]
         self.position += 1
-        args: list[Any] = []
-        tight_comma = None
+        inner = self._bracketed() if closers == ["}"] and self._next.text == "(" else []
+        if "," in inner and self._ahead(len(inner) + 3)[-1] == "}":
+            closers, self.position = [")", "}"], self.position + 1  # sympy writes \operatorname{f}{\left(a, b\right)}
+        values: list[Any] = []
+        name, tight_comma, outer_bars, self.bars = token.text.lower(), None, self.bars, 0
         while True:
-            if name.lower() == "piecewise":
-                args.append(self._piece())
+            if name == "piecewise":
+                values.append(self._piece())
             else:
-                args.append(self._condition() if name.lower() == "where" and not args else self.plain(self._sum()))
+                values.append(self._condition() if name == "where" and not values else self.plain(self._sum()))
             before, comma = self.tokens[self.position - 1], self._take(",")
             if comma is None:
                 break
             if before.kind == self._next.kind == "number" and before.touches(comma) and comma.touches(self._next):
                 tight_comma = comma
-        self._expect(closer)
-        if tight_comma and len(args) > least:
-            raise tight_comma.error(
-                "Write a decimal with a point, as 0.5. Between arguments, put a space after the comma."
-            )
-        if not least <= len(args) <= most:
-            wanted = str(least) if least == most else f"{least} to {most}"
-            raise token.error(f"{name} takes {wanted} argument{'s' * (most > 1)}, not {len(args)}.")
-        return self.apply(token, function, *args)
+        for closer in closers:
+            self._expect(closer)
+        self.bars = outer_bars
+        return values, tight_comma
 
     def _piece(self) -> tuple[sp.Expr, sp.Basic]:
         self._expect("(")
@@ -256,20 +232,3 @@ class Parser:
         test = sp.true if self._take("True", "true", "otherwise") else self._condition()
         self._expect(")")
         return value, test
-
-    def _condition(self) -> sp.Basic:
-        """Comparisons, which may be chained, joined by `and` and then by `or`."""
-        first, choices, tests = self._next, [], []
-        while True:
-            left = self.plain(self._sum())
-            if self._next.text not in _RELATIONS:
-                raise self._next.error("Expected a comparison: <, <=, > or >=.")
-            while relation := self._take(*_RELATIONS):
-                right = self.plain(self._sum())
-                tests.append(self.apply(relation, _RELATIONS[relation.text], left, right))
-                left = right
-            if not self._take("and"):
-                choices.append(self.apply(first, sp.And, *tests))
-                tests = []
-                if not self._take("or"):
-                    return self.apply(first, sp.Or, *choices)

@@ -73,3 +73,34 @@ def test_a_huge_or_missing_file_is_refused(tmp_path):
         file.truncate(100 * 10**6)
     with pytest.raises(ng.ModelError, match="limit of 4 MB"):
         ng.SDE.from_file(path)
+
+
+@pytest.mark.parametrize(
+    ("line", "plain"),
+    [
+        (r'equations = "dx = -rate*x dt + x dW # decay\nrate = 3"', "dx = -3x dt + x dW"),
+        (r'equations = "dx =\tx dt +\ttau dW"', "dx = x dt + tau dW"),
+        (
+            r'equations = "dx = (\theta - \beta x) dt + \nu\,\frac{x}{\rho} dW"',
+            "dx = (theta - beta*x) dt + nu*x/rho dW",
+        ),
+        (r'equations = "dx = \\theta dt + \xi \eta dW"', "dx = theta dt + xi*eta dW"),
+        (r"equations = 'dx = \tfrac12 dt + \tau dW'", "dx = dt/2 + tau dW"),
+        (r'equations = "dx = \u03c3 dW"', "dx = σ dW"),
+        ('equations = """\ndx &= y\\,dt \\\\\ndy &= dt \\\n + dW\n"""', "dx = y dt; dy = dt + dW"),
+    ],
+)
+def test_a_backslash_is_latex_if_it_spells_a_command_and_else_what_toml_says(read, line, plain):
+    assert read(line) == ng.SDE.from_equations(plain)
+
+
+def test_an_unknown_command_is_refused_in_a_file_too(read):
+    with pytest.raises(ng.ModelError, match=r"\\nabla"):
+        read(r'equations = "dx = \nabla V dt"')
+
+
+def test_an_inline_table_may_take_several_lines(read):
+    spread = SIR.replace(
+        "params = { beta = 0.5, gamma", 'params = {\n  "\\beta" = 0.5,  # it\'s "fast"\n  gamma'
+    ).replace("0.3 }", "0.3,\n}")
+    assert read(spread) == models.sir()
