@@ -33,6 +33,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.throughput --plot output/heston_error.png
 	$(BENCH)/python -m benchmarks.latency
 	$(BENCH)/python -m benchmarks.scaling
+	$(BENCH)/python -m benchmarks.features
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
 

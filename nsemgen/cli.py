@@ -7,11 +7,13 @@ import io
 import math
 import os
 import sys
+import traceback
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from nsemgen.console import SPELL_OUT
 from nsemgen.errors import ModelError, NotInvariantError, warn
 from nsemgen.files import check_target, replacing
 from nsemgen.optional import require
@@ -21,7 +23,7 @@ if TYPE_CHECKING:
     from nsemgen.model.sde import SDE
     from nsemgen.solver.solver import Solver
 
-NOT_INVARIANT, BAD_INPUT, UNSETTLED, INTERRUPTED = 1, 2, 3, 130
+NOT_INVARIANT, BAD_INPUT, UNSETTLED, UNFORESEEN, INTERRUPTED = 1, 2, 3, 4, 130
 _VERDICT_CODES = {"invariant": 0, "not_invariant": NOT_INVARIANT}
 
 
@@ -29,7 +31,8 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nsemgen",
         description="Check, run and export stochastic differential equations that must stay in a box.",
-        epilog="Exit codes: 0 success or invariant, 1 not invariant, 2 bad input, 3 undecided or conditional.",
+        epilog="Exit codes: 0 success or invariant, 1 not invariant, 2 bad input or no room, "
+        "3 undecided or conditional, 4 an unforeseen error.",
     )
     parser.add_argument("--version", action="version", version=f"nsemgen {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
@@ -39,6 +42,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(action=action)
         sub.add_argument("model", metavar="MODEL.toml", help="a model file")
         sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value")
+        sub.add_argument("--traceback", action="store_true", help="show where an unforeseen error arose")
         return sub
 
     command(_check).add_argument("--json", action="store_true", help="print the certificate as JSON")
@@ -55,6 +59,9 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--tolerance", metavar="SHARE", help="how much the drift may change in a step; 0.01")
         sub.add_argument("--no-adapt", action="store_true", help="split no step")
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
+        # Short forms that argparse would find ambiguous, but that scripts may hold.
+        sub.add_argument("--n", "--no", "--no-", dest="no_check", action="store_true", help=argparse.SUPPRESS)
+    run.add_argument("--t", dest="t_span", nargs=2, help=argparse.SUPPRESS)
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
     run.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
     run.add_argument("--from", dest="earlier", metavar="RUN.npz", help="go on from the end of a saved run")
@@ -208,18 +215,34 @@ def _check_picture(path: str) -> None:
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     args = _parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors=SPELL_OUT)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            return int(args.action(args))
+            code = int(args.action(args))
+            print(end="", flush=True)
+            return code
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
-        except (ModelError, OSError, ImportError) as error:
+        except OSError as error:
+            place = f"{error.filename}: " if error.filename else ""
+            print(f"error: {place}{error.strerror or error}", file=sys.stderr)
+            return BAD_INPUT
+        except MemoryError:
+            print("error: Out of memory. Use fewer paths, --keep stats, or fewer saved times.", file=sys.stderr)
+            return BAD_INPUT
+        except (ModelError, ImportError) as error:
             print(f"error: {str(error).replace('check=False', '--no-check')}", file=sys.stderr)
             return NOT_INVARIANT if isinstance(error, NotInvariantError) else BAD_INPUT
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return INTERRUPTED
+        except Exception as error:  # left alone, Python would exit with 1, which means "not invariant"
+            if args.traceback:
+                traceback.print_exc()
+            cause = f"{type(error).__name__}: {' '.join(str(error).split()):.300}"
+            print(f"error: nsemgen failed unexpectedly ({cause}). --traceback shows where.", file=sys.stderr)
+            return UNFORESEEN

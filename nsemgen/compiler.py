@@ -22,6 +22,7 @@ from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.stopping import stop_paths
+from nsemgen.ir.watching import watch_tables
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.schemes import DEFAULT_SCHEME, find
 from nsemgen.schemes.base import Scheme, trace
@@ -34,6 +35,7 @@ from nsemgen.solver.solver import Solver
 def translate(scheme: Scheme, outputs: Outputs) -> Program:
     """A scheme's step, through every pass."""
     program = trace(scheme, list(outputs.parameters.values()))
+    program = watch_tables(program, outputs.watched.values())
     program = stop_paths(program, outputs.stop)
     program = mark_rough_steps(program)
     program = keep_books(program)

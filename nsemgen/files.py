@@ -4,7 +4,7 @@ import os
 import secrets
 import shutil
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nsemgen.errors import ModelError
@@ -19,6 +19,10 @@ def check_target(path: PathLike) -> Path:
         raise ModelError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if target.exists() and not target.is_file():
         raise ModelError(f"Cannot write {path}: it is a folder or a device. Name a file.")
+    for place, words in ((target.parent, "its folder is"), (target, "it is")):
+        # The superuser may write anywhere, but the mode still says what was meant.
+        if place.exists() and not (os.access(place, os.W_OK) and place.stat().st_mode & 0o222):
+            raise ModelError(f"Cannot write {path}: {words} read-only.")
     return target
 
 
@@ -29,8 +33,15 @@ def replacing(path: PathLike) -> Iterator[Path]:
     draft = target.with_name(f".nsemgen-{secrets.token_hex(6)}{Path(path).suffix}")
     try:
         yield draft
+        with draft.open("rb+") as file:
+            os.fsync(file.fileno())
         if target.exists():
             shutil.copymode(target, draft)
         os.replace(draft, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()

@@ -22,7 +22,9 @@ from nsemgen.analysis.faces.hypotheses import check_hypotheses
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.scope import Scope
 from nsemgen.checks import as_number, by_name
+from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
+from nsemgen.model import declarations
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.model.system import Face, require_values
 from nsemgen.symbolic.calculus import derivative
@@ -148,8 +150,13 @@ class Certificate:
 
     @property
     def parameter_conditions(self) -> sp.Basic:
-        """A sympy Boolean in the user's parameters under which the box is invariant."""
-        return self._system.for_user(self._requirement.test)
+        """A sympy Boolean in the user's parameters under which the box is invariant.
+
+        It states the signs that those parameters were declared to have.
+        """
+        test, system = self._requirement.test, self._system
+        assumed = declarations.stated(system.originals[p] for p in system.parameters_in(test))
+        return declarations.conjoined(system.for_user(test), assumed)
 
     @property
     def only_sufficient(self) -> bool:
@@ -269,7 +276,7 @@ class Certificate:
         return report.as_json(self)
 
     def __str__(self) -> str:
-        return report.as_text(self)
+        return for_console(report.as_text(self))
 
     __repr__ = __str__
 
@@ -296,4 +303,11 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None
     system = system_of(sde)
     given = by_name(params, [p.name for p in system.parameters], "params", "parameter")
     overrides = {system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()}
-    return Certificate(sde, default_values(sde) | overrides, Scope.read(system, x0, within))
+    values = default_values(sde) | overrides
+    certificate = Certificate(sde, values, Scope.read(system, x0, within))
+    if certificate.verdict != "not_invariant":  # else the user knows that something is wrong
+        for x, bounds in sde.domain.items():
+            declarations.check_range(x, *bounds, "Give it a domain, or drop the declaration.")
+        for p, value in values.items():
+            declarations.check_value(system.originals[p], value)
+    return certificate

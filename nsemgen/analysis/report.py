@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from nsemgen.analysis.bounds.constants import Bound
+from nsemgen.model.sde import model_text
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.version import __version__
 
@@ -236,7 +237,7 @@ def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
         "format": "nsemgen certificate",
         "version": FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,
         "nsemgen": __version__,
-        "model": str(c.sde),
+        "model": model_text(c.sde),
         "params": c.params,
         "verdict": c.verdict,
         "conditions": conditions,

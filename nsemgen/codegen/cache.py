@@ -1,17 +1,12 @@
-"""Compile source with numba, and keep the result in the user's cache folder.
-
-An entry is a folder that holds the source, numba's machine code, and a checksum of both. It is built
-aside and renamed into place, so no process ever sees half of one. Machine code is loaded only once its
-checksum is found right, since damaged code could crash the process.
-"""
+"""Compile source with numba, or load its machine code from the cache."""
 
 from __future__ import annotations
 
 import contextlib
 import hashlib
+import itertools
 import os
 import sys
-import tempfile
 from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
@@ -22,20 +17,16 @@ import llvmlite
 import llvmlite.binding
 import numba
 import numpy as np
-import platformdirs
 
 from nsemgen import kernels
+from nsemgen.codegen import entries
+from nsemgen.errors import ModelError
 from nsemgen.kernels.primitives import JIT_OPTIONS
 
 Wanted = Callable[[ModuleType], list[tuple[Callable[..., None], Any]]]  # functions to compile, with signatures
 
 _KERNEL_FOLDER = Path(kernels.__file__).parent
-_SOURCE, _CHECKSUM = "solver.py", "checksum"
-
-
-def cache_folder() -> Path:
-    """Where compiled solvers are kept. It is safe to delete."""
-    return Path(os.environ.get("NSEMGEN_CACHE_DIR") or platformdirs.user_cache_dir("nsemgen")).expanduser().absolute()
+_PRUNE_EVERY, _added = 50, itertools.count()
 
 
 @cache
@@ -53,44 +44,22 @@ def _toolchain() -> bytes:
 
 def compile_source(source: str, wanted: Wanted) -> tuple[ModuleType, list[Any]]:
     """Run `source` as a module, and compile the `wanted` functions in it. Not for two threads at once."""
+    if numba.config.DISABLE_JIT:
+        raise ModelError("NUMBA_DISABLE_JIT is set, and a solver runs only as machine code. Unset it.")
     key = hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
-    name, entry = f"nsemgen_{key}", cache_folder() / key
-    if _is_intact(entry):
-        with contextlib.suppress(OSError, RuntimeError):  # another process cleared it, or numba finds it read-only
-            return _build(name, source, entry / _SOURCE, wanted)
-    else:
-        with contextlib.suppress(OSError):
-            entry.parent.mkdir(parents=True, exist_ok=True)
-            with tempfile.TemporaryDirectory(prefix="draft-", dir=entry.parent, ignore_cleanup_errors=True) as scratch:
-                draft = Path(scratch, key)
-                draft.mkdir()
-                (draft / _SOURCE).write_text(source, encoding="utf-8")
-                built = _build(name, source, draft / _SOURCE, wanted)
-                _publish(draft, entry)
-                return built
+    name, entry = f"nsemgen_{key}", entries.cache_folder() / key
+    found = entries.read_entry(entry)
+    with (
+        contextlib.suppress(OSError),  # there is nowhere to write, or the disk is full
+        entries.draft_of(entry, found or {entries.SOURCE: source.encode()}) as draft,
+    ):
+        built = _build(name, source, draft / entries.SOURCE, wanted)
+        if entries.files_in(draft) != found:
+            entries.publish(draft, entry)
+            if next(_added) % _PRUNE_EVERY == 0:
+                entries.prune(entry.parent)
+        return built
     return _build(name, source, None, wanted)
-
-
-def _checksum(folder: Path) -> bytes:
-    digest = hashlib.sha256()
-    for path in (folder / _SOURCE, *sorted(folder.glob("__pycache__/*.nb[ic]"))):
-        digest.update(path.name.encode() + path.read_bytes())
-    return digest.hexdigest().encode()
-
-
-def _is_intact(entry: Path) -> bool:
-    try:
-        return (entry / _CHECKSUM).read_bytes() == _checksum(entry)
-    except OSError:
-        return False
-
-
-def _publish(draft: Path, entry: Path) -> None:
-    with contextlib.suppress(OSError):  # another process was first, or the disk is full
-        (draft / _CHECKSUM).write_bytes(_checksum(draft))
-        if entry.exists() and not _is_intact(entry):
-            entry.rename(draft.with_name("damaged"))
-        draft.rename(entry)
 
 
 @contextlib.contextmanager
@@ -105,7 +74,8 @@ def _caching_beside_source() -> Iterator[None]:
 
 def _build(name: str, source: str, path: Path | None, wanted: Wanted) -> tuple[ModuleType, list[Any]]:
     module = sys.modules[name] = ModuleType(name)  # numba's cache finds a function's globals by this name
-    exec(compile(source, str(path or f"<{name}>"), "exec"), vars(module))
+    # numba knows a function by its bytecode, which python -OO would change.
+    exec(compile(source, str(path or f"<{name}>"), "exec", optimize=0), vars(module))
     with _caching_beside_source():
         compiled = [numba.cfunc(signature, cache=path is not None, **JIT_OPTIONS)(f) for f, signature in wanted(module)]
     return module, compiled

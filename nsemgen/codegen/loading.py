@@ -35,6 +35,8 @@ def machine(source: str) -> Machine:
 
 @cache
 def _compiled(kernel: Kernel) -> Any:
+    if kernel.in_python:
+        return getattr(importlib.import_module(kernel.module), kernel.function)
     # The cache knows an entry by its source, so that must say which function is meant.
     source = f"{source_of(kernel.module)}# {kernel.function}\n"
     return compile_source(source, lambda module: [kernel.found_in(vars(module))])[1][0]

@@ -38,9 +38,10 @@ class CodePrinter(StrPrinter):
         """The statement for an operation on whole rows."""
         offset = self._imported(spelling.OFFSET)
         operands = ", ".join([*(f"{offset}(w, {row_name(symbol)})" for symbol in (*call.args, result)), "lanes"])
-        if not isinstance(call, Mending):
+        kernel = call.kernel if isinstance(call, Mending) else spelling.KERNELS.get(call.func)
+        if kernel is None:
             return f"{self._imported(spelling.FUNCTIONS[call.func])}({operands})"
-        index = self.kernels.setdefault(call.kernel, spelling.KERNEL_PREFIX + call.kernel.function.upper())
+        index = self.kernels.setdefault(kernel, spelling.KERNEL_PREFIX + kernel.function.upper())
         return f"{self._imported(spelling.CALL)}({self._imported(spelling.LINKED)}(job, {index}), (job, {operands}))"
 
     def _imported(self, name: spelling.Name) -> str:

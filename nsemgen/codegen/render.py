@@ -58,7 +58,7 @@ def render(schedule: Schedule, about: Sequence[str]) -> Generated:
         tables={
             f"{name}_{column}": values.tolist()
             for table, name in printer.tables.items()
-            for column, values in zip(TABLE_COLUMNS, (table.times, table.values, table.slopes()), strict=True)
+            for column, values in zip(TABLE_COLUMNS, (table.times, table.values, table.slopes), strict=True)
         },
         layout=layout,
     )

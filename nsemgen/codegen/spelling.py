@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
+from nsemgen.kernels.layout import Kernel
 from nsemgen.symbolic import operations as op
 
 _PRIMITIVES, _VECTOR, _SCALAR, _JOB = (
@@ -47,9 +48,16 @@ FUNCTIONS = {
     op.Sin: Name(_VECTOR, "sin_row"),
     op.Cos: Name(_VECTOR, "cos_row"),
     op.LookUp: Name(_SCALAR, "look_up"),
+    op.LookUpCubic: Name(_SCALAR, "look_up_cubic"),
     op.NextKnot: Name(_SCALAR, "next_knot"),
     op.Modulo: Name(_SCALAR, "modulo"),
     **{operation: Name("math", name) for name, operation in op.FROM_C_LIBRARY.items()},
+    op.FROM_C_LIBRARY["gamma"]: Name(_SCALAR, "gamma_function"),  # `gamma` is left to users
+    op.LogAbsGamma: Name("math", "lgamma"),
+}
+KERNELS = {
+    operation: Kernel("nsemgen.kernels.callbacks", f"{name}_row", in_python=True)
+    for name, operation in op.FROM_SCIPY.items()
 }
 
 ROW_PREFIX, TABLE_PREFIX, KERNEL_PREFIX = "ROW_", "TABLE_", "KERNEL_"

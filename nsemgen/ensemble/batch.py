@@ -44,6 +44,9 @@ class Kept:
     outputs: np.ndarray | None
     stop_times: np.ndarray | None
 
+    def __sizeof__(self) -> int:  # Dask asks, to know when to spill
+        return sum(array.nbytes for array in (self.outputs, self.stop_times) if array is not None)
+
     def part(self, start: int, stop: int) -> "Kept":
         """Views of some of the paths."""
         return Kept(*(None if array is None else array[..., start:stop] for array in (self.outputs, self.stop_times)))

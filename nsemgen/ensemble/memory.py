@@ -1,27 +1,23 @@
 """Refuse a run whose results would not fit in memory."""
 
-import contextlib
-from pathlib import Path
-
+from nsemgen.ensemble.limits import memory_left
 from nsemgen.errors import ModelError
 
 _ALWAYS_FITS = 2**26
 _STATISTICS_IN_FLIGHT = 32  # roughly, how many units' cells are held at once
-_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 
 
-def _available() -> int:
+def _available() -> float:
     import psutil
 
-    limits = [int(psutil.virtual_memory().available)]
-    for path in _CONTAINER_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
-    return min(limits)
+    own = psutil.Process().memory_info()
+    return min(float(psutil.virtual_memory().available), memory_left(own.rss, own.vms))
 
 
-def _size(count: float) -> str:
-    return f"{count / 1e12:,.1f} TB" if count >= 1e12 else f"{count / 1e9:,.1f} GB"
+def in_bytes(count: float) -> str:
+    """A size, in a unit that suits it."""
+    unit, name = (1e12, "TB") if count >= 1e12 else (1e9, "GB") if count >= 1e9 else (1e6, "MB")
+    return f"{count / unit:,.1f} {name}"
 
 
 def check_fits(paths: int, times: int, outputs: int, cell_size: int = 0) -> None:
@@ -32,6 +28,6 @@ def check_fits(paths: int, times: int, outputs: int, cell_size: int = 0) -> None
         what = f"{paths:,} path{'s' * (paths > 1)}" if keeps_paths else "statistics"
         remedy = 'Use keep="stats" for the mean, variance and range, or save' if keeps_paths else "Save"
         raise ModelError(
-            f"Keeping {what} at {times:,} times needs {_size(needed)} of memory, and {_size(available)} is free. "
+            f"Keeping {what} at {times:,} times needs {in_bytes(needed)} of memory, and {in_bytes(available)} is free. "
             f"{remedy} fewer times with save_at."
         )

@@ -1,14 +1,16 @@
 """Run a batch on this machine's threads."""
 
-import os
+import contextlib
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from itertools import takewhile
+from queue import SimpleQueue
 from typing import Any
 
 from nsemgen.ensemble.batch import Batch, Kept, Unit
+from nsemgen.ensemble.limits import available_cores
 from nsemgen.ensemble.tally import Tally, total
 
 _BRIEF_SECONDS = 0.01  # a run this short needs no thread to keep it open to Ctrl-C
@@ -17,9 +19,38 @@ _POLL_SECONDS = 0.1
 Report = Callable[[int], None]  # it is told how many steps all the paths have taken so far
 
 
-def available_cores() -> int:
-    """How many cores this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+class _Pool:
+    """Threads for one run. Python's own pool refuses work once the main thread has ended."""
+
+    def __init__(self, size: int) -> None:
+        self._size, self._threads = size, list[threading.Thread]()
+        self._tasks: SimpleQueue[Any] = SimpleQueue()
+
+    def submit(self, unit: Unit) -> "Future[Tally]":
+        future: Future[Tally] = Future()
+        if len(self._threads) < self._size:
+            thread = threading.Thread(target=self._serve, name=f"nsemgen_{len(self._threads)}")
+            with contextlib.suppress(RuntimeError):  # the system has no more threads to give
+                thread.start()
+                self._threads.append(thread)
+        if self._threads:
+            self._tasks.put((unit, future))
+        else:
+            future.set_result(unit.run())
+        return future
+
+    def _serve(self) -> None:
+        for unit, future in iter(self._tasks.get, None):
+            try:
+                future.set_result(unit.run())
+            except BaseException as error:
+                future.set_exception(error)
+        self._tasks.put(None)  # for the next thread
+
+    def close(self) -> None:
+        self._tasks.put(None)
+        for thread in self._threads:
+            thread.join()
 
 
 def in_turn(
@@ -57,7 +88,8 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
             yield Unit(batch, kept) if len(starts) == 1 else Unit(batch.part(k, k + size), kept.part(k, k + size))
 
     threads = 1 if len(starts) == 1 else min(threads or available_cores(), len(starts))
-    if threads == 1 and batch.paths * batch.partition.seconds_per_path < _BRIEF_SECONDS and not batch.grid.off_grid:
+    is_brief = threads == 1 and batch.paths * batch.partition.seconds_per_path < _BRIEF_SECONDS
+    if is_brief and not batch.grid.off_grid and not batch.layout.calls_python:  # where Ctrl-C would be swallowed
         finished = list(takewhile(bool, (unit.run_briefly() for unit in units())))
         if len(finished) == len(starts):
             report(batch.paths * batch.grid.steps)
@@ -69,7 +101,7 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
 
     def start(unit: Unit) -> tuple[Unit, Any]:
         begun.add(unit)  # before it is submitted, so that no interrupt can leave it running
-        return unit, pool.submit(unit.run)
+        return unit, pool.submit(unit)
 
     def tallies() -> Iterator[Tally]:
         nonlocal done
@@ -82,7 +114,7 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
     def tick() -> None:
         report(done + sum(unit.path_steps for unit in begun))
 
-    with ThreadPoolExecutor(threads, "nsemgen") as pool:
+    with contextlib.closing(_Pool(threads)) as pool:
         try:
             return total(tallies())
         finally:

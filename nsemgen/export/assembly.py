@@ -76,10 +76,11 @@ def write_module(
     path: PathLike,
     generated: Generated,
     certificate: Certificate,
-    observed: Sequence[str],
+    observed: Iterable[str],
+    tables: Iterable[str],
     values: Sequence[tuple[str, float]],
 ) -> None:
-    """Write the module. `values` has the parameters and then the settings, in the order of their rows."""
+    """Write the module. `tables` names those of a state. `values` has the parameters, and then the settings."""
     system, model = system_of(certificate.sde), _piece(generated.source)
     kernels = (kernel.module for kernel in (*DRIVER_KERNELS, *generated.layout.kernels))
     shared = pieces_for([*model.needs, *kernels, standalone.__name__]).values()
@@ -87,11 +88,13 @@ def write_module(
     imports = {line for piece in (model, *shared) for line in piece.imports}
     source = template("export.py.j2").render(
         format_version=FORMAT_VERSION,
+        needs_scipy=generated.layout.calls_python,
         about=generated.about,
         verdict=f"{certificate.verdict} ({explain(certificate)})",
         imports=sorted(imports, key=lambda line: (line.startswith("from"), line)),
         states=ascii(tuple(x.name for x in system.states)),
         observed=ascii(tuple(observed)),
+        tables=ascii(tuple(tables)),
         values=[(name, _literal(value)) for name, value in values],
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],

@@ -35,6 +35,7 @@ class Standalone:
         self,
         states: Sequence[str],
         observed: Sequence[str],
+        tables: Sequence[str],
         bounds: Sequence[tuple[float, float]],
         values: Sequence[float],
         layout: Layout,
@@ -42,10 +43,12 @@ class Standalone:
         names: Mapping[str, Any],
     ) -> None:
         self._states, self._observed, self._bounds, self._layout = states, observed, bounds, layout
-        self._values = np.array([values], dtype=float)
+        self._values, self._tables = np.array([values], dtype=float), tables
 
         @cache
         def compiled(kernel: Kernel) -> Any:
+            if kernel.in_python:
+                return names[kernel.function]
             function, signature = kernel.found_in(names)
             return cfunc(signature, **JIT_OPTIONS)(function)
 
@@ -78,7 +81,7 @@ class Standalone:
         partition = partition_for(self._layout, paths, grid.steps)
         batch = Batch(self._machine, self._layout, grid, partition, read_seed(seed), paths, starts, self._values)
         kept = batch.room()
-        for message in run_locally(batch, kept).troubles(self._states).values():
+        for message in run_locally(batch, kept).troubles(self._states, self._tables).values():
             warn(message)
 
         outputs: Any = kept.outputs

@@ -6,8 +6,8 @@ from collections.abc import Mapping
 
 import sympy as sp
 
+from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.program import Program, Section
-from nsemgen.ir.step import with_face_limits
 from nsemgen.symbolic import operations as op
 
 

@@ -7,28 +7,14 @@ from dataclasses import replace
 
 import sympy as sp
 
-from nsemgen.analysis.proof.signs import fragile_parts
 from nsemgen.errors import ModelError
+from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.program import Assignment, Program, Section, Symbols
 from nsemgen.kernels.layout import Rows
 from nsemgen.kernels.streams import SOURCES
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import substitute
-from nsemgen.symbolic.limits import value_at
 from nsemgen.symbolic.lowering import ROUNDING, lowered
-
-
-def with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
-    """`expr` in operations, giving its limit on a face where it has no value of its own, as x log(x) at 0."""
-    result = lowered(expr)
-    fragile = {symbol for part, _ in fragile_parts(expr) for symbol in part.free_symbols}
-    for face in (face for face in system.faces if face.state in fragile):
-        if substitute(expr, {face.state: face.bound}) is None:
-            limit = value_at(expr, face.state, face.bound, face.side)
-            if limit is not None:
-                result = op.Where(op.Equal(face.state, lowered(face.bound)), lowered(limit), result)
-    return result
 
 
 def finite_or_zero(value: sp.Expr) -> sp.Expr:

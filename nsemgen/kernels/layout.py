@@ -61,6 +61,7 @@ class Kernel(NamedTuple):
 
     module: str
     function: str
+    in_python: bool = False  # if so, it is not compiled, and has its address already
 
     def found_in(self, names: Mapping[str, Any]) -> tuple[Any, Any]:
         """The function and its signature, among a module's names."""
@@ -83,6 +84,11 @@ class Layout(NamedTuple):
     def outputs(self) -> int:
         """How many values of a path are saved at one time."""
         return self.rows.states.size + self.rows.observed.size
+
+    @property
+    def calls_python(self) -> bool:
+        """Whether a stage does."""
+        return any(kernel.in_python for kernel in self.kernels)
 
     @property
     def refines(self) -> bool:

@@ -4,19 +4,26 @@ from __future__ import annotations
 
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.algebra import rebuild, transform
 from nsemgen.symbolic.decimals import exact, read_float
+from nsemgen.symbolic.table import HeldReading, Reading
 from nsemgen.symbolic.vocabulary import REDUCTIONS
 
 _EXTREME = sp.Integer(10) ** 200
 
 
-def canonical(expr: sp.Basic, symbols: Mapping[str, sp.Symbol], place: str) -> sp.Basic:
+def canonical(
+    expr: sp.Basic,
+    symbols: Mapping[str, sp.Symbol],
+    place: str,
+    states: Collection[sp.Symbol] = (),
+    time: sp.Symbol | None = None,
+) -> sp.Basic:
     """`expr` with each symbol replaced by the one of its name, and each Float by what it stands for."""
 
     def rule(node: sp.Basic) -> sp.Basic:
@@ -24,14 +31,22 @@ def canonical(expr: sp.Basic, symbols: Mapping[str, sp.Symbol], place: str) -> s
             return symbols[node.name]
         if node.is_Float:
             return exact(float(node)) if sys.float_info.min < abs(float(node)) < math.inf else sp.Rational(node)
+        if isinstance(node, Reading) and not node.free_symbols.isdisjoint(states):
+            return HeldReading(*node.args)
         if node.func in REDUCTIONS:
             return REDUCTIONS[node.func](*node.args)
+        if isinstance(node, sp.besseli | sp.besselj) and node.args[0].free_symbols & {*states, time}:
+            raise ModelError(f"{place} holds {node}. The order of a Bessel function may hold only parameters.")
         if node.is_Pow:
             return rebuild(node, list(node.args))
         return _rejoin_exponential(node) if node.is_Mul else node
 
     try:
         result = transform(expr, rule)
+        if result.has(*REDUCTIONS):  # with exact numbers, sympy turns tan(x + π/2) into −cot(x)
+            result = transform(result, rule)
+    except ModelError:
+        raise
     except (TypeError, ValueError) as error:
         raise ModelError(f"{place} is not real: {error}.") from None
     if result.has(sp.I, sp.zoo, sp.nan) or any(

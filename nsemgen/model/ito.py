@@ -6,7 +6,6 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
-from nsemgen.errors import ModelError
 from nsemgen.model.arguments import Bounds
 from nsemgen.model.canonical import canonical, holds_rounding
 from nsemgen.model.correlation import check_definite, mixing_factor
@@ -14,7 +13,6 @@ from nsemgen.model.system import System, faces_of, is_rough
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.removable import filled
-from nsemgen.symbolic.table import Reading
 
 Noise = dict[int, sp.Expr]  # one state's entries of g, by channel
 
@@ -32,11 +30,10 @@ def reduce_to_ito(
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
     symbols = {symbol.name: symbol for symbol in originals}
     states = tuple(symbols[x.name] for x in domain)
+    clock = sp.Dummy("t", real=True) if time is None else symbols[time.name]
 
     def exact(expr: sp.Expr, place: str) -> sp.Expr:
-        result = filled(canonical(expr, symbols, place))
-        check_tables(result, states, place)
-        return result
+        return filled(canonical(expr, symbols, place, states, clock))
 
     rows = [{j: g for j, g in enumerate(row) if g is not sp.S.Zero} for row in diffusion.tolist()]
     f = [exact(expr, f"The drift of {x}") for x, expr in zip(states, drift, strict=True)]
@@ -64,7 +61,7 @@ def reduce_to_ito(
     system = System(
         states=states,
         parameters=tuple(in_order(symbols[p.name] for p in parameters)),
-        time=sp.Dummy("t", real=True) if time is None else symbols[time.name],
+        time=clock,
         bounds=bounds,
         float_bounds=tuple(
             (typed[0] if typed[0].is_Float else low, typed[1] if typed[1].is_Float else high)
@@ -83,13 +80,6 @@ def reduce_to_ito(
         originals=originals,
     )
     return system, system.for_user(sp.ImmutableMatrix(mixing) if correlation is not None else mixing)
-
-
-def check_tables(expr: sp.Basic, states: Sequence[sp.Symbol], place: str) -> None:
-    """Refuse a table that is read at a state."""
-    for reading in expr.atoms(Reading):
-        if reading.free_symbols & set(states):
-            raise ModelError(f"{place} holds {reading}, but a table is a function of time, not of a state.")
 
 
 def _sparse(row: Noise) -> Noise:

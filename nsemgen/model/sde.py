@@ -10,6 +10,7 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.checks import as_number, by_name, name_of
+from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model import arguments
@@ -181,7 +182,7 @@ class SDE:
         return [printable(line) for line in lines]
 
     def __str__(self) -> str:
-        return "\n".join(self._lines())
+        return for_console(model_text(self))
 
     __repr__ = __str__
 
@@ -212,6 +213,11 @@ def system_of(sde: Any) -> System:
     if not isinstance(sde, SDE):
         raise ModelError(f"Expected an nsemgen.SDE, not {type(sde).__name__}. See SDE and SDE.from_equations.")
     return sde._system
+
+
+def model_text(sde: SDE) -> str:
+    """The model as printed, whatever the console can show."""
+    return "\n".join(sde._lines())
 
 
 def equation_lines(sde: SDE) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import sympy as sp
@@ -10,12 +11,19 @@ import sympy as sp
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.algebra import DEEPEST_NUMBER, rebuild
 from nsemgen.symbolic.expressions import MOST_NESTING, MOST_NODES, measure
+from nsemgen.symbolic.functions import plain
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 MOST_EXPONENT = 1000
 _MOST_DIGITS = 400
 _MOST_BITS = 4000
 _LARGEST = sp.Float("1.8e308")
+
+
+def _careful(function: type) -> Callable[..., sp.Expr]:
+    """The function, made to refuse numbers on which sympy would work for too long."""
+    return lambda *args: plain(rebuild(function(*(sp.Dummy() for _ in args)), list(args)))
+
 
 # Each name, in lower case, with its function and its least and greatest number of arguments.
 FUNCTIONS: dict[str, tuple[Callable[..., sp.Expr], int, int]] = {
@@ -39,15 +47,16 @@ FUNCTIONS |= {
     "where": (lambda test, yes, no: sp.Piecewise((yes, test), (no, True)), 3, 3),
 }
 FUNCTIONS |= {
-    "gamma": (lambda u: rebuild(sp.gamma(sp.Dummy()), [u]), 1, 1),
-    "loggamma": (lambda u: rebuild(sp.loggamma(sp.Dummy()), [u]), 1, 1),
-    "digamma": (lambda u: rebuild(sp.polygamma(0, sp.Dummy()), [sp.S.Zero, u]), 1, 1),
-    "polygamma": (lambda n, u: rebuild(sp.polygamma(0, sp.Dummy()), [n, u]), 2, 2),
-    "besseli": (sp.besseli, 2, 2),
-    "besselj": (sp.besselj, 2, 2),
+    "gamma": (_careful(sp.gamma), 1, 1),
+    "loggamma": (_careful(sp.loggamma), 1, 1),
+    "digamma": (partial(_careful(sp.polygamma), sp.S.Zero), 1, 1),
+    "polygamma": (_careful(sp.polygamma), 2, 2),
+    "besseli": (_careful(sp.besseli), 2, 2),
+    "besselj": (_careful(sp.besselj), 2, 2),
     "lambertw": (sp.LambertW, 1, 2),
 }
-ALSO_PARAMETERS = {"gamma"}  # these name a function only where they touch its bracket
+# These name a function only where they touch its bracket.
+ALSO_PARAMETERS = {"gamma", "loggamma", "digamma", "polygamma", "besseli", "besselj", "lambertw"}
 
 
 class Arithmetic:

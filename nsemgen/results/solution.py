@@ -10,6 +10,7 @@ from typing import Any, Self
 import numpy as np
 
 from nsemgen.checks import as_numbers, name_of
+from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model.sde import SDE
@@ -164,8 +165,12 @@ class Solution:
         """Write a .npz file, which `nsemgen.load` reads back whole, or a .csv or .nc (NetCDF) file."""
         storage.save(self, path)
 
+    def __sizeof__(self) -> int:
+        arrays = (self.t, self.x0, self._kept, self._stop_times, *(reducer.cells for reducer in self._reduced))
+        return sum(array.nbytes for array in arrays if array is not None)
+
     def __repr__(self) -> str:
-        return tables.summary(self)
+        return for_console(tables.summary(self))
 
 
 def load(path: PathLike) -> Solution:

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
+import io
 import json
-import zipfile
-import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -64,9 +63,17 @@ def _write_npz(run: Solution, path: Path) -> None:
 
 def _write_netcdf(run: Solution, path: Path) -> None:
     dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=FORMAT_VERSION, header=_header(run))
-    for name in [name for name in dataset.data_vars if "/" in name]:  # it would make a group
+    inputs = {name: value for name, value in run.params.items() if np.ndim(value)}
+    starts = [(f"x0_{x.name}", column) for x, column in zip(run.sde.state, run.x0.T, strict=True)]
+    along = tables.unused("path", run.names if run.keep == "paths" else ())
+    for name, values in (*inputs.items(), *starts):
+        coordinate = (along, values) if len(values) > 1 else values[0]
+        dataset = dataset.assign_coords({tables.unused(name, {along, *dataset.variables}): coordinate})
+    for name in [name for name in dataset.variables if "/" in name]:  # it would make a group
         dataset = dataset.rename({name: tables.unused(name.replace("/", "_"), dataset.variables)})
-    dataset.to_netcdf(path, engine="h5netcdf")
+    image = io.BytesIO()  # HDF5 can crash the process when a write to its file fails
+    dataset.to_netcdf(image, engine="h5netcdf")
+    path.write_bytes(image.getbuffer())
 
 
 _WRITERS = {".npz": _write_npz, ".csv": tables.write_csv, ".nc": _write_netcdf}
@@ -100,16 +107,9 @@ def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
                 problem = (
                     f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
                 )
-        except (
-            ValueError,
-            LookupError,
-            TypeError,
-            EOFError,
-            RecursionError,
-            zipfile.BadZipFile,
-            zlib.error,
-        ) as error:
+        except Exception as error:  # zipfile and NumPy meet damage with errors of many kinds
             problem = f"is not a solution that nsemgen saved as .npz, or is damaged ({type(error).__name__})"
+            problem += ", or does not fit in memory" * isinstance(error, MemoryError)
     raise ModelError(f"{path} {problem}.")
 
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nsemgen.model.sde import model_text
 from nsemgen.optional import require
 from nsemgen.results.reducers import Moments
 from nsemgen.symbolic.display import printable
@@ -69,7 +70,7 @@ def to_xarray(run: Solution) -> Any:
     """The run as a Dataset."""
     xarray = require("xarray", "data")
     facts = {
-        "model": str(run.sde),
+        "model": model_text(run.sde),
         "scheme": run.scheme,
         "h": run.h,
         "seed": str(run.seed),

@@ -13,7 +13,8 @@ from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.proof.signs import sign_of
 from nsemgen.analysis.proof.supremum import largest
-from nsemgen.ir.step import Step, with_face_limits
+from nsemgen.ir.face_values import with_face_limits
+from nsemgen.ir.step import Step
 from nsemgen.model.system import Face, System
 from nsemgen.schemes.base import RunParameters, Scheme
 from nsemgen.schemes.rates import face_quotient, unless_infinite

@@ -14,7 +14,7 @@ from nsemgen.checks import as_number, as_numbers, by_name
 from nsemgen.ensemble.arguments import check_inside
 from nsemgen.ensemble.grid import Grid
 from nsemgen.errors import ModelError
-from nsemgen.ir.step import with_face_limits
+from nsemgen.ir.face_values import with_face_limits
 from nsemgen.model.system import System
 from nsemgen.symbolic.calculus import is_affine
 from nsemgen.symbolic.display import text

@@ -10,11 +10,12 @@ import sympy as sp
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError
 from nsemgen.model.canonical import canonical
-from nsemgen.model.ito import check_tables
+from nsemgen.model.declarations import check_range, declared
 from nsemgen.model.system import System
+from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.expressions import as_condition, as_expression
 from nsemgen.symbolic.removable import filled
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.table import HeldReading, Reading
 
 
 class Outputs:
@@ -38,15 +39,24 @@ class Outputs:
             for name in sorted({s.name for e in given for s in e.free_symbols} - symbols.keys())
         }
         self.parameters = {p.name: p for p in system.parameters} | added
+        own = [symbol for expr in given for symbol in in_order(expr.free_symbols)]
+        for x, bounds in zip(system.states, system.bounds, strict=True):  # the model's own were checked with it
+            for other in {symbol for symbol in own if symbol.name == x.name} - {system.originals[x]}:
+                check_range(other, *bounds, "Use the model's own symbol.")
+        # The user's symbols for the parameters and the time, where they carry declarations.
+        self.declared = [s for s in dict.fromkeys([*system.originals.values(), *own]) if declared(s)]
 
         def exact(expr: sp.Basic, place: str) -> sp.Basic:
-            result = filled(canonical(expr, symbols | added, place))
-            check_tables(result, system.states, place)
-            return result
+            return filled(canonical(expr, symbols | added, place, system.states, system.time))
 
         self.observe = {name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()}
         self.stop = None if self.given_stop is None else exact(self.given_stop, "stop")
         held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
-        self.readings: list[Reading] = sorted(
-            {*system.readings, *(r for expr in held for r in expr.atoms(Reading))}, key=str
-        )
+        readings = sorted({*system.readings, *(r for expr in held for r in expr.atoms(Reading))}, key=str)
+        self.readings = [reading for reading in readings if not isinstance(reading, HeldReading)]
+        # For each table that is read at a state, the words that name it, and its uses.
+        self.watched: dict[str, list[HeldReading]] = {}
+        for reading in (reading for reading in readings if isinstance(reading, HeldReading)):
+            table = reading.args[0]
+            name = f"""{table.name.rstrip("'")!r}, which covers {table.times[0]:g} to {table.times[-1]:g}"""
+            self.watched.setdefault(name, []).append(reading)

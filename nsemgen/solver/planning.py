@@ -20,6 +20,7 @@ from nsemgen.ensemble.grid import Grid, make_grid, read_span
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
+from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.sde import default_values
 from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS
@@ -66,6 +67,9 @@ class Planner:
         if len(run.values) < len(symbols):
             require_values(list(symbols.values()), run.values, self.guard.system)
         self.guard.recheck(run)
+        for declared in self.outputs.declared:
+            if (p := symbols.get(declared.name)) in overrides:
+                check_value(declared, overrides[p])
         settings = scheme.settings(run) if overrides or self.default_settings is None else self.default_settings
         if missing := [name for name in self.settings if name not in settings]:
             raise ModelError(f'The step of "{scheme.name}" uses the setting {missing[0]!r}, which settings() lacks.')
@@ -115,6 +119,9 @@ class Planner:
         check_tables(self.outputs.readings, system.time, run.values, grid)
         if not goes_on or self.guard.scheme.confines:  # under another scheme, paths that have left the box go on too
             self._starts.check(starts, run.values, grid.t0, only_the_box=goes_on)
+        for declared in self.outputs.declared:
+            if declared.name == system.time.name and declared.name not in self.outputs.parameters:
+                check_range(declared, grid.t0, grid.t1, "Drop the declaration.")
         if grid.t0 < 0 and system.depends_on_time and system.faces:
             warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
 

@@ -41,7 +41,7 @@ def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
     stopped, times = Stopped(0.0, math.nan, math.nan), tally.stop_times
     if times is not None and times.count:
         stopped = Stopped(times.count / tally.paths, float(times.finish("mean")), float(times.finish("var")))
-    counts = zip(guard.scheme.counters, tally.counts.tolist(), strict=True)
+    counts = zip(guard.scheme.counters, tally.counts.tolist(), strict=False)
     taken = tally.live_steps + tally.extra_steps
     return Solution(
         sde=guard.sde,

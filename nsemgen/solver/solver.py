@@ -12,6 +12,7 @@ import sympy as sp
 from nsemgen.analysis.bounds.denominators import step_symbol
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import by_name
+from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
 from nsemgen.files import PathLike
@@ -92,7 +93,7 @@ class Solver:
             f"{name} = {float(value):g}" if value < math.inf else f"{name} follows the state"
             for name, value in (self._planner.default_settings or {}).items()
         ]
-        return "\n".join(lines)
+        return for_console("\n".join(lines))
 
     __repr__ = __str__
 
@@ -175,4 +176,5 @@ class Solver:
             raise ModelError("An exported solver takes one value for each parameter, not an array.")
         parameters, table = planner.values(overrides)
         values = list(zip([*outputs.parameters, *planner.settings], table[0].tolist(), strict=True))
-        write_module(path, planner.generated, next(parameters.certificates())[0], list(outputs.observe), values)
+        certificate, _ = next(parameters.certificates())
+        write_module(path, planner.generated, certificate, outputs.observe, outputs.watched, values)

@@ -13,6 +13,7 @@ import sympy as sp
 
 from nsemgen.checks import as_count
 from nsemgen.compiler import generate
+from nsemgen.console import for_console
 from nsemgen.ensemble.arguments import MOST_PATHS, read_seed
 from nsemgen.ensemble.grid import read_span
 from nsemgen.ensemble.noise import driving_normals
@@ -94,12 +95,11 @@ class Convergence:
                 )
                 rows.append([name, f"{h:.4g}", strong, weak, str(self.exits[name][k])])
             rows.append([name, "order", f"{self.strong_order[name]:.2f}", f"{self.weak_order[name]:.2f}", ""])
-        return "\n".join(
-            [
-                f"Convergence to {self.reference}, over {self.paths:,} paths with seed {self.seed}",
-                *aligned(rows),
-            ]
-        )
+        lines = [
+            f"Convergence to {self.reference}, over {self.paths:,} paths with seed {self.seed}",
+            *aligned(rows),
+        ]
+        return for_console("\n".join(lines))
 
 
 def convergence(

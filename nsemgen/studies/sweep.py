@@ -15,6 +15,7 @@ from nsemgen.ensemble.arguments import read_seed
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError, warn
+from nsemgen.model.sde import model_text
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import Moments
@@ -77,7 +78,7 @@ def _gather(axes: Mapping[str, np.ndarray], solutions: Sequence[Solution]) -> An
         {tables.unused(name, axes): values for name, values in variables.items()},
         {**axes, time: first.t, state: list(first.names)},
         {
-            "model": str(first.sde),
+            "model": model_text(first.sde),
             "scheme": first.scheme,
             "h": first.h,
             "seed": str(first.seed),

@@ -20,6 +20,7 @@ T = TypeVar("T")
 _MOST_PRODUCTS = 3000
 _LARGEST_LOGARITHM, DEEPEST_NUMBER = 10_000, 20
 _MOST_FACTORED_TERMS, _MOST_FACTORED_DEGREE, _MOST_GENERATORS = 120, 16, 8
+MOST_ORDER = 100
 _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 
 
@@ -54,6 +55,10 @@ def _check_number(node: sp.Basic, args: list[sp.Basic]) -> None:
     """To find a number's sign sympy evaluates it, in time that grows with its size and doubles with its depth."""
     if max(map(_depth, args)) > DEEPEST_NUMBER:
         raise ValueError(f"a number is nested past the limit of {DEEPEST_NUMBER} levels")
+    if isinstance(node, sp.besseli | sp.besselj | sp.polygamma) and abs(args[0]) > MOST_ORDER:
+        raise ValueError(f"the order of {node.func} is past the limit of {MOST_ORDER}")
+    if isinstance(node, sp.gamma | sp.besseli) and abs(args[-1]) > _LARGEST_LOGARITHM:
+        raise ValueError("a number is far past the limit of double precision")
     if node.is_Pow or isinstance(node, sp.exp | sp.sinh | sp.cosh):
         size = args[0].evalf(5) if isinstance(node, sp.exp) else abs(args[0].evalf(5))
         logarithm = args[1].evalf(5) * sp.log(size) if node.is_Pow else size
@@ -69,6 +74,8 @@ def rebuild(node: sp.Basic, args: list[sp.Basic]) -> sp.Basic:
         return power(*args)
     if isinstance(node, sp.exp) and args[0].has(sp.log):  # sympy turns exp(c log u) into u**c
         return sp.exp(sp.Add(*(_guarded(t) if t.has(sp.log) else t for t in sp.Add.make_args(args[0]))))
+    if isinstance(node, sp.gamma | sp.loggamma | sp.polygamma) and args[-1].is_Rational and args[-1] > 0:
+        return node.func(*args[:-1], _guarded(args[-1]))  # sympy would multiply out a factorial
     return node.func(*args)
 
 

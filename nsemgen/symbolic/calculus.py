@@ -8,7 +8,7 @@ import sympy as sp
 
 from nsemgen.symbolic.algebra import power, substitute
 from nsemgen.symbolic.functions import Exponent, Logistic
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.table import HeldReading, Reading
 
 STEP_FUNCTIONS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 JUMPING = (*STEP_FUNCTIONS, sp.Piecewise, sp.Mod, sp.atan2)
@@ -30,7 +30,7 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     if isinstance(expr, sp.Piecewise):
         return sp.Piecewise(*((derivative(value, x), test) for value, test in args))
     if isinstance(expr, Reading):
-        return Reading(args[0].differentiated(), args[1]) * derivative(args[1], x)
+        return expr.slope() * derivative(args[1], x)
     inner = [derivative(arg, x) for arg in args]
     if expr.is_Add:
         return sp.Add(*inner)
@@ -57,6 +57,8 @@ def _outer_derivative(call: sp.Function, index: int) -> sp.Expr:
         return 4 * Logistic(2 * u) * Logistic(-2 * u)
     if isinstance(call, sp.acosh):
         return 1 / sp.sqrt(u**2 - 1)
+    if isinstance(call, sp.LambertW):  # sympy's form is 0/0 at 0
+        return sp.exp(-call) / (1 + call)
     return call.fdiff(index + 1)
 
 
@@ -66,7 +68,7 @@ def jumps_in(expr: sp.Expr, x: sp.Symbol) -> bool:
         triggers = [test for _, test in node.args] if isinstance(node, sp.Piecewise) else node.args
         if any(x in trigger.free_symbols for trigger in triggers):
             return True
-    return False
+    return any(x in node.free_symbols and not node.args[0].is_continuous for node in expr.atoms(HeldReading))
 
 
 def is_affine(expr: sp.Expr, x: sp.Symbol) -> bool:

@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
+from nsemgen.symbolic.algebra import MOST_ORDER
 from nsemgen.symbolic.table import Table
 from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
 
@@ -72,6 +73,10 @@ def _checked(value: Any, place: str) -> sp.Basic:
 
 
 def _problem(node: sp.Basic) -> str | None:
+    if isinstance(node, sp.polygamma) and node.args[0] not in range(MOST_ORDER + 1):
+        return f"{node}, whose order must be a whole number from 0 to {MOST_ORDER}."
+    if isinstance(node, sp.LambertW) and node.args[1:] not in ((), (-1,)):
+        return f"{node}, which is real only on the branches 0 and -1."
     if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, *NODE_TYPES)) or node in CONSTANTS:
         return None
     if node is sp.I:

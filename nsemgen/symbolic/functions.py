@@ -12,7 +12,7 @@ U = sp.Dummy("u", real=True)
 
 
 class Exponent(sp.Function):
-    """An awkward rational exponent, kept away from sympy, which would build integers of that many digits."""
+    """An awkward rational exponent or argument, kept away from sympy, which would build huge integers from it."""
 
     is_real = True
 

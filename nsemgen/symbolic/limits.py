@@ -9,7 +9,9 @@ import sympy as sp
 
 from nsemgen.symbolic.algebra import factored, is_zero, power, rebuild, substitute
 from nsemgen.symbolic.calculus import derivative, unwrapped
+from nsemgen.symbolic.decimals import exact
 from nsemgen.symbolic.functions import Filled, Logistic, plain
+from nsemgen.symbolic.table import HeldReading, Table
 
 EPSILON = sp.Dummy("epsilon", positive=True)
 _MOST_STEPS, _MOST_DERIVATIVES = 1500, 4
@@ -193,6 +195,8 @@ class _Expander:
             if term.diverges or not term.limit.is_Rational:
                 raise _UnknownError
             return expr.func(term.limit + sp.Rational(self._sign(u - term.limit), 2 * term.limit.q))
+        if isinstance(expr, HeldReading):
+            return self._piece(*expr.args)
         if isinstance(expr, sp.Mod):
             return u - expr.args[1] * sp.floor(u / expr.args[1])
         if isinstance(expr, sp.tan):
@@ -206,6 +210,16 @@ class _Expander:
             except _UnknownError:
                 return None
         return None
+
+    def _piece(self, table: Table, u: sp.Expr) -> sp.Expr:
+        for end, side in ((exact(table.times[0]), -1), (exact(table.times[-1]), 1)):
+            if self._sign(u - end) == side:
+                return HeldReading(table, end)
+        if not (limit := self.lead(u).limit).is_Rational:
+            raise _UnknownError
+        k = int(table.piece_at(float(limit)))
+        k += k < table.last_piece and self._sign(u - exact(table.times[k + 1])) >= 0
+        return table.piece(k - (self._sign(u - exact(table.times[k])) < 0), u)
 
     def _continuous(self, expr: sp.Expr) -> Leading:
         parts = [self.lead(arg) for arg in expr.args]

@@ -11,7 +11,7 @@ from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import is_zero
 from nsemgen.symbolic.calculus import unwrapped
 from nsemgen.symbolic.functions import Expm1Over, Filled, Logistic, OverExpm1, U
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.table import HeldReading, Reading
 from nsemgen.symbolic.vocabulary import REDUCTIONS
 
 ROUNDING = 2.0**-48  # a result this small beside its terms is rounding error
@@ -111,7 +111,10 @@ def _radicand(base: sp.Expr) -> sp.Expr:
 def _call(expr: sp.Function) -> sp.Expr:
     first = expr.args[0]
     if isinstance(expr, Reading):
-        return op.LookUp(first, lowered(expr.args[1]))
+        place = lowered(expr.args[1])
+        if isinstance(expr, HeldReading):
+            place = op.FastMinimum(sp.Float(first.times[-1]), op.FastMaximum(sp.Float(first.times[0]), place))
+        return op.LookUpCubic(first, place, first.order) if first.kind == "cubic" else op.LookUp(first, place)
     if isinstance(expr, sp.floor | sp.ceiling | sp.Mod):
         return op.FOR_SYMPY[expr.func](*map(_dividing, expr.args))
     if isinstance(expr, sp.sign | sp.Heaviside):

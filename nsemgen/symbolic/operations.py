@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import operator
 from collections.abc import Callable
 from enum import Enum
@@ -66,11 +67,9 @@ def _define(
     return type(name, (Operation,), {"takes": takes, "gives": gives, "numeric": twin, "cost": cost, "loop": loop})
 
 
-def _special(name: str) -> Callable[..., Any]:
-    def evaluate(u: Any) -> Any:
-        import scipy.special
-
-        return getattr(scipy.special, name)(u)
+def _special(name: str, module: str = "scipy.special") -> Callable[..., Any]:
+    def evaluate(*operands: Any) -> Any:
+        return getattr(importlib.import_module(module), name)(*operands)
 
     return evaluate
 
@@ -105,6 +104,8 @@ Tanh = _define("Tanh", _ONE, np.tanh, 16)
 Sin = _define("Sin", _ONE, np.sin, 16, "rows")
 Cos = _define("Cos", _ONE, np.cos, 16, "rows")
 LookUp = _define("LookUp", (Type.TABLE, Type.NUMBER), lambda table, t: table.at(t), 20, "scalar")
+# The last operand is the table's order of derivative.
+LookUpCubic = _define("LookUpCubic", (Type.TABLE, *_TWO), lambda table, t, order: table.at(t), 30, "scalar")
 NextKnot = _define("NextKnot", (Type.TABLE, *_TWO), lambda table, t, way: table.next_knot(t, way), 20, "scalar")
 Modulo = _define("Modulo", _TWO, np.mod, 30, "scalar")
 FROM_C_LIBRARY = {
@@ -119,7 +120,13 @@ FROM_C_LIBRARY = {
         ("atanh", np.arctanh),
         ("erf", _special("erf")),
         ("erfc", _special("erfc")),
+        ("gamma", _special("gamma")),
     )
+}
+LogAbsGamma = _define("LogAbsGamma", _ONE, _special("gammaln"), 30, "scalar")
+FROM_SCIPY = {
+    name: _define(name.title().replace("_", ""), _TWO, _special(name, "nsemgen.special"), 1000, "rows")
+    for name in ("bessel_i", "bessel_j", "polygamma", "lambert_w")
 }
 
 FOR_SYMPY: dict[type, Any] = {
@@ -136,6 +143,11 @@ FOR_SYMPY: dict[type, Any] = {
     sp.cosh: Cosh,
     sp.tanh: Tanh,
     sp.Mod: Modulo,
+    sp.loggamma: lambda u: Where(Less(u, 0), sp.nan, LogAbsGamma(u)),
+    sp.besseli: FROM_SCIPY["bessel_i"],
+    sp.besselj: FROM_SCIPY["bessel_j"],
+    sp.polygamma: FROM_SCIPY["polygamma"],
+    sp.LambertW: lambda u, branch=0: FROM_SCIPY["lambert_w"](u, branch),
     **{getattr(sp, name): operation for name, operation in FROM_C_LIBRARY.items()},
 }
 

@@ -17,7 +17,7 @@ from nsemgen.symbolic.lowering import lowered
 from nsemgen.symbolic.table import Reading
 
 SLACK = 2.0**-49  # a switch within this share of the time is that time, rounded in another way
-_STEEPEST_AT_ZERO = (sp.tanh, sp.erf, sp.erfc, sp.atan, sp.cosh, Logistic)
+STEEPEST_AT_ZERO = (sp.tanh, sp.erf, sp.erfc, sp.atan, sp.cosh, Logistic)
 
 
 def next_switches(formulas: Iterable[sp.Basic], t: sp.Symbol, states: Collection[sp.Symbol]) -> list[sp.Expr]:
@@ -54,7 +54,7 @@ def _gaps(node: sp.Basic, t: sp.Symbol) -> Iterator[sp.Expr]:
         yield node.args[0]
     elif isinstance(node, sp.Max | sp.Min):
         yield from (a - b for k, a in enumerate(node.args) for b in node.args[:k])
-    elif isinstance(node, _STEEPEST_AT_ZERO):
+    elif isinstance(node, STEEPEST_AT_ZERO):
         yield node.args[0]
     elif isinstance(node, sp.exp) or (node.is_Pow and node.exp.is_negative):
         for power in sorted(node.args[0].atoms(sp.Pow), key=sp.default_sort_key):

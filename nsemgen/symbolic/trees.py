@@ -7,11 +7,11 @@ from typing import Any
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from nsemgen.symbolic.table import Reading, Table, table
+from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 _LOGIC = (sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE, sp.Implies, sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)
-NODE_TYPES = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Reading, *_LOGIC, *CORE_FUNCTIONS, *REDUCTIONS)
+NODE_TYPES = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Reading, HeldReading, *_LOGIC, *CORE_FUNCTIONS, *REDUCTIONS)
 CONSTANTS = (sp.pi, sp.E, sp.EulerGamma, sp.GoldenRatio, sp.Catalan, sp.true, sp.false)
 
 _NODES = {node.__name__: node for node in (*NODE_TYPES, sp.Lambda)}
@@ -30,7 +30,8 @@ def to_tree(expr: sp.Basic) -> list[Any]:
     if isinstance(expr, sp.Lambda):
         return ["Lambda", to_tree(expr.variables[0]), to_tree(expr.expr)]
     if isinstance(expr, Table):
-        return ["Table", expr.name, expr.times.tolist(), expr.values.tolist(), expr.kind]
+        order = [expr.order] if expr.order else []
+        return ["Table", expr.name, expr.times.tolist(), expr.values.tolist(), expr.kind, *order]
     return [type(expr).__name__, *map(to_tree, expr.args)]
 
 
@@ -45,5 +46,6 @@ def from_tree(tree: list[Any]) -> sp.Basic:
         mantissa, exponent, precision = map(int, parts)
         return sp.Float((int(mantissa < 0), abs(mantissa), exponent, abs(mantissa).bit_length()), precision=precision)
     if kind == "Table":
-        return table(*parts).expr.args[0]
+        data = table(*parts[:4]).expr.args[0]
+        return Table(data.name, data.times, data.values, data.kind, *map(int, parts[4:]))
     return _CONSTANTS[kind] if kind in _CONSTANTS else _NODES[kind](*map(from_tree, parts))

@@ -1,4 +1,5 @@
 import os
+import shutil
 from concurrent.futures import ThreadPoolExecutor
 
 from tests.helpers import python
@@ -7,7 +8,8 @@ from tests.helpers import python
 SCRIPT = """
 import numba
 from nsemgen.codegen.cache import compile_source
-_, (f,) = compile_source("def f(x): return x + {}", lambda module: [(module.f, numba.float64(numba.float64))])
+source = "def f(x): 'One more.'; return x + {}"
+_, (f,) = compile_source(source, lambda module: [(module.f, numba.float64(numba.float64))])
 print(f.ctypes(1.0), f.cache_hits)
 """
 
@@ -43,3 +45,42 @@ def test_source_is_the_same_in_every_process():
         "print(ascii([generate(m).source for m in (models.sir(), models.heston(), models.hodgkin_huxley())]))"
     )
     assert len({python("-c", script, env={"PYTHONHASHSEED": seed}).stdout for seed in "12"}) == 1
+
+
+def test_a_read_only_copy_of_a_cache_loads(tmp_path):
+    home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
+    run(tmp_path / "first", **home)
+    shutil.copytree(tmp_path / "first", tmp_path / "copy", copy_function=shutil.copyfile)  # with new times
+    paths = [tmp_path / "copy", *(tmp_path / "copy").rglob("*")]
+    for path in paths:
+        path.chmod(0o555)
+    try:
+        assert run(tmp_path / "copy", **home) == "2.0 1"
+    finally:
+        for path in paths:
+            path.chmod(0o755)
+    assert not (tmp_path / "home").exists()
+
+
+def test_python_without_docstrings_shares_the_entries(tmp_path):
+    assert [run(tmp_path, PYTHONOPTIMIZE=level) for level in ("", "2", "")] == ["2.0 0", "2.0 1", "2.0 1"]
+
+
+def test_the_least_recently_used_entries_are_pruned(tmp_path):
+    run(tmp_path, addend=1)
+    size = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())
+    run(tmp_path, addend=2)
+    run(tmp_path, addend=1)
+    for name in ("f" * 32, "nsemgen-draft-abandoned"):
+        (tmp_path / name).mkdir()
+        os.utime(tmp_path / name, (0, 0))
+    run(tmp_path, addend=3, NSEMGEN_CACHE_MB=f"{2.5 * size / 1e6:f}")
+    assert len(os.listdir(tmp_path)) == 3
+    assert (tmp_path / ("f" * 32)).exists()  # it is no entry
+    assert [run(tmp_path, addend=addend)[-1] for addend in (1, 3, 2)] == ["1", "1", "0"]
+
+
+def test_pruning_beside_other_processes(tmp_path):
+    with ThreadPoolExecutor(4) as pool:
+        found = pool.map(lambda addend: run(tmp_path, addend, NSEMGEN_CACHE_MB="0"), [1, 1, 2, 2])
+    assert [line[:3] for line in found] == ["2.0", "2.0", "3.0", "3.0"]

@@ -8,9 +8,12 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 import numpy as np
 import pytest
 import sympy as sp
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 
 import nsemgen as ng
+from nsemgen.ensemble.executors import _work
+from nsemgen.solver.request import Request
 from tests import models
 
 SOLVER = {"sde": models.cir(), "stop": sp.Symbol("x") >= 1}
@@ -70,3 +73,25 @@ def test_dask_survives_the_death_of_a_worker(client):
 def test_a_wrong_executor_is_refused():
     with pytest.raises(ng.ModelError, match="Executor"):
         solve(executor=4)
+
+
+def test_a_worker_with_another_release_is_refused(client, monkeypatch):
+    monkeypatch.setattr("nsemgen.ensemble.executors.__version__", "99.0")
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        for executor in (client, pool):
+            with pytest.raises(ng.ModelError, match=rf"A worker has nsemgen {ng.__version__}, and .* has 99\.0"):
+                solve(100, executor=executor)
+
+
+def test_dask_sees_the_size_of_results_and_none_outgrows_a_worker():
+    solver = ng.compile(models.cir(), "em", check=False)
+    plan = solver._planner.plan(Request(x0=9, t_span=(0, 1), h=0.01, paths=1000, seed=1))
+    for result in (_work(plan.batch, 1, ng.__version__), solver.solve(9, (0, 1), h=0.01, paths=1000)):
+        assert sizeof(result) == pytest.approx(8 * 101 * 1000, rel=0.01)
+    options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "memory_limit": "500MB"}
+    with (
+        LocalCluster(dashboard_address=None, **options) as cluster,
+        Client(cluster) as small,
+        pytest.raises(ng.ModelError, match=r"too much for a worker with 500\.0 MB"),
+    ):
+        solver.solve(9, (0, 1), h=1e-6, paths=32, executor=small)

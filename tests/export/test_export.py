@@ -70,6 +70,7 @@ def test_the_files_of_an_export_define_no_name_twice_and_need_no_other_package()
     imports = {line for piece in pieces for line in piece.imports}
     names.update(line.split()[-1] for line in imports)
     assert [name for name, count in names.items() if count > 1] == []
-    packages = {line.split()[1].partition(".")[0] for line in imports}
+    usual = pieces_for([*set(modules) - {"nsemgen.kernels.callbacks"}, "nsemgen.export.standalone"]).values()
+    packages = {line.split()[1].partition(".")[0] for piece in usual for line in piece.imports}
     assert packages - sys.stdlib_module_names == {"numpy", "numba", "llvmlite"}
     assert "__future__" not in packages

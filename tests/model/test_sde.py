@@ -31,7 +31,7 @@ def deep(levels):
         ((x, sp.Function("u")(t), 0), {"time": t}, r"drift of x.*u\(t\)"),
         ((x, 0, sp.Integral(x, x)), {}, "diffusion of x.*Integral"),
         ((x, sp.I * x, 0), {}, "imaginary unit"),
-        ((x, sp.besselj(0, x), 0), {}, "besselj"),
+        ((x, sp.airyai(x), 0), {}, "airyai"),
         ((x, x / 0, 0), {}, "not a finite number"),
         ((x, 10**400 * x, 0), {}, "double precision"),
         ((x, deep(150), 0), {}, "limit of 64 levels"),
@@ -100,7 +100,7 @@ def test_square_root_noise_gets_one_channel_in_either_order():
         (([0, 0], [1, 2]), "not later"),
         (([0, 1], [1, np.nan]), "missing"),
         (([0, 1], [1]), "one length"),
-        (([0, 1], [1, 2], "cubic"), "kind"),
+        (([0, 1], [1, 2], "quartic"), "kind"),
     ],
 )
 def test_bad_tables(arguments, message):

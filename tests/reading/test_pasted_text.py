@@ -47,7 +47,7 @@ def same(pasted, plain, **keywords):
             r"\sin^2 x + \ln x + \sin x\cos x + \log_{10}(x) + \max\{x, 0\}",
             "sin(x)^2 + log(x) + sin(x)*cos(x) + log10(x) + max(x, 0)",
         ),
-        (r"\operatorname{erf}{\left(x \right)} + 2\pi t", "erf(x) + 2*pi*t"),
+        (r"\operatorname{erf}{\left(x \right)} + \Gamma(x) + 2\pi t", "erf(x) + Gamma(x) + 2*pi*t"),
         (r"\gamma (1 - x) + \gamma", "gamma*(1 - x) + gamma"),
         ("xⁿ + x⁻ᵃ + ⅓x + ∛x + eˣ + sin²(x)", "x^n + x^(-a) + x/3 + cbrt(x) + exp(x) + sin(x)^2"),
         ("x̄ − xₜ + 𝜃·𝑥", "xbar - x + θ*x"),

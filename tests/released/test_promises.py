@@ -46,7 +46,7 @@ def test_a_saved_solution_opens_whole(written, name):
 
 def test_tables_keep_their_columns_and_attributes(written):
     old, new = (xarray.load_dataset(folder / "paths.nc") for folder in (FILES, written))
-    xarray.testing.assert_allclose(old, new, **CLOSE)
+    xarray.testing.assert_allclose(old, new.drop_vars(["x0_x", "x0_y"]), **CLOSE)
     assert old.attrs.keys() <= new.attrs.keys()
     old, new = (np.genfromtxt(folder / "paths.csv", delimiter=",", names=True) for folder in (FILES, written))
     assert old.dtype == new.dtype

@@ -208,7 +208,7 @@ class _Eliminator:
         if isinstance(node, Reading):
             table, (first, last) = node.args[0], enclose(argument, region)
             whole = whole and len(argument.free_symbols) == 1 and first <= table.times[0] and table.times[-1] <= last
-            low, high = table.values.min(), table.values.max()
+            low, high, whole = table.ranges[0].min(), table.ranges[1].max(), whole and table.order == 0
         return (fraction(exact(low)), fraction(exact(high))), whole
 
     def _monotone(self, expr: sp.Expr, region: Region) -> Supremum | None:

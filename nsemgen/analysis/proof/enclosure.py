@@ -7,23 +7,23 @@ from collections.abc import Mapping
 from fractions import Fraction
 from functools import reduce
 
-import numpy as np
 import sympy as sp
 from mpmath import libmp
 from mpmath.libmp import finf, fninf, fone, fzero, libmpi
 
 from nsemgen.analysis.proof import intervals as iv
+from nsemgen.analysis.proof import special
 from nsemgen.analysis.proof.intervals import HALF_LINE, ONE, UNIT_BALL, WHOLE_LINE, ZERO, Interval, UndefinedError
 from nsemgen.symbolic.decimals import exact
 from nsemgen.symbolic.functions import Expm1Over, Exponent, Filled, Logistic, OverExpm1, U
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.table import HeldReading, Reading
 
 End = Fraction | float  # a float only for ±∞
 Region = Mapping[sp.Symbol, tuple[End, End]]
 
 PRECISION = 64
 _BLUR_BITS = 43  # about 1e-13
-_SERIES_TERMS = 24
+_SERIES_TERMS, _MOST_RECURRENCES = 24, 8
 _TWO = libmp.from_int(2)
 # Increasing or decreasing functions: mpmath's function, the domain, and the limits at −∞ and +∞.
 _MONOTONE = {
@@ -219,7 +219,45 @@ class Enclosure:
             return reduce(lambda a, b: (pick(a[0], b[0]), pick(a[1], b[1])), map(self.of, expr.args))
         if kind in (Exponent, Span):
             return iv.hull(map(self.of, expr.args))
+        if kind in (sp.gamma, sp.loggamma, sp.polygamma):
+            return self._gamma(expr, self.of(expr.args[-1]))
+        if kind in (sp.besseli, sp.besselj):
+            return self._bessel(expr, u, self.of(expr.args[1]))
+        if kind is sp.LambertW:
+            branch = int(sum(expr.args[1:]))
+            self.continuous &= not branch or iv.signs(u)[1] < 0
+            domain = self.of(-sp.exp(-1))[0], fzero if branch else finf
+            return special.lambert_w(self._within(u, domain), branch, precision)
         return self._jumping(expr, u)
+
+    def _gamma(self, expr: sp.Expr, u: Interval) -> Interval:
+        """Below 0, among the poles, nothing is claimed."""
+        if u == ZERO:
+            raise UndefinedError
+        self.continuous &= iv.signs(u)[0] > 0
+        if iv.signs(u)[0] < 0:
+            self.defined = False
+            return WHOLE_LINE
+        if isinstance(expr, sp.polygamma):
+            return special.polygamma(int(expr.args[0]), u, self.precision)
+        logarithm = special.log_gamma(u, self.precision)
+        return iv.exp(logarithm, self.precision) if isinstance(expr, sp.gamma) else logarithm
+
+    def _bessel(self, expr: sp.Expr, order: Interval, u: Interval) -> Interval:
+        function, n = special.bessel_i if isinstance(expr, sp.besseli) else special.bessel_j, expr.args[0]
+        if n.is_Integer:  # it is odd or even, as n is
+            sides = (iv.overlap(u, HALF_LINE), 1), (iv.overlap(libmpi.mpi_neg(u), HALF_LINE), (-1) ** (n % 2))
+            found = ((function(order, side, self.precision), sign) for side, sign in sides if side)
+            return iv.hull(part if sign > 0 else libmpi.mpi_neg(part) for part, sign in found)
+        u = self._within(u, HALF_LINE)
+        if iv.signs(order)[0] >= 0:
+            self.continuous &= iv.signs(order)[0] > 0 or iv.signs(u)[0] > 0
+            return function(order, u, self.precision)
+        if iv.as_floats(order)[0] < -_MOST_RECURRENCES:
+            self.continuous = False
+            return WHOLE_LINE
+        above, further = (expr.func(n + k, expr.args[1], evaluate=False) for k in (1, 2))
+        return self.of(2 * (n + 1) / expr.args[1] * above + (further if isinstance(expr, sp.besseli) else -further))
 
     def _jumping(self, expr: sp.Expr, u: Interval) -> Interval:
         kind, precision = expr.func, self.precision
@@ -306,28 +344,27 @@ class Enclosure:
         return iv.overlap(direct, mean) or direct
 
     def _reading(self, reading: Reading) -> Interval:
-        table = reading.args[0]
+        table, is_held = reading.args[0], isinstance(reading, HeldReading)
 
-        def knot(column: np.ndarray, index: int) -> Interval:
-            return self._number(fraction(exact(column[index])))
+        def between(low: float, high: float) -> Interval:
+            return self._number(fraction(exact(low)))[0], self._number(fraction(exact(high)))[1]
 
-        last = len(table.times) - 1
-        time = iv.overlap(self.of(reading.args[1]), (knot(table.times, 0)[0], knot(table.times, last)[1]))
-        if time is None:
+        covered, asked = between(table.times[0], table.times[-1]), self.of(reading.args[1])
+        time = iv.overlap(asked, covered)
+        if time is None and not is_held:
             raise UndefinedError
-        self.continuous = False
+        if time is None:
+            return self.of(HeldReading(table, sp.oo if libmp.mpf_gt(asked[0], covered[1]) else -sp.oo))
         low, high = iv.as_floats(time)
         # A knot stands for a decimal that may differ from its float by a few units in the last place.
-        ends = np.searchsorted(table.times, [low - 8 * math.ulp(low), high + 8 * math.ulp(high)], side="right")
-        first, final = (int(k) for k in np.clip(ends - 1, 0, last))
-        passed = table.values[first + (table.kind == "linear") : final + 1]
-        parts = [knot(passed, int(k)) for k in (passed.argmin(), passed.argmax())] if len(passed) else []
-        for k in {first, final} if table.kind == "linear" else ():
-            k, sub = min(k, last - 1), lambda a, b: libmpi.mpi_sub(a, b, self.precision)
-            start, v0, v1 = knot(table.times, k), knot(table.values, k), knot(table.values, k + 1)
-            share = libmpi.mpi_div(sub(time, start), sub(knot(table.times, k + 1), start), self.precision)
-            line = libmpi.mpi_add(v0, libmpi.mpi_mul(share, sub(v1, v0), self.precision), self.precision)
-            parts.append(iv.overlap(line, iv.hull([v0, v1])) or iv.hull([v0, v1]))
+        first, final = table.piece_at([low - 8 * math.ulp(low), high + 8 * math.ulp(high)]).tolist()
+        self.continuous &= is_held and (table.is_continuous or (first == final and time == asked))
+        lows, highs = table.ranges
+        passed = slice(first + 1, final)
+        parts = [between(lows[passed].min(), highs[passed].max())] if first + 1 < final else []
+        for k in {first, final}:
+            whole = between(lows[k], highs[k])
+            parts.append(iv.overlap(self._elsewhere(table.piece(k, U), U, time, self.precision), whole) or whole)
         return iv.hull(parts)
 
 

@@ -13,7 +13,7 @@ from nsemgen.analysis.proof.regions import as_sympy, middle, pieces, restricted
 from nsemgen.symbolic.algebra import factors, fraction_size, in_order, is_zero
 from nsemgen.symbolic.calculus import derivative, is_affine, jumps_in, unwrapped
 from nsemgen.symbolic.functions import Log1pOver
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.table import HeldReading, Reading
 
 _MOST_DEGREE = 24
 _ODD_AND_RISING = (sp.sinh, sp.tanh, sp.atan, sp.asinh, sp.erf, sp.sign)
@@ -118,11 +118,18 @@ def fragile_parts(expr: sp.Expr) -> Iterator[tuple[sp.Expr, bool]]:
             yield node.args[0] - 1, True
         elif isinstance(node, sp.tan):
             yield sp.cos(node.args[0]), False
+        elif isinstance(node, sp.gamma | sp.loggamma | sp.polygamma):
+            yield node.args[-1], True
+        elif isinstance(node, sp.besseli | sp.besselj) and not node.args[0].is_Integer:
+            yield node.args[1], True
+        elif isinstance(node, sp.LambertW):
+            yield from ((part, True) for part in (node.args[0] + sp.exp(-1), -node.args[0])[: len(node.args)])
 
 
 def has_derivative(expr: sp.Expr, x: sp.Symbol) -> bool:
     """Whether `derivative` can be taken in x."""
-    return not any(x in node.free_symbols for node in expr.atoms(Reading, MeanSlope))
+    orders = {node.args[0] for node in expr.atoms(sp.besseli, sp.besselj)}
+    return not any(x in node.free_symbols for node in orders | expr.atoms(Reading, MeanSlope) - expr.atoms(HeldReading))
 
 
 def is_continuous_inside(expr: sp.Expr, x: sp.Symbol, region: Region) -> bool:

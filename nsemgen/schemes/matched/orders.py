@@ -7,6 +7,7 @@ import sympy as sp
 from nsemgen.schemes.matched.structure import Structure, are_equal
 from nsemgen.symbolic.algebra import is_zero
 from nsemgen.symbolic.calculus import JUMPING
+from nsemgen.symbolic.table import HeldReading
 
 
 def orders_of(structure: Structure) -> tuple[float, float]:
@@ -16,9 +17,12 @@ def orders_of(structure: Structure) -> tuple[float, float]:
         return 1.0, 0.5
     weak, strong = 2.0, 1.0
     for _, expr in system.coefficients:
-        if any(_switches_on_a_state(structure, node) for node in expr.atoms(*JUMPING, sp.Abs, sp.Max, sp.Min)):
+        if any(
+            _switches_on_a_state(structure, node) for node in expr.atoms(*JUMPING, sp.Abs, sp.Max, sp.Min, HeldReading)
+        ):
             weak = 1.0
-        if any(_switches_on_a_state(structure, node) for node in expr.atoms(*JUMPING)):
+        steps = (node for node in expr.atoms(HeldReading) if not node.args[0].is_continuous)
+        if any(_switches_on_a_state(structure, node) for node in (*expr.atoms(*JUMPING), *steps)):
             strong = 0.5
     order = structure.channel_order
     for later, k in enumerate(order):

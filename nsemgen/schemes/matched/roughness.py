@@ -9,17 +9,21 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, guarded
+from nsemgen.ir.step import Step, finite_or_zero, guarded
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import split_factor
+from nsemgen.symbolic.calculus import JUMPING
 from nsemgen.symbolic.limits import leading
+from nsemgen.symbolic.switches import STEEPEST_AT_ZERO
+from nsemgen.symbolic.table import HeldReading
 
 # The most that a rate times the step may be, at the default tolerance. They shrink with its root.
 _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
 _DEFAULT_TOLERANCE = 0.01
+_SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
 _VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
 _ROUNDING = 1e-12
@@ -49,6 +53,7 @@ class Roughness:
             idle = {i: self._idle(i, parts) for i in group if i in self.structure.looped}
             for i in group:
                 measures = [*self._drift(i), *self._forcing(i), *self._fast_sources(i), *self._steep_noise(i)]
+                measures += self._late_switch(i)
                 measures += self._in_loop(i) if i in idle else []
                 for measure in measures:
                     self.step.rough(i, op.Where(idle[i], 0, measure) if idle.get(i) is not None else measure)
@@ -106,6 +111,17 @@ class Roughness:
         for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
             found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * own), 0))
         return found
+
+    def _late_switch(self, i: int) -> list[sp.Expr]:
+        """The drift switches in the second half of the step, which δ does not see."""
+        step, mean, f = self.step, self.mean, self.system.drift[i]
+        if not self.structure.held(*f.atoms(*_SWITCHES)):
+            return []
+        held = self.structure.held(f)
+        end = mean.halfway | {step.x[k]: mean.first[k] for k in held}
+        straight = sp.Add(*(self.sizes.slope(i, k) * (end[step.x[k]] - mean.halfway[step.x[k]]) for k in held))
+        surprise = finite_or_zero(step.drift(i, end) - step.drift(i, mean.halfway) - straight)
+        return [op.Divide(op.Magnitude(surprise) * mean.weight[i] / 2, self.scale[i])]
 
     def _twist(self, i: int) -> sp.Expr:
         """What a kink or a cubic term adds to the move, one standard deviation from the middle."""
