@@ -29,7 +29,7 @@ def main():
 
     places = np.linspace(-5, 5, 101)
     variants = {
-        "a stop condition that half of the paths meet": ng.compile(model(sp.exp(-x)), stop=x >= 0.75),
+        "a stop condition that 44% of the paths meet": ng.compile(model(sp.exp(-x)), stop=x >= 0.75),
         "a cubic table of 101 rows": ng.compile(model(ng.table("u", places, np.exp(-places), "cubic")(x))),
         "Bessel's J": ng.compile(model(sp.besselj(0, x))),
         "Lambert's W": ng.compile(model(sp.LambertW(x**2))),
@@ -37,7 +37,6 @@ def main():
     plain = seconds(ng.compile(model(sp.exp(-x))), 0.5)
     rows = [(name, f"{seconds(solver, 0.5) / plain:.1f}") for name, solver in variants.items()]
     print_table(("with", "time over that of (exp(-x) - x) dt + 0.3 dW"), rows)
-    print(f"Stopped: {next(iter(variants.values())).solve(0.5, (0, 1), paths=10**4, seed=1).stopped.share:.0%}")
 
 
 if __name__ == "__main__":
