@@ -1,4 +1,4 @@
-"""What saving between grid points, stopping, tables and special functions cost."""
+"""What saving between grid points, stopping, rules, tables and special functions cost."""
 
 import warnings
 
@@ -24,12 +24,16 @@ def main():
     through = seconds(cir, 0.04, h=1 / 999, save_at=None)
     print_targets([("1,000 saves between grid points, over stepping through them", between / through, "at most", 3)])
 
-    def model(term):
-        return ng.SDE(x, term - x, 0.3)
+    def model(term, **keywords):
+        return ng.SDE(x, term - x, 0.3, **keywords)
 
     places = np.linspace(-5, 5, 101)
     variants = {
         "a stop condition that 44% of the paths meet": ng.compile(model(sp.exp(-x)), stop=x >= 0.75),
+        **{
+            f'the rule "{rule}" at 0.4': ng.compile(model(sp.exp(-x), domain={x: (0.4, None)}, boundary={x: rule}))
+            for rule in ("reflect", "absorb", "soft")
+        },
         "a cubic table of 101 rows": ng.compile(model(ng.table("u", places, np.exp(-places), "cubic")(x))),
         "Bessel's J": ng.compile(model(sp.besselj(0, x))),
         "Lambert's W": ng.compile(model(sp.LambertW(x**2))),

@@ -10,21 +10,27 @@ from nsemgen.analysis.certificate import analyze
 from nsemgen.codegen import loading
 from nsemgen.codegen.render import render
 from nsemgen.codegen.spelling import is_reserved
+from nsemgen.errors import ModelError
 from nsemgen.ir.bookkeeping import keep_books
 from nsemgen.ir.checking import check_types
+from nsemgen.ir.constraining import drop_totals
 from nsemgen.ir.exponentials import share_exponentials
 from nsemgen.ir.hoisting import hoist
 from nsemgen.ir.naming import name_values
 from nsemgen.ir.observing import observe_outputs
 from nsemgen.ir.program import Program
 from nsemgen.ir.pruning import prune
+from nsemgen.ir.reflecting import reflect_paths
 from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
+from nsemgen.ir.stepped import with_totals, without_ruled_faces
 from nsemgen.ir.stopping import stop_paths
 from nsemgen.ir.watching import watch_tables
+from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
-from nsemgen.schemes import DEFAULT_SCHEME, find
+from nsemgen.model.system import System
+from nsemgen.schemes import DEFAULT_SCHEME, confining, find
 from nsemgen.schemes.base import Scheme, trace
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard
@@ -32,10 +38,12 @@ from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
 
 
-def translate(scheme: Scheme, outputs: Outputs) -> Program:
-    """A scheme's step, through every pass."""
+def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
+    """A scheme's step, through every pass. `system` is the scheme's, without any totals."""
     program = trace(scheme, list(outputs.parameters.values()))
-    program = watch_tables(program, outputs.watched.values())
+    program = drop_totals(program, system)
+    program = reflect_paths(program)
+    program = watch_tables(program, outputs.held_readings)
     program = stop_paths(program, outputs.stop)
     program = mark_rough_steps(program)
     program = keep_books(program)
@@ -64,12 +72,15 @@ def generate(
     for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, 0.01)):
         if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
             options[name] = value
-    method = kind(system, options, checked=check)
+    if SOFT in system.rules.values() and not kind.confines:
+        raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
+    stepped = without_ruled_faces(system)
+    method = kind(with_totals(stepped) if kind.confines else stepped, options, checked=check)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
     method.study(guard.certificate)
 
-    program = translate(method, outputs)
+    program = translate(method, stepped, outputs)
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
     about += [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
     planner = Planner(guard, outputs, render(schedule(program), about), program.settings)

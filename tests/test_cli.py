@@ -10,7 +10,9 @@ from tests.helpers import ROOT, python
 CIR = str(ROOT / "examples" / "cir.toml")
 
 
-@pytest.mark.parametrize(("equation", "code"), [("x dW", 0), ("dW", 1), ("a dt", 3), ("dt/x + dW", 3), ("x dW +", 2)])
+@pytest.mark.parametrize(
+    ("equation", "code"), [("x dW", 0), ("dW", 1), ("a dt", 3), ("dt/(4x) + dW", 3), ("x dW +", 2)]
+)
 def test_exit_codes_of_check(tmp_path, capsys, equation, code):
     (tmp_path / "m.toml").write_text(f'equations = "dx = {equation}"\ndomain = {{ x = [0, inf] }}')
     assert main(["check", str(tmp_path / "m.toml"), "--json"]) == code

@@ -35,8 +35,10 @@ class Analysis:
 
     @cached_property
     def groups(self) -> list[list[int]]:
-        """The states, with those that a law ties put together."""
-        return connected(range(len(self.system.states)), lambda i: [k for k, law in enumerate(self.laws) if i in law])
+        """The states, with those that a law or a total ties put together."""
+        states, totals = range(len(self.system.states)), self.system.totals
+        ties = [*map(set, self.laws), *({k, *c.weights} for k, c in enumerate(totals, len(states) - len(totals)))]
+        return connected(states, lambda i: [k for k, tie in enumerate(ties) if i in tie])
 
     def constant(self, name: Name) -> Constant:
         """D or S."""

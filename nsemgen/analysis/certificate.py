@@ -17,6 +17,7 @@ from nsemgen.analysis.bounds.constants import Bound, Constant, Name
 from nsemgen.analysis.bounds.corner import corner_bound
 from nsemgen.analysis.bounds.denominators import phi, step_symbol
 from nsemgen.analysis.bounds.step_sizes import Risk, paper_step
+from nsemgen.analysis.faces.boundaries import Boundary, boundaries_of
 from nsemgen.analysis.faces.conditions import Finding, Kind, Requirement
 from nsemgen.analysis.faces.hypotheses import check_hypotheses
 from nsemgen.analysis.frame import Frame
@@ -38,7 +39,7 @@ class Condition:
     """One condition on one face.
 
     Attributes:
-        state, bound, side: The face; `side` is "lower" or "upper".
+        state, bound, side: The face; `side` is "lower" or "upper". For a constraint, `state` is a sum of states.
         kind: "drift" or "noise".
         relation: What must hold on the face, left unevaluated.
         status: "proved", "refuted", "undecided", or "conditional" on parameters that have no value.
@@ -154,14 +155,17 @@ class Certificate:
 
         It states the signs that those parameters were declared to have.
         """
-        test, system = self._requirement.test, self._system
-        assumed = declarations.stated(system.originals[p] for p in system.parameters_in(test))
-        return declarations.conjoined(system.for_user(test), assumed)
+        return self._system.stated(self._requirement.test)
 
     @property
     def only_sufficient(self) -> bool:
         """Whether the box may also be invariant where `parameter_conditions` fails."""
         return not self._requirement.exact
+
+    @cached_property
+    def boundaries(self) -> tuple[Boundary, ...]:
+        """A record for each end of each state's range, infinite ends included."""
+        return boundaries_of(self._system, self._values)
 
     @cached_property
     def _hypotheses(self) -> Mapping[str, tuple[str, str | None]]:
@@ -242,6 +246,8 @@ class Certificate:
             raise ModelError(
                 f"There is no step bound for the scheme {scheme!r}. {suggestion(str(scheme), _RISKY_SCHEMES)}"
             )
+        if self._system.rules or self._system.constraints:  # D and S say nothing of these
+            return None
         if not self._system.faces:
             return Risk((), 0.0)
         if self.verdict != "not_invariant" and math.inf not in (self.D.lower, self.S.lower):

@@ -17,6 +17,18 @@ from nsemgen.symbolic.algebra import factored, in_order, substitute
 from nsemgen.symbolic.display import text
 
 Exact = Mapping[sp.Symbol, sp.Expr]  # exact values for some of the parameters
+Axis = tuple[sp.Expr, sp.Expr, tuple[End, End]]  # the origin, the unit and the ends of one coordinate
+
+
+def axis_between(low: sp.Expr, high: sp.Expr) -> Axis:
+    """A coordinate with rational ends, for a range that may have any."""
+    if all(bound.is_Rational or bound.is_infinite for bound in (low, high)):
+        return sp.S.Zero, sp.S.One, (fraction(low), fraction(high))
+    if low.is_infinite:
+        return high, sp.S.One, (-math.inf, Fraction(0))
+    if high.is_infinite:
+        return low, sp.S.One, (Fraction(0), math.inf)
+    return low, high - low, (Fraction(0), Fraction(1))
 
 
 class Frame:
@@ -24,21 +36,15 @@ class Frame:
 
     def __init__(self, system: System, values: Exact) -> None:
         self.system, self.values = system, values
-        self._bounds = dict(zip(system.states, system.bounds, strict=True)) | {system.time: (sp.S.Zero, sp.oo)}
-        self._axes: dict[sp.Symbol, tuple[sp.Expr, sp.Expr, tuple[End, End]]] = {}
+        self._bounds = system.ranges
+        self._axes: dict[sp.Symbol, Axis] = {}
+        # Under constraints: the sides of the first coordinate that they keep paths from; and whether a condition on
+        # the parameters that is necessary here is so for the model.
+        self.cut_off, self.is_exact = set[int](), True
 
-    def _axis(self, x: sp.Symbol) -> tuple[sp.Expr, sp.Expr, tuple[End, End]]:
-        """The origin, the unit and the ends of one coordinate."""
+    def _axis(self, x: sp.Symbol) -> Axis:
         if x not in self._axes:
-            low, high = (self.valued(bound) for bound in self._bounds[x])
-            if all(bound.is_Rational or bound.is_infinite for bound in (low, high)):
-                self._axes[x] = sp.S.Zero, sp.S.One, (fraction(low), fraction(high))
-            elif low.is_infinite:
-                self._axes[x] = high, sp.S.One, (-math.inf, Fraction(0))
-            elif high.is_infinite:
-                self._axes[x] = low, sp.S.One, (Fraction(0), math.inf)
-            else:
-                self._axes[x] = low, high - low, (Fraction(0), Fraction(1))
+            self._axes[x] = axis_between(*(self.valued(bound) for bound in self._bounds[x]))
         return self._axes[x]
 
     def valued(self, expr: sp.Basic) -> sp.Basic:
@@ -65,9 +71,13 @@ class Frame:
         """A face in this frame."""
         return replace(face, bound=as_sympy(self._axis(face.state)[2][face.side < 0]))
 
+    def unit(self, x: sp.Symbol) -> sp.Expr:
+        """How much of the model's x one of this frame's is."""
+        return self._axis(x)[1]
+
     def per_unit(self, slope: sp.Expr, x: sp.Symbol) -> sp.Expr:
         """A slope along this frame's x, as one along the model's."""
-        unit = self._axis(x)[1]
+        unit = self.unit(x)
         return slope if unit == 1 else factored(slope / unit)
 
     def unshifted(self, region: Region) -> tuple[dict[sp.Symbol, sp.Expr], Region] | None:

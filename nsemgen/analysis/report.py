@@ -11,6 +11,8 @@ from typing import TYPE_CHECKING, Any
 import sympy as sp
 
 from nsemgen.analysis.bounds.constants import Bound
+from nsemgen.analysis.faces.conditions import BY_CONSTRAINTS, BY_RULE
+from nsemgen.analysis.faces.invariance import BY_REPULSION
 from nsemgen.model.sde import model_text
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.version import __version__
@@ -19,7 +21,8 @@ if TYPE_CHECKING:
     from nsemgen.analysis.certificate import Certificate, Condition
 
 # A reader of version 1 would take bounds over a part of the box for bounds over all of it.
-FORMAT_VERSION, VERSION_WITH_RANGES = 1, 2
+# One of version 2 would take a face that a rule keeps for one that the equation keeps.
+FORMAT_VERSION, VERSION_WITH_RANGES, VERSION_WITH_RULES = 1, 2, 3
 _LONGEST_FORMULA = 160
 _MOST_JACOBIAN_STATES = 6
 
@@ -51,6 +54,22 @@ def explain(certificate: Certificate) -> str:
     return "every face condition is proved"
 
 
+def rule_advice(certificate: Certificate) -> str:
+    """The rules that would keep the first face that is refuted; nothing if that is a constraint."""
+    refuted = [c for c in certificate.conditions if c.status == "refuted"]
+    if not refuted or refuted[0].state not in certificate.sde.state:
+        return ""
+    x, side = refuted[0].state, refuted[0].side
+
+    is_outward = any((c.state, c.side, c.kind) == (x, side, "drift") for c in refuted)
+    rule = '"reflect"' if is_outward else '"soft"'
+    if not any(bound.is_infinite for bound in certificate.sde.domain[x]):
+        rule = f"({rule}, None)" if side == "lower" else f"(None, {rule})"
+    fits = "If that face is a wall" if is_outward else f"If {x} is a count in a Langevin model"
+    others = "" if is_outward else 'if that face is a wall, "reflect"; '
+    return f'{fits}, give boundary={{"{x}": {rule}}}; {others}if {x} stays there for good, "absorb".'
+
+
 def _bound(name: str, bound: Bound) -> Line:
     line: Line = [f"{name} "]
     shown = bound.expr is not None and not bound.expr.is_Number and len(text(bound.expr)) <= _LONGEST_FORMULA
@@ -69,7 +88,7 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     verdict: list[Line] = []
     if c.verdict in ("not_invariant", "undecided"):
         sentence = explain(c)
-        verdict.append([f"{sentence[0].upper()}{sentence[1:]}."])
+        verdict += [[f"{sentence[0].upper()}{sentence[1:]}."]] + [[rule_advice(c)]] * bool(rule_advice(c))
     if c.parameter_conditions not in (sp.true, sp.false):
         lead, tail = ("when ", " (sufficient, perhaps not necessary)") if c.only_sufficient else ("exactly when ", "")
         verdict.append([f"The face conditions hold {lead}", c.parameter_conditions, tail])
@@ -78,22 +97,15 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     if c.params != {p.name: value for p, value in c.sde.params.items()}:
         verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in c.params.items())])
     verdict += [[law, " is conserved."] for law in c.conserved]
-    yield f"Verdict: {_VERDICTS[c.verdict] if c.conditions else 'invariant. The box has no face.'}", verdict
+    heading = _VERDICTS[c.verdict] if c.conditions else "invariant. The box has no face."
+    yield (
+        f"Verdict: {heading.replace('is proved', 'is proved, or kept by a rule') if c.sde.boundary else heading}",
+        verdict,
+    )
 
     if c.conditions:
-        yield (
-            "Face conditions",
-            [
-                [
-                    f"{k.kind} at ",
-                    sp.Eq(k.state, k.bound, evaluate=False),
-                    ":  ",
-                    k.relation,
-                    f"  {_status(k)}",
-                ]
-                for k in c.conditions
-            ],
-        )
+        yield "Face conditions", [_condition(condition) for condition in c.conditions]
+    yield "Boundaries", list(_boundaries(c))
     hypotheses: list[Line] = [
         [f"{_HYPOTHESES[name]}: {status}" + (f" (see {cause})" if cause else "")]
         for name, (status, cause) in c._hypotheses.items()
@@ -128,8 +140,21 @@ def _own_bounds(c: Certificate) -> Iterator[Line]:
         yield [f"The bound {name} is the paper's constant. In a formula or a face, {name} is the model's {kind}."]
 
 
-def _status(condition: Condition) -> str:
-    return f"{condition.status}{' by' if condition.status in ('proved', 'refuted') else ':'} {condition.method}"
+def _condition(k: Condition) -> Line:
+    place: Line = [f"{k.kind} at ", sp.Eq(k.state, k.bound, evaluate=False), ":  "]
+    if k.method.startswith((BY_RULE.partition("{")[0], BY_CONSTRAINTS, BY_REPULSION)):  # the relation need not hold
+        return [*place, f"kept by {k.method}"]
+    return [*place, k.relation, f"  {k.status}{' by' if k.status in ('proved', 'refuted') else ':'} {k.method}"]
+
+
+def _boundaries(c: Certificate) -> Iterator[Line]:
+    for end in c.boundaries:
+        place = f"{end.state} = {text(end.bound).replace('oo', '∞') if end.bound.is_infinite else text(end.bound)}"
+        reach = {True: "reachable", False: "unreachable", None: "not settled"}[end.reachable]
+        line: Line = [f"{place}:  {reach}" + f" ({end.kind})" * (end.kind != "unknown")]
+        if end.unreachable_if is not None and end.unreachable_if.free_symbols:
+            line += ["; unreachable if ", end.unreachable_if]
+        yield line + [". Paths can explode in finite time."] * bool(end.reachable and end.bound.is_infinite)
 
 
 def _scheme(c: Certificate) -> Iterator[Line]:
@@ -140,7 +165,9 @@ def _scheme(c: Certificate) -> Iterator[Line]:
         yield ["α follows the state: it is the largest of 0, each -∂f_i/∂x_i, and each quotient that defines D."]
     if not c.conditions:
         return
-    if math.inf in (c.D.lower, c.S.lower):
+    if c.sde.boundary or c.sde.constraints:
+        yield [f"With rules or constraints, no safe step is known. {_STAYING}"]
+    elif math.inf in (c.D.lower, c.S.lower):
         yield [f"No step is safe over {'the whole box' if c.ranges is None else 'this part of the box'}. {_STAYING}"]
         if c.ranges is None:
             yield ["analyze(sde, x0=...) and analyze(sde, within=...) give the bounds over a part of it."]
@@ -226,21 +253,23 @@ def _scope_record(c: Certificate) -> dict[str, Any]:
     }
 
 
+def _fields(record: Any) -> dict[str, Any]:
+    return {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(record).items()}
+
+
 def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
     """The report for a program, with the bounds of a second certificate under "from_start"."""
-    conditions = [
-        {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(k).items()}
-        | {"value": _number(k.value)}
-        for k in c.conditions
-    ]
+    conditions = [_fields(k) | {"value": _number(k.value)} for k in c.conditions]
+    has_rules = c.sde.boundary or c.sde.constraints
     record: dict[str, Any] = {
         "format": "nsemgen certificate",
-        "version": FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,
+        "version": VERSION_WITH_RULES if has_rules else FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,
         "nsemgen": __version__,
         "model": model_text(c.sde),
         "params": c.params,
         "verdict": c.verdict,
         "conditions": conditions,
+        "boundaries": [_fields(end) for end in c.boundaries],
         "witness": c.witness,
         "parameter_conditions": _formula(c.parameter_conditions),
         "only_sufficient": c.only_sufficient,

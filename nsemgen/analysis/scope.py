@@ -47,7 +47,11 @@ class Scope:
     def limits(self, system: System, values: Exact) -> Limits:
         """The points that it leaves, at these parameter values."""
         laws = Analysis.of(system).laws if self.x0 else []
-        needed = [*(bound for pair in system.bounds for bound in pair), *(w for law in laws for w in law.values())]
+        needed = [
+            *system.bounds_under_constraints,
+            *(bound for pair in system.bounds for bound in pair),
+            *(w for law in laws for w in law.values()),
+        ]
         require_values(system.parameters_in(*needed), values, system)
         valued, region = Frame(system, values).valued, {}
         for x, bounds in zip(system.states, system.bounds, strict=True):
@@ -62,6 +66,9 @@ class Scope:
                     f"x0 is outside {place}: {x} = {self.x0[x.name]:g} is not in [{float(low):g}, {float(high):g}]."
                 )
         start = {x: Fraction(_number(self.x0[x.name])) for x in system.states} if self.x0 else {}
+        for constraint in system.constraints if self.x0 else ():
+            if valued(constraint.distance).xreplace({x: sp.Rational(value) for x, value in start.items()}) < 0:
+                raise ModelError(f"x0 breaks the constraint {constraint}.")
         equations = []
         for weights in ({system.states[i]: valued(weight) for i, weight in law.items()} for law in laws):
             if all(weight.is_Rational for weight in weights.values()):  # leaving a law out only widens the bounds

@@ -28,7 +28,7 @@ def template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"comment": printable, "row": row_name}
+    environment.filters |= {"comment": printable, "literal": ascii, "row": row_name}
     environment.globals["version"] = __version__
     return environment.get_template(name)
 

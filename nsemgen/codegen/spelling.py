@@ -41,6 +41,7 @@ FUNCTIONS = {
     op.OverExpm1Given: Name(_VECTOR, "over_expm1_given"),
     op.Log: Name(_VECTOR, "log"),
     op.Log1p: Name(_VECTOR, "log1p"),
+    op.NormalTail: Name(_VECTOR, "normal_tail"),
     op.Power: Name(_VECTOR, "power"),
     op.Sinh: Name(_VECTOR, "sinh"),
     op.Cosh: Name(_VECTOR, "cosh"),

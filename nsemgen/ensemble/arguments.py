@@ -29,6 +29,14 @@ def check_inside(name: str, start: Any, low: Any, high: Any) -> None:
         )
 
 
+def check_constraint(starts: np.ndarray, name: str, weights: Mapping[int, float], least: Any) -> None:
+    """Refuse starts whose weighted sum is under `least` by more than rounding."""
+    parts = starts[:, list(weights)] * list(weights.values())
+    shortfall = least - parts.sum(axis=1)
+    if (wrong := shortfall > 2.0**-46 * (abs(parts).sum(axis=1) + abs(least))).any():
+        raise ModelError(f"x0 breaks the constraint {name}, by {shortfall[wrong][0]:.6g}. Start inside it.")
+
+
 def read_increments(dW: Any, grid: Grid, channels: int) -> np.ndarray | None:
     """The user's own Brownian increments."""
     if dW is None:

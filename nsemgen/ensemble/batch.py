@@ -128,6 +128,7 @@ class Unit:
             values=address(batch.values),
             values_vary=len(batch.values) > 1,
             increments=address(batch.increments),
+            given_channels=0 if batch.increments is None else batch.increments.shape[2],
             kept=address(kept.outputs),
             kept_stride=0 if kept.outputs is None else kept.outputs.strides[1] // 8,
             stop_times=address(self._stop_times),

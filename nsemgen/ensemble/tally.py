@@ -1,6 +1,6 @@
 """What a range of paths adds up to, and how two ranges merge."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,7 @@ class Tally:
     extra_steps: int  # how many more they took by splitting those
     unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed rough on its account
     spoilt: int  # in how many a step that stayed rough moved a state by much
-    counts: np.ndarray  # of steps, for each of the scheme's counters, and then beyond each table of a state
+    counts: np.ndarray  # of steps, for each of the scheme's counters, and then for each of the layout's doubts
     reduced: tuple[Reducer, ...]  # of the outputs
     stop_times: Reducer | None
 
@@ -49,7 +49,7 @@ class Tally:
         """The share of the steps, by their length, that stayed rough."""
         return 0.0 if self.unresolved is None else float(self.unresolved.sum()) / max(self.live_steps, 1)
 
-    def troubles(self, states: Sequence[str], tables: Collection[str]) -> dict[str, str]:
+    def troubles(self, states: Sequence[str], doubts: Sequence[str]) -> dict[str, str]:
         """A sentence for each kind of trouble that these paths had."""
         found = {}
         if self.exits:
@@ -65,12 +65,10 @@ class Tally:
                 f"steps allowed ({100 * self.unresolved_share:.2g}% of the run), so the results may be wrong. "
                 "Use a smaller h, and check that the model does not explode or chatter."
             )
-        for k, table in enumerate(tables, -len(tables)):
+        for k, doubt in enumerate(doubts, -len(doubts)):
             if self.counts[k]:
-                share = self.counts[k] / (self.live_steps + self.extra_steps)
-                found[table] = (
-                    f"{100 * share:.2g}% of the steps went beyond the table {table}. Its end values were used there. "
-                    "Extend the table, or say that they hold: put Min(Max(..., low), high) round its argument."
+                found[doubt] = (
+                    f"{100 * self.counts[k] / (self.live_steps + self.extra_steps):.2g}% of the steps {doubt}"
                 )
         return found
 

@@ -77,10 +77,9 @@ def write_module(
     generated: Generated,
     certificate: Certificate,
     observed: Iterable[str],
-    tables: Iterable[str],
     values: Sequence[tuple[str, float]],
 ) -> None:
-    """Write the module. `tables` names those of a state. `values` has the parameters, and then the settings."""
+    """Write the module. `values` has the parameters and then the settings, in the order of their rows."""
     system, model = system_of(certificate.sde), _piece(generated.source)
     kernels = (kernel.module for kernel in (*DRIVER_KERNELS, *generated.layout.kernels))
     shared = pieces_for([*model.needs, *kernels, standalone.__name__]).values()
@@ -94,7 +93,7 @@ def write_module(
         imports=sorted(imports, key=lambda line: (line.startswith("from"), line)),
         states=ascii(tuple(x.name for x in system.states)),
         observed=ascii(tuple(observed)),
-        tables=ascii(tuple(tables)),
+        constraints=ascii(tuple((str(c), *c.in_floats(float(evaluate(c.bound, known)))) for c in system.constraints)),
         values=[(name, _literal(value)) for name, value in values],
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],

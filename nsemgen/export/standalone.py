@@ -8,7 +8,7 @@ import numpy as np
 from numba import cfunc
 
 from nsemgen.checks import read_starts
-from nsemgen.ensemble.arguments import check_inside, count_paths, read_seed
+from nsemgen.ensemble.arguments import check_constraint, check_inside, count_paths, read_seed
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.threads import run_locally
@@ -35,15 +35,15 @@ class Standalone:
         self,
         states: Sequence[str],
         observed: Sequence[str],
-        tables: Sequence[str],
         bounds: Sequence[tuple[float, float]],
         values: Sequence[float],
         layout: Layout,
         stages: Sequence[Sequence[Callable[..., None]]],
+        constraints: Sequence[tuple[str, Mapping[int, float], float]],
         names: Mapping[str, Any],
     ) -> None:
         self._states, self._observed, self._bounds, self._layout = states, observed, bounds, layout
-        self._values, self._tables = np.array([values], dtype=float), tables
+        self._values, self._constraints = np.array([values], dtype=float), constraints
 
         @cache
         def compiled(kernel: Kernel) -> Any:
@@ -78,10 +78,12 @@ class Standalone:
         paths = count_paths(paths, {"x0": len(starts)} if len(starts) > 1 else {})
         for name, start, bounds in zip(self._states, starts.T, self._bounds, strict=True):
             check_inside(name, start, *bounds)
+        for constraint in self._constraints:
+            check_constraint(starts, *constraint)
         partition = partition_for(self._layout, paths, grid.steps)
         batch = Batch(self._machine, self._layout, grid, partition, read_seed(seed), paths, starts, self._values)
         kept = batch.room()
-        for message in run_locally(batch, kept).troubles(self._states, self._tables).values():
+        for message in run_locally(batch, kept).troubles(self._states, self._layout.doubts).values():
             warn(message)
 
         outputs: Any = kept.outputs

@@ -10,7 +10,7 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.ir.step import Step, guarded
-from nsemgen.model.system import System, is_rough
+from nsemgen.model.system import Face, System, is_rough
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, root_of_affine
 from nsemgen.symbolic.lowering import lowered
@@ -18,7 +18,7 @@ from nsemgen.symbolic.lowering import lowered
 Point = Mapping[sp.Symbol, sp.Expr]
 Tree = Any  # a comparison, or a pair of And or Or and a list of trees
 # With no noise, a distance is the gap times a large number. The product of two must not overflow.
-_LEAST_NOISE, _FARTHEST, _NEAREST = 1e-100, 1e140, 1e-300
+_LEAST_NOISE, FARTHEST, _NEAREST = 1e-100, 1e140, 1e-300
 
 
 @dataclass(frozen=True)
@@ -28,6 +28,11 @@ class Barrier:
     test: sp.Basic
     system: System
     lands: bool
+
+    @classmethod
+    def at(cls, face: Face, system: System, lands: bool) -> Barrier:
+        """The barrier that a face is."""
+        return cls(sp.Le(face.distance, 0, evaluate=False), system, lands)
 
     @cached_property
     def gap(self) -> sp.Expr:
@@ -94,7 +99,7 @@ class Barrier:
             else _LEAST_NOISE
         )
         scaled = step.let("scaled_gap", op.Divide(op.Magnitude(gap), speed))
-        scaled = op.FastMaximum(_NEAREST, op.FastMinimum(_FARTHEST, scaled))
+        scaled = op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled))
         return step.let("distance", op.Where(lowered(self.test).xreplace(at), -scaled, scaled))
 
     @cached_property

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import sympy as sp
 
+from nsemgen.ir.constraining import distance_and_rounding
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import finish, resume
 from nsemgen.symbolic import operations as op
@@ -25,6 +26,9 @@ def keep_books(program: Program) -> Program:
                 f"next_{x}", op.Where(outside, y, step.inside(i, y)), "undo a crossing by mere rounding"
             )
         nonfinite = step.let("nonfinite", op.Where(op.Less(op.Magnitude(y), sp.oo), nonfinite, 1))
+    for constraint in step.system.constraints:
+        distance, rounding = distance_and_rounding(constraint, [stores[x] for x in step.x])
+        left = step.let("left", op.Where(op.Less(distance, -4 * rounding), 1, left))
     # Counts are summed rather than chosen: a choice between a row's old value and a new one
     # would become a masked store, which is very slow on some processors.
     stores |= {exits: exits + left, nonfinite_steps: nonfinite_steps + nonfinite}

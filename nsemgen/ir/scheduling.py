@@ -65,6 +65,7 @@ def schedule(program: Program) -> Schedule:
         kernels=(),
         cost=sum(loop.cost for loop in loops["step"]),
         coarse_bridge=program.coarse_bridge,
+        doubts=program.doubts,
     )
     return Schedule({name: _into_stages(section) for name, section in loops.items()}, places, layout)
 

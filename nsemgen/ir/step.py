@@ -12,7 +12,7 @@ from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.program import Assignment, Program, Section, Symbols
 from nsemgen.kernels.layout import Rows
 from nsemgen.kernels.streams import SOURCES
-from nsemgen.model.system import System
+from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING, lowered
 
@@ -131,6 +131,12 @@ class Step:
         return op.fold(op.Either, tests) if tests else None
 
 
+def bound_of(step: Step, face: Face) -> sp.Expr:
+    """The bound of one of the model's own faces, which the step's system may lack."""
+    model = step.system.source or step.system
+    return step.let(f"bound_{face.state}", model.float_bounds[face.index][face.side < 0])
+
+
 def draw(step: Step, source: str, name: str) -> sp.Symbol:
     """One more standard normal for each step, from a source in the table of streams."""
     step._normals.setdefault(source, []).append(sp.Dummy(name))
@@ -148,6 +154,7 @@ def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameter
     empty: list[Symbols] = [()] * len(Rows._fields)
     rows = Rows(*empty)._replace(
         counters=tuple(counts.values()),
+        gates=tuple(step.system.gates.values()),
         states=step.x,
         parameters=(*parameters, *step._settings.values()),
         t=(step.t,),

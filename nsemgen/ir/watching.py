@@ -1,8 +1,9 @@
-"""Count the steps that read a table of a state beyond its ends."""
+"""Count the steps that call for a warning, such as those that read a table of a state beyond its ends."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import sympy as sp
 
@@ -13,16 +14,27 @@ from nsemgen.symbolic.lowering import ROUNDING, lowered
 from nsemgen.symbolic.table import HeldReading
 
 
-def watch_tables(program: Program, tables: Iterable[Sequence[HeldReading]]) -> Program:
-    """Add a counter for each table, after the scheme's own. Both ends of a step are looked at."""
+def watch(program: Program, tests: Mapping[str, sp.Expr]) -> Program:
+    """Add a counter for each test, after those that there are. Its key ends the sentence "3% of the steps ..."."""
+    (step, stores), counters = resume(program), [sp.Dummy("doubts") for _ in tests]
+    for counter, test in zip(counters, tests.values(), strict=True):
+        stores[counter] = counter + step.let("doubt", op.Where(test, 1, 0))
+    program = replace(finish(program, step, stores), doubts=(*program.doubts, *tests))
+    return program.with_rows(counters=(*program.rows.counters, *counters))
+
+
+def watch_tables(program: Program, readings: Iterable[HeldReading]) -> Program:
+    """Both ends of a step are looked at."""
     step, stores = resume(program)
     at_the_end = {x: stores[x] for x in step.x} | {step.t: step.t + step.dt}
-    counters = []
-    for readings in tables:
-        low, high = readings[0].args[0].times[[0, -1]]
+    tests: dict[str, list[sp.Expr]] = {}
+    for reading in readings:
+        name, (low, high) = reading.args[0].name.rstrip("'"), reading.args[0].times[[0, -1]]
+        doubt = (
+            f"went beyond the table {name!r}, which covers {low:g} to {high:g}. Its end values were used there. "
+            "Extend the table, or say that they hold: put Min(Max(..., low), high) round its argument."
+        )
         slack = ROUNDING * max(abs(low), abs(high))
-        places = [lowered(reading.args[1]).xreplace(at) for reading in readings for at in ({}, at_the_end)]
-        tests = [op.Either(op.Less(place, low - slack), op.Less(high + slack, place)) for place in places]
-        counters.append(counter := sp.Dummy("beyond_table"))
-        stores[counter] = counter + step.let("beyond", op.Where(op.fold(op.Either, tests), 1, 0))
-    return finish(program, step, stores).with_rows(counters=(*program.rows.counters, *counters))
+        for place in (lowered(reading.args[1]).xreplace(at) for at in ({}, at_the_end)):
+            tests.setdefault(doubt, []).append(op.Either(op.Less(place, low - slack), op.Less(high + slack, place)))
+    return watch(program, {doubt: op.fold(op.Either, each) for doubt, each in tests.items()})

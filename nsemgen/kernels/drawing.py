@@ -42,19 +42,19 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 
 @inlined
 def draw(job: Job, h: float) -> None:
-    """Fill the rows of every stream. The first drives the step, unless the user gave the increments."""
+    """Fill the rows of every stream. The user's increments, if any, stand in for the model's own channels."""
     channels, stride, normals = job.channels, job.stride, row(job, job.normals_row)
-    step = job.step
-    if job.increments:
-        given = offset(floats_at(job.increments), (job.block_start * job.steps + step - job.steps_before) * channels)
-        for channel in range(channels):
-            for i in range(job.lanes):
-                normals[channel * stride + i] = given[i * job.steps * channels + channel] / sqrt(h)
-    elif job.lanes < NARROW:
+    step, is_given = job.step, job.given_channels == channels
+    if job.lanes < NARROW and not is_given:
         _draw_along_time(job, step)
-    streams, drawn = integers_at(job.streams), job.increments != 0 or job.lanes < NARROW
+    streams, drawn = integers_at(job.streams), is_given or job.lanes < NARROW
     first = channels * drawn
     for k in range(drawn, job.stream_count):
         count, unused = streams[2 * k + 1], offset(floats_at(job.unused), 4 * k * stride)
         _draw_across_paths(job, streams[2 * k], step * count, count, offset(normals, first * stride), unused)
         first += count
+    count = job.given_channels
+    given = offset(floats_at(job.increments), (job.block_start * job.steps + step - job.steps_before) * count)
+    for channel in range(count):
+        for i in range(job.lanes):
+            normals[channel * stride + i] = given[i * job.steps * count + channel] / sqrt(h)

@@ -19,10 +19,11 @@ class Rows(NamedTuple, Generic[T]):
 
     # These go with a path from one step to the next.
     stopped_at: T  # the time at which the path stopped, or ∞
-    distance: T  # how far it is from meeting the stop condition, in units of the noise
+    distance: T  # how far it is from stopping or being absorbed, in units of the noise
     exits: T  # how many of its steps ended outside the box
     nonfinite_steps: T  # how many ended with a state infinite or NaN
-    counters: T  # how many met each test that the scheme counts
+    counters: T  # how many met each test that is counted
+    gates: T  # for each state that can be absorbed, 1 until it is
     states: T
     # With the states, these are the outputs.
     observed: T
@@ -79,6 +80,7 @@ class Layout(NamedTuple):
     cost: int  # roughly, the instructions in a step
     # Whether a saved time takes fewer levels of the bridge, and with one channel four paths share a counter there.
     coarse_bridge: bool
+    doubts: tuple[str, ...]  # for each of the last counters, how the warning "3% of the steps ..." goes on
 
     @property
     def outputs(self) -> int:

@@ -105,12 +105,18 @@ def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
 
 @inlined
 def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
-    """Freeze a path at its trial. What the whole step would have met after that does not count."""
+    """End a walker's step at its trial. What the whole step would have met after that does not count."""
     _copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
-    _copy_lane(job, trial, own, job.states_row, carried(job))
-    own[job.stopped_at_row * job.stride] = walker.time + (walker.target - walker.start) * job.step_length
-    own[job.distance_row * job.stride] = math.inf
+    _copy_lane(job, trial, own, job.gates_row, carried(job))
+    own[job.distance_row * job.stride] = trial[job.distance_row * job.stride]
     walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
+    if own[job.distance_row * job.stride] < math.inf:  # only a state was absorbed, and the path goes on
+        walker.end = walker.target
+        for channel in range(job.channels):  # its Brownian path goes on from where that puts it on the barrier
+            closing = trial[(job.normals_row + channel) * job.stride] / math.sqrt(job.step_length)
+            by_channel(job, walker, AT_END)[channel] = by_channel(job, walker, AT_TARGET)[channel] + closing
+    else:
+        own[job.stopped_at_row * job.stride] = walker.time + (walker.target - walker.start) * job.step_length
 
 
 @inlined
@@ -160,7 +166,7 @@ def refine(job: Job, until: float) -> None:
             walker = walker_of(job, active[k])
             if walker.mode == STOPPING:
                 _stop(job, walker, offset(trials, k), offset(block, walker.lane))
-            elif walker.mode == SETTLED and walker.end < until:
+            if walker.mode == SETTLED and walker.end < until:
                 _move_on(job, walker, offset(block, walker.lane), AT_END)
             elif walker.mode == CROSSED:
                 walker.mode = STOPPING

@@ -29,14 +29,10 @@ def declared(symbol: sp.Symbol) -> list[str]:
     return [word for word in _TESTS if getattr(symbol, f"is_{word}") or getattr(symbol, f"is_extended_{word}", None)]
 
 
-def stated(symbols: Iterable[sp.Symbol]) -> list[sp.Basic]:
-    """The declared signs, as relations that sympy has not settled."""
+def conjoined(test: sp.Basic, symbols: Iterable[sp.Symbol]) -> sp.Basic:
+    """`test`, and the declared signs of the symbols as relations that sympy has not settled."""
     words = ((symbol, word) for symbol in symbols for word in declared(symbol)[:1])
-    return [_SIGNS[word](symbol, 0, evaluate=False) for symbol, word in words if word in _SIGNS]
-
-
-def conjoined(test: sp.Basic, assumed: list[sp.Basic]) -> sp.Basic:
-    """`test` and what was assumed."""
+    assumed = [_SIGNS[word](symbol, 0, evaluate=False) for symbol, word in words if word in _SIGNS]
     parts = [*assumed, *(part for part in sp.And.make_args(test) if part != sp.true)]
     if not assumed or test == sp.false:
         return test

@@ -6,10 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import sympy as sp
 
+from nsemgen.errors import ModelError
 from nsemgen.model.arguments import Bounds
 from nsemgen.model.canonical import canonical, holds_rounding
+from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
-from nsemgen.model.system import System, faces_of, is_rough
+from nsemgen.model.rules import ABSORB, REFLECT, Rules
+from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.removable import filled
@@ -25,6 +28,8 @@ def reduce_to_ito(
     time: sp.Symbol | None,
     correlation: sp.ImmutableMatrix | None,
     stratonovich: bool,
+    boundary: Mapping[sp.Symbol, Rules],
+    constraints: Sequence[sp.Basic],
 ) -> tuple[System, sp.ImmutableMatrix]:
     """The system, and the factor L that was applied to its noise."""
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
@@ -78,8 +83,29 @@ def reduce_to_ito(
             if any(map(holds_rounding, (drift[i], *rows[i].values(), *pair)))
         ),
         originals=originals,
+        rules={
+            (i, side): rule
+            for i, x in enumerate(domain)
+            for side, rule in zip((1, -1), boundary.get(x, (None, None)), strict=True)
+            if rule
+        },
+        constraints=tuple(linear_form(exact(c.gts - c.lts, "A constraint"), states, clock, c) for c in constraints),
     )
+    _check_rules_beside_constraints(system)
     return system, system.for_user(sp.ImmutableMatrix(mixing) if correlation is not None else mixing)
+
+
+def _check_rules_beside_constraints(system: System) -> None:
+    """A rule changes the equation of one state. It must not thereby take a path through a constraint."""
+    for face in (face for face in system.faces if face.rule in (REFLECT, ABSORB)):
+        for constraint in (constraint for constraint in system.constraints if face.index in constraint.weights):
+            pushes_out = face.side * constraint.side * constraint.weights[face.index] < 0
+            drift, noise = system.equation_across(face)
+            if pushes_out if face.rule == REFLECT else not vanishes_on([drift, *noise], face):
+                raise ModelError(
+                    f'The rule "{face.rule}" at {face} could take a path through the constraint {constraint}. '
+                    'Use "soft" there, or leave that face to the equation.'
+                )
 
 
 def _sparse(row: Noise) -> Noise:

@@ -14,8 +14,10 @@ from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model import arguments
+from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
+from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
@@ -38,6 +40,8 @@ class SDE:
         correlation: A d × d matrix, or `{(channel, channel): value}`.
         calculus: `"ito"` or `"stratonovich"`.
         channels: Names for the d noise channels; by default `dW`, or `dW1`, `dW2` and so on.
+        boundary: `{state: rule}` or `{state: (low, high)}`, where a rule is "reflect", "absorb", "soft" or `None`.
+        constraints: Linear inequalities that the states keep as well, such as `[x + y <= 1]`.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -53,6 +57,8 @@ class SDE:
     correlation: sp.ImmutableMatrix | None
     calculus: str
     channels: tuple[str, ...]
+    boundary: Mapping[sp.Symbol, Rules]
+    constraints: tuple[sp.Basic, ...]
     mixing: sp.ImmutableMatrix
     _system: System
 
@@ -68,6 +74,8 @@ class SDE:
         correlation: Any = None,
         calculus: str = "ito",
         channels: Sequence[str] | None = None,
+        boundary: Mapping[Any, Any] | None = None,
+        constraints: Any = None,
     ) -> None:
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
@@ -76,12 +84,13 @@ class SDE:
         box = arguments.read_domain(domain, state)
         channels = _channel_names(channels, diffusion.cols)
         correlation = read_correlation(correlation, channels)
+        rules, constraints = read_boundary(boundary, box), read_constraints(constraints)
 
         fixed = [
             *(bound for pair in box.values() for bound in pair),
             *([] if correlation is None else correlation),
         ]
-        symbols = arguments.symbols_by_name([*state, *drift, *diffusion.values(), *fixed])
+        symbols = arguments.symbols_by_name([*state, *drift, *diffusion.values(), *fixed, *constraints])
         clock = (
             None
             if time is None
@@ -98,7 +107,15 @@ class SDE:
             raise ModelError("The model holds 't', which is not declared as time. Pass time=t, or give it a value.")
 
         system, mixing = reduce_to_ito(
-            box, drift, diffusion, list(parameters.values()), clock, correlation, calculus == "stratonovich"
+            box,
+            drift,
+            diffusion,
+            list(parameters.values()),
+            clock,
+            correlation,
+            calculus == "stratonovich",
+            rules,
+            constraints,
         )
         values = {parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)}
         vars(self).update(
@@ -112,6 +129,8 @@ class SDE:
             correlation=correlation,
             calculus=calculus,
             channels=channels,
+            boundary=MappingProxyType(rules),
+            constraints=constraints,
             mixing=mixing,
             _system=system,
         )
@@ -132,10 +151,11 @@ class SDE:
         return read_model_file(path).build(cls)
 
     def _keywords(self) -> dict[str, Any]:
-        names = ("state", "drift", "diffusion", "time", "correlation", "calculus", "channels")
+        names = ("state", "drift", "diffusion", "time", "correlation", "calculus", "channels", "constraints")
         return {name: getattr(self, name) for name in names} | {
             "domain": dict(self.domain),
             "params": dict(self.params),
+            "boundary": dict(self.boundary),
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -175,7 +195,9 @@ class SDE:
             for x, (low, high) in self.domain.items()
         ]
         values = [f"{p} = {value:.15g}" for p, value in self.params.items() if with_values]
-        lines.append("with " + ", ".join(box + values))
+        lines.append("with " + ", ".join([*box, *map(text, self.constraints), *values]))
+        if ruled := [face for face in self._system.faces if face.rule]:
+            lines.append("and the rule " + ", ".join(f'"{face.rule}" at {face}' for face in ruled))
         if self.correlation is not None:
             rows = ", ".join(f"[{', '.join(map(text, row))}]" for row in self.correlation.tolist())
             lines.append(f"and the correlation [{rows}] between {', '.join(self.channels)}")
@@ -189,6 +211,9 @@ class SDE:
     def _repr_latex_(self) -> str:
         lines = [f"{left} &= {right}" for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")]
         lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
+        lines += [f"& {latex(constraint)}" for constraint in self.constraints]
+        ruled = (face for face in self._system.faces if face.rule)
+        lines += [rf"{latex(face.state)} &= {latex(face.bound)}: \text{{{face.rule}}}" for face in ruled]
         lines += [f"{latex(p)} &= {latex(sp.Float(value))}" for p, value in self.params.items()]
         if self.correlation is not None:
             lines.append(rf"\operatorname{{corr}} &= {latex(self.correlation)}")
@@ -246,6 +271,8 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "correlation": None if sde.correlation is None else rows(sde.correlation),
         "calculus": sde.calculus,
         "channels": list(sde.channels),
+        "boundary": {x.name: rules for x, rules in sde.boundary.items()},
+        "constraints": [to_tree(constraint) for constraint in sde.constraints],
     }
 
 
@@ -265,4 +292,6 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         correlation=record["correlation"] and [each(row) for row in record["correlation"]],
         calculus=record["calculus"],
         channels=record["channels"],
+        boundary=record.get("boundary"),
+        constraints=each(record.get("constraints", [])),
     )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
@@ -11,13 +11,16 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.errors import ModelError, suggestion
+from nsemgen.model import declarations
+from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
 from nsemgen.reading.run_together import both_spellings, parts_of
-from nsemgen.symbolic.algebra import in_order
+from nsemgen.symbolic.algebra import connected, in_order, is_zero, zero_to_powers
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
-from nsemgen.symbolic.limits import leading, towards
+from nsemgen.symbolic.limits import leading, towards, value_at
 from nsemgen.symbolic.numeric import Values, evaluate
+from nsemgen.symbolic.polytope import eliminate
 from nsemgen.symbolic.table import Reading
 
 T = TypeVar("T")
@@ -31,6 +34,7 @@ class Face:
     state: sp.Symbol
     bound: sp.Expr
     side: int
+    rule: str | None = None
 
     @property
     def distance(self) -> sp.Expr:
@@ -46,10 +50,14 @@ class Face:
         return f"{self.state} = {text(self.bound)}"
 
 
-def faces_of(states: Sequence[sp.Symbol], bounds: Sequence[tuple[sp.Expr, sp.Expr]]) -> list[Face]:
+def faces_of(
+    states: Sequence[sp.Symbol],
+    bounds: Sequence[tuple[sp.Expr, sp.Expr]],
+    rules: Mapping[tuple[int, int], str] | None = None,
+) -> list[Face]:
     """The faces of a box."""
     return [
-        Face(i, x, bound, side)
+        Face(i, x, bound, side, (rules or {}).get((i, side)))
         for i, (x, pair) in enumerate(zip(states, bounds, strict=True))
         for bound, side in zip(pair, (1, -1), strict=True)
         if not bound.is_infinite
@@ -60,6 +68,12 @@ def is_rough(noise: Sequence[sp.Expr], face: Face) -> bool:
     """Whether noise may vanish more slowly than the distance to a face, as √x does at 0."""
     terms = [leading(g, face.approach) for g in noise]
     return any(term is None or term.rank < (1, 0) for term in terms)
+
+
+def vanishes_on(expressions: Iterable[sp.Expr], face: Face) -> bool:
+    """Whether algebra shows them all to be 0 on a face."""
+    values = (zero_to_powers(value_at(expr, face.state, face.bound, face.side)) for expr in expressions)
+    return all(value is not None and is_zero(value) for value in values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +94,13 @@ class System:
     correlation: sp.ImmutableMatrix | None
     rounded: frozenset[int]  # the states whose equations or bounds hold a Float that is no simple number
     originals: Mapping[sp.Symbol, sp.Symbol]  # the user's own symbols
+    rules: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by a face's index and side
+    constraints: tuple[Constraint, ...] = ()
+    # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
+    # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.
+    source: System | None = None
+    gates: Mapping[int, sp.Symbol] = field(default_factory=dict)
+    totals: tuple[Constraint, ...] = ()
 
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -93,7 +114,48 @@ class System:
     @cached_property
     def faces(self) -> list[Face]:
         """Every face of the box."""
-        return faces_of(self.states, self.bounds)
+        return faces_of(self.states, self.bounds, self.rules)
+
+    @cached_property
+    def walls(self) -> list[Face]:
+        """The faces of the box, and then one for each constraint, numbered on from the states."""
+        extra = enumerate(self.constraints, len(self.states))
+        return self.faces + [Face(k, constraint.symbol, constraint.bound, constraint.side) for k, constraint in extra]
+
+    def equation_across(self, face: Face) -> tuple[sp.Expr, tuple[sp.Expr, ...]]:
+        """The drift and the noise of what a face bounds: a state, or a constraint's total."""
+        if face.index < len(self.states):
+            return self.drift[face.index], self.noise_sizes[face.index]
+        drift, noise = self.constraints[face.index - len(self.states)].equation(self.drift, self.noise)
+        replaced = self.solved_for_pivot(face.state)
+        return drift.xreplace(replaced), tuple(g.xreplace(replaced) for g in noise.values())
+
+    def states_across(self, face: Face) -> list[int]:
+        """The states that make up what a face bounds."""
+        return (
+            [face.index]
+            if face.index < len(self.states)
+            else list(self.constraints[face.index - len(self.states)].weights)
+        )
+
+    @cached_property
+    def bounds_under_constraints(self) -> list[sp.Expr]:
+        """The bounds of the constraints, and of their states."""
+        return [bound for c in self.constraints for bound in (c.bound, *(b for i in c.weights for b in self.bounds[i]))]
+
+    def solved_for_pivot(self, total: sp.Symbol) -> dict[sp.Symbol, sp.Expr]:
+        """The last state of a constraint, in terms of its total and its other states. Nothing for another symbol."""
+        for constraint in (constraint for constraint in self.constraints if constraint.symbol == total):
+            i, weight = list(constraint.weights.items())[-1]
+            return {self.states[i]: self.states[i] + (total - constraint.total) / weight}
+        return {}
+
+    @cached_property
+    def ranges(self) -> dict[sp.Symbol, tuple[sp.Expr, sp.Expr]]:
+        """The bounds of each variable."""
+        found = dict(zip(self.states, self.bounds, strict=True)) | {self.time: (sp.S.Zero, sp.oo)}
+        found |= {constraint.symbol: constraint.range for constraint in self.constraints}
+        return found | dict.fromkeys(self.gates.values(), (sp.S.Zero, sp.S.One))
 
     @cached_property
     def _faces_by_state(self) -> list[list[Face]]:
@@ -108,8 +170,8 @@ class System:
 
     @cached_property
     def variables(self) -> frozenset[sp.Symbol]:
-        """The states and time."""
-        return frozenset((*self.states, self.time))
+        """The states, the time, and whatever else changes along a path."""
+        return frozenset(self.ranges)
 
     @cached_property
     def symbols(self) -> dict[str, sp.Symbol]:
@@ -146,10 +208,25 @@ class System:
 
     def for_user(self, expr: sp.Basic) -> sp.Basic:
         """An expression in the user's own symbols and sympy's own functions."""
-        return plain(expr).xreplace(self.originals)
+        shown = {c.symbol: c.total for c in (*self.constraints, *self.totals)} | dict.fromkeys(self.gates.values(), 1)
+        return (plain(expr).xreplace(shown) if shown else plain(expr)).xreplace(self.originals)
+
+    def stated(self, test: sp.Basic) -> sp.Basic:
+        """A condition for the user, with the signs that its parameters were declared to have."""
+        return declarations.conjoined(self.for_user(test), (self.originals[p] for p in self.parameters_in(test)))
+
+    @cached_property
+    def _room(self) -> list[tuple[list[Constraint], sp.Expr]]:
+        """Each set of constraints that share states, with what must be positive for them to leave an inside."""
+        found = []
+        for block in connected(self.constraints, lambda constraint: constraint.weights):
+            states = [self.states[i] for i in sorted({i for constraint in block for i in constraint.weights})]
+            box = {x: self.ranges[x] for x in states}
+            found += [(block, room) for room in eliminate((c.distance for c in block), states, box)[1]]
+        return found
 
     def check_values(self, values: Values) -> None:
-        """Refuse parameter values that leave the box empty or the correlation impossible."""
+        """Refuse parameter values that leave the domain empty or the correlation impossible."""
         for i in self.moving_bounds:
             if all(s in values for s in self.parameters_in(*self.bounds[i])):
                 low, high = np.broadcast_arrays(*(evaluate(bound, values) for bound in self.bounds[i]))
@@ -159,6 +236,9 @@ class System:
                         f"{text(self.bounds[i][0])} is {low[empty][0]:g} and "
                         f"{text(self.bounds[i][1])} is {high[empty][0]:g}."
                     )
+        for constraints, room in self._room:
+            if all(s in values for s in room.free_symbols) and not np.all(evaluate(room, values) > 0):
+                raise ModelError(f"The constraints leave no room inside the box: {', '.join(map(str, constraints))}.")
         if self.correlation is not None and all(s in values for s in self.correlation.free_symbols):
             check_definite(self.correlation, values)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import graphlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -23,7 +23,7 @@ from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.expressions import MOST_STATES
 from nsemgen.symbolic.table import Reading
 
-KEYWORDS = ("domain", "params", "time", "correlation", "calculus")
+KEYWORDS = ("domain", "params", "time", "correlation", "calculus", "boundary", "constraints")
 _INFINITY = re.compile(r"\s*([-+−]?)\s*(?:inf|infinity|oo|∞|\\infty)\s*", re.IGNORECASE)
 
 
@@ -57,7 +57,17 @@ def read_equations(text: str, tables: Any, keywords: Mapping[str, Any], first_li
         },
         "params": {name: _read_value(value, f"The parameter {name!r}", scope) for name, value in params.items()},
         "correlation": _read_value(keywords.get("correlation"), "The correlation", scope),
+        "boundary": {scope.plain(name): rule for name, rule in _renamed(keywords.get("boundary"), "boundary").items()},
+        "constraints": [_read_constraint(each, scope) for each in _listed(keywords.get("constraints"))],
     }
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _read_constraint(value: Any, scope: Scope) -> Any:
+    return _read_value(value, "A constraint", scope, 2, Parser.parse_condition)
 
 
 def read_number(value: Any, place: str) -> Any:
@@ -188,7 +198,13 @@ def _parser(right: list[Token], scope: Scope, is_differential: bool) -> Parser:
     return Parser(tokens, right[0], scope)
 
 
-def _read_value(value: Any, place: str, scope: Scope, depth: int = 0) -> Any:
+def _read_value(
+    value: Any,
+    place: str,
+    scope: Scope,
+    depth: int = 0,
+    parse: Callable[[Parser], Any] = lambda parser: parser.plain(parser.parse()),
+) -> Any:
     """A value with any text in it parsed, and any sympy symbol replaced by the plain one of its name."""
     if isinstance(value, Mapping) and depth == 0:
         return {key: _read_value(item, place, scope, 2) for key, item in value.items()}
@@ -204,7 +220,6 @@ def _read_value(value: Any, place: str, scope: Scope, depth: int = 0) -> Any:
         lines = statements(value)
         if len(lines) != 1:
             raise ModelError("Expected one number or expression.")
-        parser = Parser(lines[0], lines[0][0], scope)
-        return parser.plain(parser.parse())
+        return parse(Parser(lines[0], lines[0][0], scope))
     except ModelError as error:
         raise ModelError(f"{place}: {str(error).removeprefix('Line 1: ')}") from None

@@ -50,6 +50,12 @@ class Expressions:
         self._expect("")
         return terms
 
+    def parse_condition(self) -> sp.Basic:
+        """All the tokens, as comparisons."""
+        condition = self._condition()
+        self._expect("")
+        return condition
+
     def plain(self, terms: list[Term]) -> sp.Expr:
         """The sum of terms that may hold no differential."""
         for term in terms:

@@ -24,17 +24,22 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-FORMAT, FORMAT_VERSION = "nsemgen solution", 1
+# A reader of version 1 would drop a model's rules and constraints, so a file that has any is in version 2.
+FORMAT, FORMAT_VERSION = "nsemgen solution", 2
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
+
+
+def _version(run: Solution) -> int:
+    return FORMAT_VERSION if run.sde.boundary or run.sde.constraints else 1
 
 
 def _header(run: Solution) -> str:
     return json.dumps(
         {
             "format": FORMAT,
-            "version": FORMAT_VERSION,
+            "version": _version(run),
             "nsemgen": __version__,
             "model": to_record(run.sde),
             "options": {name: to_tree(sp.S(value)) for name, value in run.options.items()},
@@ -62,7 +67,7 @@ def _write_npz(run: Solution, path: Path) -> None:
 
 
 def _write_netcdf(run: Solution, path: Path) -> None:
-    dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=FORMAT_VERSION, header=_header(run))
+    dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=_version(run), header=_header(run))
     inputs = {name: value for name, value in run.params.items() if np.ndim(value)}
     starts = [(f"x0_{x.name}", column) for x, column in zip(run.sde.state, run.x0.T, strict=True)]
     along = tables.unused("path", run.names if run.keep == "paths" else ())
@@ -102,7 +107,7 @@ def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
         try:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
-                if header["format"] == FORMAT and header["version"] == FORMAT_VERSION:
+                if header["format"] == FORMAT and header["version"] in range(1, FORMAT_VERSION + 1):
                     return make(**_members(header, arrays))
                 problem = (
                     f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"

@@ -14,12 +14,12 @@ from nsemgen.analysis.certificate import Certificate
 from nsemgen.ir.mending import mending
 from nsemgen.ir.step import Step
 from nsemgen.kernels.layout import Kernel
+from nsemgen.model.system import vanishes_on
 from nsemgen.schemes.base import FinishedRun, Scheme
 from nsemgen.schemes.rates import Rates
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import connected, is_zero, zero_to_powers
+from nsemgen.symbolic.algebra import connected
 from nsemgen.symbolic.calculus import derivative
-from nsemgen.symbolic.limits import value_at
 
 SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
 
@@ -119,10 +119,8 @@ class Fitted(Scheme):
             g, found = system.noise[i][j], {self._group_of[i][0]}
             for face in faces:
                 leader = self._group_of[face.index][0]
-                if leader not in found and face.state in g.free_symbols:
-                    value = zero_to_powers(value_at(g, face.state, face.bound, face.side))
-                    if value is not None and is_zero(value):
-                        found.add(leader)
+                if leader not in found and face.state in g.free_symbols and vanishes_on([g], face):
+                    found.add(leader)
             return found
 
         return connected(driven, leaders)

@@ -27,7 +27,8 @@ class Rates:
     """
 
     def __init__(self, system: System, checked: bool) -> None:
-        self.system, self.checked, self._frame = system, checked, Frame(system, {})
+        self.system, self._frame = system, Frame(system, {})
+        self.checked = checked and system.source is None  # else it is another system that is checked
 
     def is_affine(self, i: int) -> bool:
         """Whether a state's drift is affine in that state. Only then may its α be negative."""

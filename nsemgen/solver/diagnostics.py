@@ -42,7 +42,7 @@ class _Finished(NamedTuple):
 
 def diagnose(plan: Plan, tally: Tally, solution: Solution) -> dict[str, str]:
     """A warning for each kind of trouble that the run had, with a remedy; and the scheme's own."""
-    scheme, found = plan.parameters.guard.scheme, tally.troubles(solution.names, plan.outputs.watched)
+    scheme, found = plan.parameters.guard.scheme, tally.troubles(solution.names, plan.batch.layout.doubts)
     if tally.exits:
         found["exits"] += f" {_remedy(plan)}"
     if tally.nonfinite:

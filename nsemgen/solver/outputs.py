@@ -54,9 +54,4 @@ class Outputs:
         held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
         readings = sorted({*system.readings, *(r for expr in held for r in expr.atoms(Reading))}, key=str)
         self.readings = [reading for reading in readings if not isinstance(reading, HeldReading)]
-        # For each table that is read at a state, the words that name it, and its uses.
-        self.watched: dict[str, list[HeldReading]] = {}
-        for reading in (reading for reading in readings if isinstance(reading, HeldReading)):
-            table = reading.args[0]
-            name = f"""{table.name.rstrip("'")!r}, which covers {table.times[0]:g} to {table.times[-1]:g}"""
-            self.watched.setdefault(name, []).append(reading)
+        self.held_readings = [reading for reading in readings if isinstance(reading, HeldReading)]

@@ -15,7 +15,7 @@ import sympy as sp
 from nsemgen.analysis.analysis import Analysis
 from nsemgen.analysis.bounds.constants import Bound, Name
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.analysis.report import explain
+from nsemgen.analysis.report import explain, rule_advice
 from nsemgen.errors import ModelError, NotInvariantError, warn
 from nsemgen.model.sde import SDE, system_of
 from nsemgen.schemes import confining
@@ -55,7 +55,7 @@ class Guard:
         if certificate.verdict == "not_invariant" and self.scheme.checked:
             raise NotInvariantError(
                 f"The model can leave its box: {finding}. Mend the model or widen the box; "
-                "check=False compiles it as it is.",
+                f"check=False compiles it as it is. {rule_advice(certificate)}".rstrip(),
                 certificate,
             )
         if certificate.verdict == "not_invariant" and self.scheme.confines:

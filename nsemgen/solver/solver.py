@@ -59,7 +59,7 @@ class Solver:
     def denominator(self) -> PerState:
         """The φ that weighs the drift of each state, as sympy expressions in the step `h`."""
         formulas = self._guard.scheme.denominators(self.certificate, step_symbol(self._guard.system))
-        result = PerState(map(self._guard.system.for_user, formulas))
+        result = PerState(map(self._guard.scheme.system.for_user, formulas[: len(self.sde.state)]))
         result.names = self._planner.names
         return result
 
@@ -177,4 +177,4 @@ class Solver:
         parameters, table = planner.values(overrides)
         values = list(zip([*outputs.parameters, *planner.settings], table[0].tolist(), strict=True))
         certificate, _ = next(parameters.certificates())
-        write_module(path, planner.generated, certificate, outputs.observe, outputs.watched, values)
+        write_module(path, planner.generated, certificate, outputs.observe, values)

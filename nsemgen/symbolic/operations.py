@@ -97,6 +97,7 @@ OverExpm1 = _define("OverExpm1", _ONE, lambda u: np.where(u == 0, 1.0, u / np.ex
 OverExpm1Given = _define("OverExpm1Given", _TWO, None, 12)  # the second operand is exp of the first
 Log = _define("Log", _ONE, np.log, 16)
 Log1p = _define("Log1p", _ONE, np.log1p, 16)
+NormalTail = _define("NormalTail", _ONE, lambda z: _special("ndtr")(-z), 30)
 Power = _define("Power", _TWO, np.power, 30)
 Sinh = _define("Sinh", _ONE, np.sinh, 30)
 Cosh = _define("Cosh", _ONE, np.cosh, 16)

@@ -57,7 +57,7 @@ def test_verdicts_at_compile_time():
         ng.compile(scalar("dW", POSITIVE))
     assert caught.value.certificate.witness == {"x": 0}
     with pytest.warns(ng.NsemgenWarning, match="not known whether"):
-        generate(scalar("dt/x + dW", POSITIVE))
+        generate(scalar("dt/(4x) + dW", POSITIVE))
 
 
 def test_values_that_pass_only_in_exact_arithmetic_are_accepted():

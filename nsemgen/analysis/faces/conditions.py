@@ -9,8 +9,9 @@ from typing import Literal
 
 import sympy as sp
 
+from nsemgen.analysis.chart import frame_for
 from nsemgen.analysis.faces.restriction import Restriction, hidden_limits, restrict
-from nsemgen.analysis.frame import Exact, Frame
+from nsemgen.analysis.frame import Exact
 from nsemgen.analysis.proof import intervals as iv
 from nsemgen.analysis.proof.closed_forms import closed_form
 from nsemgen.analysis.proof.enclosure import Enclosure, Region, fraction
@@ -18,12 +19,14 @@ from nsemgen.analysis.proof.prover import BY_SIGNS, settle
 from nsemgen.analysis.proof.regions import Point, at_point, centre
 from nsemgen.analysis.proof.signs import is_real_on, sign_of
 from nsemgen.analysis.proof.supremum import vanishes
+from nsemgen.model.rules import SOFT
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic.algebra import coefficients, in_order, is_zero, terms
 from nsemgen.symbolic.decimals import exact, read_float
 from nsemgen.symbolic.limits import leading
 
 Kind = Literal["drift", "noise"]
+BY_RULE, BY_CONSTRAINTS = 'the rule "{}"', "the constraints, which keep paths from this face"
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def all_of(parts: list[Requirement]) -> Requirement:
 
 def coefficients_of(system: System, face: Face, kind: Kind) -> tuple[sp.Expr, ...]:
     """The entries of f or g that a condition is about."""
-    return (system.drift[face.index],) if kind == "drift" else system.noise_sizes[face.index]
+    drift, noise = system.equation_across(face)
+    return (drift,) if kind == "drift" else noise
 
 
 class Claim:
@@ -64,9 +68,15 @@ class Claim:
 
     def __init__(self, system: System, face: Face, kind: Kind, values: Exact) -> None:
         self.system, self.kind, self.values, self.model_face = system, kind, values, face
-        self.frame = Frame(system, values)
+        entries = coefficients_of(system, face, kind)
+        self.frame = frame_for(system, values, face.state, entries)
         self.face = self.frame.face(face)
-        self.expressions = [self.frame.view(expr) for expr in coefficients_of(system, face, kind)]
+        # What makes the condition needless, if anything does.
+        is_ruled = face.rule is not None and (kind == "noise" or face.rule != SOFT)
+        self.excuse = (
+            BY_RULE.format(face.rule) if is_ruled else BY_CONSTRAINTS if face.side in self.frame.cut_off else None
+        )
+        self.expressions = [] if self.excuse else [self.frame.view(expr) for expr in entries]
         self.region = self.frame.region(face.state, *self.expressions)
         self.parameters = system.parameters_in(*self.expressions)
         self.on_face = [restrict(expr, self.face, self.region) for expr in self.expressions]
@@ -79,10 +89,11 @@ class Claim:
 
     def requirement(self) -> Requirement:
         """The condition on the parameters that are left, by closed forms."""
-        return all_of(
+        found = all_of(
             [self._requirement(r) for r in self.on_face]
             + [Requirement(test, test == sp.true) for test in (self._requirement(r).test for r in self.hidden)]
         )
+        return Requirement(found.test, found.exact and (self.frame.is_exact or found.test == sp.true))
 
     def _requirement(self, on_face: Restriction | None) -> Requirement:
         if on_face is None or not is_real_on(on_face.value, self.region):
@@ -98,7 +109,7 @@ class Claim:
 
     def decide(self) -> Finding:
         """Prove or refute the condition. No parameter may be left."""
-        methods, doubt = [], None
+        methods, doubt = [self.excuse] if self.excuse else [], None
         for expr, on_face in zip(self.expressions, self.on_face, strict=True):
             method, point = self._settle(on_face)
             if on_face is not None and point is not None:
@@ -151,7 +162,8 @@ class Claim:
             low_end, high_end = self.region[x]
             point[x] = Fraction(min(max(fraction(exact(float(coordinate))), low_end), high_end))
         typed = [self.values[p] for p in involved_parameters(self.system, self.face, self.kind) if p in self.values]
-        rounded = self.face.index in self.system.rounded or not all(read_float(float(v))[1] for v in typed)
+        moved = self.system.states_across(self.model_face)
+        rounded = not self.system.rounded.isdisjoint(moved) or not all(read_float(float(v))[1] for v in typed)
         subject = on_face.value if on_face.by_limit else expr
         low, high = _value(subject, point, blur=rounded)
         if not rounded and low <= 0 <= high:  # a branch that turns on the face itself
@@ -174,7 +186,7 @@ def involved_parameters(system: System, face: Face, kind: Kind) -> list[sp.Symbo
     expressions = coefficients_of(system, face, kind)
     symbols = {face.state}.union(*(expr.free_symbols for expr in expressions))
     bounds = [bound for i in system.moving_bounds if system.states[i] in symbols for bound in system.bounds[i]]
-    return system.parameters_in(*expressions, *bounds)
+    return system.parameters_in(*expressions, *bounds, *system.bounds_under_constraints)
 
 
 def _value(expr: sp.Expr, point: Point, blur: bool) -> tuple[float, float]:

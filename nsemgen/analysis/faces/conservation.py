@@ -8,7 +8,8 @@ from collections import Counter
 import sympy as sp
 from sympy.polys.matrices import DomainMatrix
 
-from nsemgen.model.system import System
+from nsemgen.model.rules import ABSORB, REFLECT
+from nsemgen.model.system import Face, System, vanishes_on
 from nsemgen.symbolic.algebra import coefficients, connected, factored, terms
 
 Law = dict[int, sp.Expr]  # the weight of each state that takes part
@@ -57,6 +58,7 @@ def _rows(system: System) -> dict[int, Coefficients]:
             for shape, coefficient in coefficients(expr, system.variables).items()
         }
         for i, (f, g) in enumerate(zip(system.drift, system.noise, strict=True))
+        if not any(_changes_its_state(system, face) for face in system.faces_at(i))
     }
     while True:
         holders = Counter(key for row in rows.values() for key in row)
@@ -64,6 +66,12 @@ def _rows(system: System) -> dict[int, Coefficients]:
         if len(kept) == len(rows):
             return kept
         rows = kept
+
+
+def _changes_its_state(system: System, face: Face) -> bool:
+    """Whether a rule may push or hold one state, while the others of a law go on."""
+    drift, noise = system.equation_across(face)
+    return face.rule in (REFLECT, ABSORB) and not vanishes_on([drift, *noise], face)
 
 
 def _with_rational_entries(row: Coefficients) -> Coefficients:

@@ -56,6 +56,12 @@ def check_hypotheses(system: System, values: Exact) -> dict[str, tuple[Status, s
     }
 
 
+def has_linear_growth(system: System, values: Exact) -> bool:
+    """Whether that was shown. No path of such a model explodes."""
+    frame = Frame(system, values)
+    return all(_grows_linearly(e, _states(frame, e)) for e in (frame.view(expr) for _, expr in system.coefficients))
+
+
 def _states(frame: Frame, expr: sp.Expr) -> Region:
     return {x: ends for x, ends in frame.region(expr).items() if x != frame.system.time}
 

@@ -17,13 +17,15 @@ from nsemgen.analysis.faces.conditions import (
     coefficients_of,
     involved_parameters,
 )
+from nsemgen.analysis.faces.feller import classify
 from nsemgen.analysis.faces.restriction import restrict
-from nsemgen.analysis.frame import Exact
+from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.errors import ModelError
 from nsemgen.model.system import Face, System
-from nsemgen.symbolic.algebra import substitute
+from nsemgen.symbolic.algebra import in_order, substitute
 
 KINDS: tuple[Kind, Kind] = ("drift", "noise")
+BY_REPULSION = "Feller's test: the drift keeps paths from this face"
 
 
 class Invariance:
@@ -31,15 +33,19 @@ class Invariance:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.keys = [(face, kind) for face in system.faces for kind in KINDS]
+        self.keys = [(face, kind) for face in system.walls for kind in KINDS]
         self.involved = {key: involved_parameters(system, *key) for key in self.keys}
         self.claims = {key: Claim(system, *key, {}) for key in self.keys}
         self._fixed = {key: claim.decide() for key, claim in self.claims.items() if not self.involved[key]}
         self.requirements = {key: self._requirement(self.claims[key], self._fixed.get(key)) for key in self.keys}
-        for face in system.faces:
+        for face in system.walls:
             noise = self.requirements[face, "noise"]
             if self.claims[face, "drift"].may_diverge and noise.test != sp.true:
-                self.requirements[face, "noise"] = replace(noise, exact=False)
+                repelled = classify(system, face, {}).unreachable_if
+                self.requirements[face, "noise"] = Requirement(
+                    noise.test if repelled is None else noise.test | repelled, exact=False
+                )
+                self.involved[face, "noise"] = in_order({p for kind in KINDS for p in self.involved[face, kind]})
 
     def _requirement(self, claim: Claim, finding: Finding | None = None) -> Requirement:
         if finding is None and not claim.parameters:
@@ -70,7 +76,7 @@ class Invariance:
         """The drift, or the size of the noise, on a face, for the report."""
         values = []
         for expr in coefficients_of(self.system, face, kind):
-            found = restrict(expr, face, self.claims[face, kind].region)
+            found = restrict(expr, face, Frame(self.system, {}).region(face.state, expr))
             if found is None:
                 values.append(sp.Limit(expr, face.state, face.bound, "+" if face.side > 0 else "-"))
             else:
@@ -85,11 +91,20 @@ class Invariance:
     def findings(self, values: Exact) -> dict[tuple[Face, Kind], Finding]:
         """Every condition, settled as far as the values allow."""
         found = {key: self._fixed.get(key) or self._finding(key, values) for key in self.keys}
-        for face in self.system.faces:
-            if found[face, "noise"].status == "refuted" and self._may_be_repelled(face, found[face, "drift"], values):
-                reason = "the noise does not vanish, but the drift may grow without bound, and keep paths away"
-                found[face, "noise"] = Finding("undecided", reason)
+        for face in self.system.walls:
+            if found[face, "noise"].status != "proved" and self._may_be_repelled(face, found[face, "drift"], values):
+                found[face, "noise"] = self._repelled(face, values, found[face, "noise"])
         return found
+
+    def _repelled(self, face: Face, values: Exact, finding: Finding) -> Finding:
+        """Noise need not vanish on a face that paths never reach."""
+        end = classify(self.system, face, values)
+        if end.reachable is False:
+            return Finding("proved", BY_REPULSION)
+        if end.reachable is None and end.unreachable_if is not None and end.unreachable_if.free_symbols:
+            return Finding("conditional", "it depends on parameters that have no value")
+        reason = "the noise does not vanish, and the drift grows without bound but is not known to keep paths away"
+        return Finding("undecided", reason) if finding.status == "refuted" else finding
 
     def _may_be_repelled(self, face: Face, drift: Finding, values: Exact) -> bool:
         """Milian's theorem is silent about dt/x + dW."""
@@ -98,6 +113,10 @@ class Invariance:
     def _finding(self, key: tuple[Face, Kind], values: Exact) -> Finding:
         requirement, general = self.requirements[key], self.claims[key]
         by_limit = "the limit from inside, and " * any(r is not None and r.by_limit for r in general.on_face)
+        if general.excuse:
+            return Finding("proved", general.excuse)
+        if key[1] == "noise" and self.claims[key[0], "drift"].may_diverge:  # its requirement speaks of repulsion too
+            requirement = self._requirement(general)
         if requirement.test == sp.true:
             zero = all(r is not None and r.value == 0 for r in general.on_face)
             return Finding(

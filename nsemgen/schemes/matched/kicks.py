@@ -9,13 +9,12 @@ import sympy as sp
 from nsemgen.ir.mending import mending
 from nsemgen.ir.step import Step, finite_or_zero, guarded
 from nsemgen.kernels.layout import Kernel
-from nsemgen.model.system import Face
+from nsemgen.model.system import Face, vanishes_on
 from nsemgen.schemes.matched.mean import Mean
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Flow, Structure, ratio_of
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import expanded, is_zero, zero_to_powers
-from nsemgen.symbolic.limits import value_at
+from nsemgen.symbolic.algebra import expanded, is_zero
 
 ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.one_face", "proportional_factor"), 2)
 RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.one_face", "root_factor"), 2)
@@ -23,6 +22,7 @@ FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.skewed_fit", "fit_skewe
 
 _MOST_SKEW = 0.707  # at 1/√2 the noise is all square
 _CLOSE = 4  # a face nearer than this many standard deviations shapes the noise
+_CANCELLED = 1e-13
 _SHORT = 1 - 1e-3  # of its room, what a follower may use
 
 
@@ -133,9 +133,7 @@ class Kicks:
         i, law = flow.first, self._power_law(j, party)
         if law is None or not law[1] or len(self.structure.group_of[i]) > 1 or len(self.system.faces_at(i)) > 1:
             return False
-        face = law[0]
-        value = zero_to_powers(value_at(flow.amount, face.state, face.bound, face.side))
-        return not self.structure.has_rough_noise([i]) and value is not None and is_zero(value)
+        return not self.structure.has_rough_noise([i]) and vanishes_on([flow.amount], law[0])
 
     def _size(self, party: Party, flow: Flow) -> sp.Expr:
         size, i = party.sizes[flow][0], flow.first
@@ -146,6 +144,14 @@ class Kicks:
         for i in self._members(j, party):
             own = sp.Add(*(flow.weights[i] * self._size(party, flow) for flow in party.flows if i in flow.weights))
             party.c[i] = step.let(f"c_{step.x[i]}{step.suffix(j)}", own + self.sizes.carried[i].get(j, 0))
+        for k, total in enumerate(self.system.totals, len(step.x) - len(self.system.totals)):
+            if k in party.c:  # on the face, what rounding leaves of it would stop all the noise along that face
+                size = sp.Add(
+                    *(op.Magnitude(weight * party.c[i]) for i, weight in total.weights.items() if i in party.c)
+                )
+                party.c[k] = step.let(
+                    "c_total", op.Where(op.Less(op.Magnitude(party.c[k]), _CANCELLED * size), 0, party.c[k])
+                )
         if law is None:
             xi = self._skewed(j, party)
         else:

@@ -10,6 +10,7 @@ from nsemgen.ir.step import Step, guarded
 from nsemgen.schemes.matched.structure import Flow, Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import substitute
+from nsemgen.symbolic.lowering import ROUNDING
 
 _STEEPEST = 4e307  # the largest α; twice it is still a float
 _DRAINED = 0.9  # the most of a state's distance from a face that flows may take in one step
@@ -84,7 +85,7 @@ class Mean:
         return [Part(Flow(drift, {i: sp.S.One}), str(x), f, weight)]
 
     def _in_loop(self, group: list[int]) -> list[Part]:
-        step, parts = self.step, []
+        step, parts, as_one = self.step, [], self.structure.has_total(group[0])
         for flow in self.structure.flows(group):
             name = "_".join(str(step.x[i]) for i in list(flow.weights)[:3])
             amount = step.coefficient(f"flow_{name}", flow.amount, self.now)
@@ -98,12 +99,18 @@ class Mean:
         for i in group:
             x, drains = step.x[i], []
             for bound, side in step.bounds(i) if speeds[i] else ():
-                outflow = step.let(f"out_{x}", sp.Add(*(op.FastMaximum(-side * speed, 0) for _, speed in speeds[i])))
+                outward = [-side * speed for _, speed in speeds[i]]
+                if as_one:
+                    outward = [sp.Add(*outward) - ROUNDING * sp.Add(*map(op.Magnitude, outward))]
+                outflow = step.let(f"out_{x}", sp.Add(*(op.FastMaximum(speed, 0) for speed in outward)))
                 drains.append(step.let(f"drain_{x}", op.FastMaximum(op.Divide(outflow, op.Magnitude(x - bound)), 0)))
                 for part, speed in speeds[i]:
                     limit = drains[-1] / _DRAINED
-                    limits[id(part)].append(op.Where(op.Less(side * speed, 0), limit, 0) if speeds[i][1:] else limit)
+                    limits[id(part)].append(op.Where(op.Less(side * speed, 0), limit, 0) if outward[1:] else limit)
             self.alpha[i], self.drain[i] = sp.S.Zero, op.fold(op.FastMaximum, drains or [sp.S.Zero])
+        if as_one and (shared := list(dict.fromkeys(limit for each in limits.values() for limit in each))):
+            fastest = step.let("fastest", op.fold(op.FastMaximum, shared))
+            limits = {key: [fastest] for key in limits}
         for part in (part for part in parts if limits[id(part)]):
             fastest = step.let(f"fastest_{part.name}", op.fold(op.FastMaximum, limits[id(part)]))
             time = op.Where(op.Less(1, fastest * step.dt), 1 / fastest, step.dt)

@@ -91,7 +91,9 @@ class Sizes:
             ratio = op.Sqrt(op.Expm1(op.FastMinimum(2 * _MOST_GROWTH, square * step.dt)))
             return step.let(f"spread_{name}", sign * ratio, "2. size, over the distance from the face"), step.dt
 
-        gamma = self.gamma(flow)
+        # Under a constraint, the flows of one channel may have to cancel on its face. So they share one time.
+        peers = next(flows for flows in structure.movers[j] if flow in flows)
+        gamma = self.gamma(peers[0] if structure.has_total(i) else flow)
         time, place, bend = self._profile(name, i, gamma, old if not gamma.free_symbols else new)
         for k in (k for k in structure.held(flow.amount) if k in group):
             old[step.x[k]] = new[step.x[k]] = self._own_coordinate(k, place, kicked[k])
@@ -126,7 +128,7 @@ class Sizes:
         if kicked == y:
             return bar
         moved = bar + (kicked - y)
-        if len(bounds := step.bounds(k)) == 1:
+        if len(bounds := step.bounds(k)) == 1 and not self.structure.has_total(k):
             face = bounds[0][0]
             moved = op.Where(op.Equal(y, face), bar, face + (bar - face) * op.Divide(kicked - face, y - face))
         return step.let(f"bar_{x}", step.inside(k, moved))

@@ -115,6 +115,10 @@ class Structure:
         """The states that are in a loop."""
         return self.loop_of.keys()
 
+    def has_total(self, i: int) -> bool:
+        """Whether a state's group holds a constraint's total. Only the sum of its flows keeps to the faces."""
+        return self.group_of[i][-1] >= len(self.system.states) - len(self.system.totals)
+
     def flows(self, group: list[int]) -> list[Flow]:
         """The flows of a group's drift."""
         return flows_in({i: self.system.drift[i] for i in group}, self.system.variables)
