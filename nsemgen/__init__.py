@@ -15,12 +15,15 @@ if TYPE_CHECKING:
     from nsemgen.schemes.base import Scheme
     from nsemgen.solver.solver import Solver
     from nsemgen.studies.convergence import Convergence, convergence
+    from nsemgen.symbolic.leaps import Event, Jump
     from nsemgen.symbolic.table import table
 
 # Imported on first use, so that the command line starts without sympy or numba.
 _HOMES = {
     "SDE": "model.sde",
     "table": "symbolic.table",
+    "Jump": "symbolic.leaps",
+    "Event": "symbolic.leaps",
     "analyze": "analysis.certificate",
     "Certificate": "analysis.certificate",
     "compile": "compiler",
@@ -37,6 +40,8 @@ __all__ = [
     "SDE",
     "Certificate",
     "Convergence",
+    "Event",
+    "Jump",
     "ModelError",
     "NotInvariantError",
     "NsemgenWarning",

@@ -40,7 +40,8 @@ def _parser() -> argparse.ArgumentParser:
     def command(action: Any) -> argparse.ArgumentParser:
         sub = commands.add_parser(action.__name__[1:], help=action.__doc__, description=action.__doc__)
         sub.set_defaults(action=action)
-        sub.add_argument("model", metavar="MODEL.toml", help="a model file")
+        sub.add_argument("model", metavar="MODEL.toml", help="a model file, in TOML or SBML")
+        sub.add_argument("--langevin", action="store_true", help="take reactions as their Langevin equation")
         sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value")
         sub.add_argument("--traceback", action="store_true", help="show where an unforeseen error arose")
         return sub
@@ -76,7 +77,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
-    from nsemgen.reading.equations import read_number
+    from nsemgen.reading.keywords import read_number
     from nsemgen.reading.latex import standard_name
 
     found = {}
@@ -97,12 +98,13 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
         if check_target(target) == Path(args.model).resolve():
             raise ModelError(f"{target} is the model file itself. Name another file to write.")
     file = read_model_file(args.model)
-    return file.build(SDE, _assignments(args.set, "--set")), file.run_settings()
+    sde = file.build(SDE, _assignments(args.set, "--set"), args.langevin or None)
+    return sde, ({"x0": sde.x0} if sde.x0 else {}) | file.run_settings()
 
 
 def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
     from nsemgen.compiler import generate
-    from nsemgen.reading.equations import read_number
+    from nsemgen.reading.keywords import read_number
     from nsemgen.schemes import DEFAULT_SCHEME
 
     in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
@@ -143,7 +145,7 @@ def _generate(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
-    from nsemgen.reading.equations import read_number
+    from nsemgen.reading.keywords import read_number
     from nsemgen.results import storage, tables
     from nsemgen.results.solution import load
     from nsemgen.schemes import find

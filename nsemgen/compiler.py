@@ -14,6 +14,7 @@ from nsemgen.errors import ModelError
 from nsemgen.ir.bookkeeping import keep_books
 from nsemgen.ir.checking import check_types
 from nsemgen.ir.constraining import drop_totals
+from nsemgen.ir.exact import EXACT, exact_program, is_pure_jump
 from nsemgen.ir.exponentials import share_exponentials
 from nsemgen.ir.hoisting import hoist
 from nsemgen.ir.naming import name_values
@@ -24,8 +25,8 @@ from nsemgen.ir.reflecting import reflect_paths
 from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
-from nsemgen.ir.stepped import with_totals, without_ruled_faces
-from nsemgen.ir.stopping import stop_paths
+from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
+from nsemgen.ir.stopping import hide_hazard, stop_paths
 from nsemgen.ir.watching import watch_tables
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
@@ -40,13 +41,17 @@ from nsemgen.solver.solver import Solver
 
 def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     """A scheme's step, through every pass. `system` is the scheme's, without any totals."""
-    program = trace(scheme, list(outputs.parameters.values()))
-    program = drop_totals(program, system)
-    program = reflect_paths(program)
-    program = watch_tables(program, outputs.held_readings)
-    program = stop_paths(program, outputs.stop)
-    program = mark_rough_steps(program)
-    program = keep_books(program)
+    model, parameters = system.source or system, list(outputs.parameters.values())
+    if is_pure_jump(model, outputs.stop):
+        program = exact_program(model, outputs.stop, scheme.counters, parameters, scheme.checked)
+        program = watch_tables(program, outputs.held_readings)
+    else:
+        program = drop_totals(trace(scheme, parameters), system)
+        program = reflect_paths(program)
+        program = watch_tables(program, outputs.held_readings)
+        program = stop_paths(program, outputs.stop)
+        program = mark_rough_steps(program)
+        program = hide_hazard(keep_books(program))
     program = observe_outputs(program, outputs.observe)
     program = check_types(program)
     program = name_values(prune(program), is_reserved)
@@ -68,13 +73,13 @@ def generate(
 ) -> Solver:
     """All of `compile` but the machine code, which the solver then makes at its first run."""
     system = system_of(sde)
-    kind, outputs = find(scheme), Outputs(system, observe, stop)
+    kind, outputs = find(scheme), Outputs(system, sde.outputs, observe, stop)
     for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, 0.01)):
         if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
             options[name] = value
     if SOFT in system.rules.values() and not kind.confines:
         raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
-    stepped = without_ruled_faces(system)
+    stepped = with_hazard(without_ruled_faces(system))
     method = kind(with_totals(stepped) if kind.confines else stepped, options, checked=check)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
@@ -82,7 +87,8 @@ def generate(
 
     program = translate(method, stepped, outputs)
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
-    about += [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
+    stepping = [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
+    about += [f"Step: {EXACT}"] if program.is_exact else stepping
     planner = Planner(guard, outputs, render(schedule(program), about), program.settings)
     recipe = partial(generate, sde, scheme, check=check, observe=outputs.given_observe, stop=stop, **options)
     return Solver(planner, recipe)

@@ -20,12 +20,14 @@ from nsemgen.analysis.bounds.step_sizes import Risk, paper_step
 from nsemgen.analysis.faces.boundaries import Boundary, boundaries_of
 from nsemgen.analysis.faces.conditions import Finding, Kind, Requirement
 from nsemgen.analysis.faces.hypotheses import check_hypotheses
+from nsemgen.analysis.faces.landing import landing_place
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.scope import Scope
 from nsemgen.checks import as_number, by_name
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
+from nsemgen.model.leaps import Leap
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.model.system import Face, require_values
 from nsemgen.symbolic.calculus import derivative
@@ -40,12 +42,13 @@ class Condition:
 
     Attributes:
         state, bound, side: The face; `side` is "lower" or "upper". For a constraint, `state` is a sum of states.
-        kind: "drift" or "noise".
+        kind: "drift", "noise", "jump" or "event".
         relation: What must hold on the face, left unevaluated.
         status: "proved", "refuted", "undecided", or "conditional" on parameters that have no value.
         method: How that was found.
         requires: The condition on the parameters under which it holds.
-        witness, value: For a refutation, the point, and the coefficient's value there.
+        witness, value: For a refutation, the point, and the coefficient's value there, or where the leap lands.
+        leap: The words that name the jump or the event.
     """
 
     state: sp.Symbol
@@ -58,6 +61,7 @@ class Condition:
     requires: sp.Basic
     witness: dict[str, float] | None
     value: float | None
+    leap: str | None = None
 
 
 class Certificate:
@@ -114,24 +118,28 @@ class Certificate:
 
     @cached_property
     def conditions(self) -> tuple[Condition, ...]:
-        """A record for the drift and one for the noise, on each face."""
+        """A record for the drift and one for the noise, on each face; and one for each leap towards it."""
         return tuple(self._condition(*key, finding) for key, finding in self._findings.items())
 
-    def _condition(self, face: Face, kind: Kind, finding: Finding) -> Condition:
+    def _condition(self, face: Face, kind: Kind | Leap, finding: Finding) -> Condition:
         invariance, for_user = self._analysis.invariance, self._system.for_user
-        value = for_user(invariance.on_face(face, kind))
+        if isinstance(kind, Leap):
+            value, limit = for_user(landing_place(self._system, face, kind)), for_user(face.bound)
+        else:
+            value, limit = for_user(invariance.on_face(face, kind)), sp.S.Zero
         relation = sp.Eq if kind == "noise" else sp.Ge if face.side > 0 else sp.Le
         return Condition(
             state=for_user(face.state),
             bound=for_user(face.bound),
             side="lower" if face.side > 0 else "upper",
-            kind=kind,
-            relation=relation(value, 0, evaluate=False),
+            kind=kind.kind if isinstance(kind, Leap) else kind,
+            relation=relation(value, limit, evaluate=False),
             status=finding.status,
             method=finding.method,
             requires=for_user(invariance.requirements[face, kind].test),
             witness=finding.witness and {x.name: value for x, value in finding.witness.items()},
             value=finding.value,
+            leap=kind.label if isinstance(kind, Leap) else None,
         )
 
     @property
@@ -246,7 +254,7 @@ class Certificate:
             raise ModelError(
                 f"There is no step bound for the scheme {scheme!r}. {suggestion(str(scheme), _RISKY_SCHEMES)}"
             )
-        if self._system.rules or self._system.constraints:  # D and S say nothing of these
+        if self._system.rules or self._system.constraints or self._system.leaps:  # D and S say nothing of these
             return None
         if not self._system.faces:
             return Risk((), 0.0)
@@ -312,8 +320,8 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None
     values = default_values(sde) | overrides
     certificate = Certificate(sde, values, Scope.read(system, x0, within))
     if certificate.verdict != "not_invariant":  # else the user knows that something is wrong
-        for x, bounds in sde.domain.items():
-            declarations.check_range(x, *bounds, "Give it a domain, or drop the declaration.")
+        for i, (x, (low, high)) in enumerate(sde.domain.items()):
+            declarations.check_range(x, low, high, "Give it a domain, or drop the declaration.", i in system.whole)
         for p, value in values.items():
             declarations.check_value(system.originals[p], value)
     return certificate

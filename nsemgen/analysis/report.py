@@ -13,7 +13,7 @@ import sympy as sp
 from nsemgen.analysis.bounds.constants import Bound
 from nsemgen.analysis.faces.conditions import BY_CONSTRAINTS, BY_RULE
 from nsemgen.analysis.faces.invariance import BY_REPULSION
-from nsemgen.model.sde import model_text
+from nsemgen.model.sde import is_plain, model_text
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.version import __version__
 
@@ -43,6 +43,10 @@ def explain(certificate: Certificate) -> str:
     for status in ("refuted", "undecided", "conditional"):
         for c in (c for c in certificate.conditions if c.status == status):
             subject, face = f"the {c.kind} of {c.state}", f"{c.state} = {text(c.bound)}"
+            subject = c.leap or subject
+            if status == "refuted" and c.leap:
+                point = ", ".join(f"{name} = {value:.6g}" for name, value in (c.witness or {}).items())
+                return f"{subject} takes {c.state} to {c.value:.6g}, past {text(c.bound)}, from {point:.300}"
             if status != "refuted":
                 return f"{subject} at {face} is {status}: {c.method}"
             involved = {symbol.name for symbol in c.relation.free_symbols}
@@ -57,7 +61,7 @@ def explain(certificate: Certificate) -> str:
 def rule_advice(certificate: Certificate) -> str:
     """The rules that would keep the first face that is refuted; nothing if that is a constraint."""
     refuted = [c for c in certificate.conditions if c.status == "refuted"]
-    if not refuted or refuted[0].state not in certificate.sde.state:
+    if not refuted or refuted[0].leap or refuted[0].state not in certificate.sde.state:
         return ""
     x, side = refuted[0].state, refuted[0].side
 
@@ -104,7 +108,9 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     )
 
     if c.conditions:
-        yield "Face conditions", [_condition(condition) for condition in c.conditions]
+        yield "Face conditions", [_condition(k) for k in c.conditions if k.leap or not c._system.only_leaps]
+    if c._system.only_leaps:
+        return
     yield "Boundaries", list(_boundaries(c))
     hypotheses: list[Line] = [
         [f"{_HYPOTHESES[name]}: {status}" + (f" (see {cause})" if cause else "")]
@@ -141,7 +147,7 @@ def _own_bounds(c: Certificate) -> Iterator[Line]:
 
 
 def _condition(k: Condition) -> Line:
-    place: Line = [f"{k.kind} at ", sp.Eq(k.state, k.bound, evaluate=False), ":  "]
+    place: Line = [f"{k.leap or k.kind} at ", sp.Eq(k.state, k.bound, evaluate=False), ":  "]
     if k.method.startswith((BY_RULE.partition("{")[0], BY_CONSTRAINTS, BY_REPULSION)):  # the relation need not hold
         return [*place, f"kept by {k.method}"]
     return [*place, k.relation, f"  {k.status}{' by' if k.status in ('proved', 'refuted') else ':'} {k.method}"]
@@ -165,8 +171,8 @@ def _scheme(c: Certificate) -> Iterator[Line]:
         yield ["α follows the state: it is the largest of 0, each -∂f_i/∂x_i, and each quotient that defines D."]
     if not c.conditions:
         return
-    if c.sde.boundary or c.sde.constraints:
-        yield [f"With rules or constraints, no safe step is known. {_STAYING}"]
+    if c.sde.boundary or c.sde.constraints or c.sde.jumps or c.sde.events:
+        yield [f"With rules, constraints, jumps or events, no safe step is known. {_STAYING}"]
     elif math.inf in (c.D.lower, c.S.lower):
         yield [f"No step is safe over {'the whole box' if c.ranges is None else 'this part of the box'}. {_STAYING}"]
         if c.ranges is None:
@@ -260,7 +266,8 @@ def _fields(record: Any) -> dict[str, Any]:
 def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
     """The report for a program, with the bounds of a second certificate under "from_start"."""
     conditions = [_fields(k) | {"value": _number(k.value)} for k in c.conditions]
-    has_rules = c.sde.boundary or c.sde.constraints
+    conditions = [{key: item for key, item in each.items() if key != "leap" or item} for each in conditions]
+    has_rules = not is_plain(c.sde)
     record: dict[str, Any] = {
         "format": "nsemgen certificate",
         "version": VERSION_WITH_RULES if has_rules else FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,

@@ -29,6 +29,16 @@ def check_inside(name: str, start: Any, low: Any, high: Any) -> None:
         )
 
 
+def check_whole(starts: np.ndarray, counts: Mapping[int, str]) -> None:
+    """Refuse a start of one of these states that is no whole number, or too large for a float to count on from."""
+    for i, name in counts.items():
+        if (wrong := (starts[:, i] % 1 != 0) | (abs(starts[:, i]) > 2.0**52)).any():
+            raise ModelError(
+                f"{name} is a count, and cannot start at {starts[wrong, i][0]:.15g}. Round it to a whole number under "
+                "4.5e15; or, for concentrations, use the Langevin equation (langevin=True)."
+            )
+
+
 def check_constraint(starts: np.ndarray, name: str, weights: Mapping[int, float], least: Any) -> None:
     """Refuse starts whose weighted sum is under `least` by more than rounding."""
     parts = starts[:, list(weights)] * list(weights.values())

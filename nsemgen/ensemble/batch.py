@@ -8,6 +8,7 @@ import numpy as np
 
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
+from nsemgen.errors import ModelError
 from nsemgen.kernels.launch import SAVE_BETWEEN, Machine, address
 from nsemgen.kernels.layout import Layout
 from nsemgen.kernels.streams import BRIDGE_DEPTH, COARSE_DEPTH
@@ -32,7 +33,9 @@ def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
     seconds = (steps + 2) * (3 * layout.draws[0] + 0.1 * layout.cost + 0.5) * 1e-9
     width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
-    if layout.splits:  # its steps may cost far more than they seem to, so leave some for every core
+    if (
+        layout.splits or layout.rows.uniforms.size
+    ):  # its steps may cost far more than they seem to, so leave some for every core
         blocks = min(blocks, -(-paths // (8 * width)))
     return Partition(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
 
@@ -90,12 +93,24 @@ class Batch:
         return Kept(outputs, np.empty(self.paths) if self.layout.stops else None)
 
 
+def _endless(event: str | None, time: float) -> str:
+    if event is None:
+        return (
+            f"Near t = {time:.6g} the jumps come so fast that the run would never end. The model may explode. "
+            "If the counts are truly so large, use its Langevin equation, or a stop condition."
+        )
+    return (
+        f"Near t = {time:.6g}, {event} fires without end. Let it move the state clear of its condition: noise crosses "
+        "a level infinitely often, and bounces may pile up. If it truly fires that often, use a smaller h."
+    )
+
+
 class Unit:
     """A batch that one thread runs in one call of the driver. Others may watch it, or cancel it."""
 
     def __init__(self, batch: Batch, kept: Kept) -> None:
         grid, layout, machine = batch.grid, batch.layout, batch.machine()
-        self._machine = machine
+        self._machine, self._events = machine, layout.events
         self._reduced = tuple(
             kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size))) for kind in batch.reducers
         )
@@ -136,13 +151,15 @@ class Unit:
             reducer_count=len(entries),
             counts=address(self._counts),
             unresolved=address(self._unresolved),
-            save_between=machine.compiled(SAVE_BETWEEN).address if grid.off_grid else 0,
+            save_between=machine.compiled(SAVE_BETWEEN).address if grid.off_grid and not layout.is_exact else 0,
         )
 
     def run(self) -> Tally:
         """Run the paths."""
         job, times = self._job, self._stop_times
         self._machine.run(job)
+        if job.endless:
+            raise ModelError(_endless(self._events[job.endless - 1] if job.endless > 0 else None, job.endless_time))
         return Tally(
             paths=job.paths,
             exits=job.exits,

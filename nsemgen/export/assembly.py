@@ -18,7 +18,7 @@ from nsemgen.codegen.loading import source_of
 from nsemgen.codegen.render import Generated, template
 from nsemgen.export import standalone
 from nsemgen.files import PathLike, replacing
-from nsemgen.kernels.launch import DRIVER_KERNELS
+from nsemgen.kernels.launch import SAVE_BETWEEN, driver_kernels
 from nsemgen.model.sde import system_of
 from nsemgen.symbolic.numeric import evaluate
 
@@ -81,7 +81,7 @@ def write_module(
 ) -> None:
     """Write the module. `values` has the parameters and then the settings, in the order of their rows."""
     system, model = system_of(certificate.sde), _piece(generated.source)
-    kernels = (kernel.module for kernel in (*DRIVER_KERNELS, *generated.layout.kernels))
+    kernels = (kernel.module for kernel in (*driver_kernels(generated.layout), SAVE_BETWEEN, *generated.layout.kernels))
     shared = pieces_for([*model.needs, *kernels, standalone.__name__]).values()
     known = {p: np.float64(certificate.params[p.name]) for p in system.parameters}
     imports = {line for piece in (model, *shared) for line in piece.imports}
@@ -94,6 +94,7 @@ def write_module(
         states=ascii(tuple(x.name for x in system.states)),
         observed=ascii(tuple(observed)),
         constraints=ascii(tuple((str(c), *c.in_floats(float(evaluate(c.bound, known)))) for c in system.constraints)),
+        counts=tuple(sorted(system.whole)),
         values=[(name, _literal(value)) for name, value in values],
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],

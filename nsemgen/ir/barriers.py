@@ -19,6 +19,7 @@ Point = Mapping[sp.Symbol, sp.Expr]
 Tree = Any  # a comparison, or a pair of And or Or and a list of trees
 # With no noise, a distance is the gap times a large number. The product of two must not overflow.
 _LEAST_NOISE, FARTHEST, _NEAREST = 1e-100, 1e140, 1e-300
+_LEAST_GAP = 1e-80  # so a path on a barrier that no noise moves is still far from crossing it unseen
 
 
 @dataclass(frozen=True)
@@ -46,6 +47,11 @@ class Barrier:
         """∂gap/∂x, for the states that it depends on."""
         slopes = {i: derivative(self.gap, x) for i, x in enumerate(self.system.states)}
         return {i: slope for i, slope in slopes.items() if slope != 0}
+
+    @cached_property
+    def is_moved(self) -> bool:
+        """Whether it holds a state that drift or noise moves."""
+        return any(self.system.drift[i] != 0 or self.system.noise[i] for i in self.slopes)
 
     @cached_property
     def threshold(self) -> tuple[int, sp.Expr] | None:
@@ -98,7 +104,7 @@ class Barrier:
             if is_noisy
             else _LEAST_NOISE
         )
-        scaled = step.let("scaled_gap", op.Divide(op.Magnitude(gap), speed))
+        scaled = step.let("scaled_gap", op.Divide(op.FastMaximum(op.Magnitude(gap), _LEAST_GAP), speed))
         scaled = op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled))
         return step.let("distance", op.Where(lowered(self.test).xreplace(at), -scaled, scaled))
 

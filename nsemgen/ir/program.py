@@ -57,6 +57,7 @@ class Program:
     lands: bool = False  # whether it puts paths on the faces that they can reach
     coarse_bridge: bool = False  # see `Layout`
     adapts: bool = False  # whether steps may be split
+    is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`
     roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
 

@@ -66,6 +66,8 @@ def schedule(program: Program) -> Schedule:
         cost=sum(loop.cost for loop in loops["step"]),
         coarse_bridge=program.coarse_bridge,
         doubts=program.doubts,
+        events=tuple(event.label for event in (program.system.source or program.system).events),
+        is_exact=program.is_exact,
     )
     return Schedule({name: _into_stages(section) for name, section in loops.items()}, places, layout)
 

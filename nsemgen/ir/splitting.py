@@ -14,13 +14,17 @@ from nsemgen.symbolic.switches import SLACK, next_switches
 
 def mark_rough_steps(program: Program) -> Program:
     """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split."""
-    system = program.system
-    waits = next_switches((expr for _, expr in system.coefficients), system.time, system.states)
+    system, model = program.system, program.system.source or program.system
+    conditions = [event.trigger for event in model.events]
+    waits = next_switches([*(expr for _, expr in system.coefficients), *conditions], system.time, system.states)
     if not program.adapts or not (program.roughness or waits):
         return program
     step, stores = resume(program)
     worst, culprit = sp.S.Zero, sp.S.Zero
-    for i, measure in sorted(program.roughness.items()):
+    for k, measure in sorted(program.roughness.items()):
+        i = (
+            k if k < len(model.states) else min((i for jump in model.jumps for i in jump.after), default=0)
+        )  # the hazard
         culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
         worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure
 

@@ -1,7 +1,8 @@
-"""The system that a scheme is given to step, where a model has rules or constraints.
+"""The system that a scheme is given to step, where a model has rules, constraints or leaps.
 
 A scheme knows only boxes and conservation laws. So a face that reflects or absorbs is taken away, and a pass applies
 its rule; and a constraint's total becomes one more state, with a face of its own and a law that ties it to the rest.
+Jumps come when one more state, the hazard that is left until the next, has run down to 0.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from dataclasses import replace
 import sympy as sp
 
 from nsemgen.analysis.proof.signs import fragile_parts
+from nsemgen.ir.leaping import Leaps
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.rules import ABSORB, REFLECT
 from nsemgen.model.system import Face, System, vanishes_on
@@ -20,7 +22,7 @@ from nsemgen.symbolic.algebra import factored, is_zero, transform
 
 def without_ruled_faces(system: System) -> System:
     """A face stays if the noise dies down there, since a scheme that keeps to it then does better than a rule."""
-    if not system.rules and not system.constraints:
+    if not system.rules and not system.constraints and not system.leaps:
         return system
     ruled = [face for face in system.faces if face.rule in (REFLECT, ABSORB)]
     opened = [
@@ -45,6 +47,7 @@ def without_ruled_faces(system: System) -> System:
         bounds=_opened(system.bounds, opened),
         float_bounds=_opened(system.float_bounds, opened),
         rules={},
+        leaps=(),
         source=system,
         gates=gates,
     )
@@ -63,6 +66,23 @@ def _with_entries(system: System, change: Callable[[int, sp.Expr], sp.Expr]) -> 
         drift=tuple(change(i, f) for i, f in enumerate(system.drift)),
         noise=tuple({j: change(i, g) for j, g in row.items()} for i, row in enumerate(system.noise)),
         noise_sizes=tuple(tuple(change(i, g) for g in row) for i, row in enumerate(system.noise_sizes)),
+    )
+
+
+def with_hazard(system: System) -> System:
+    """The system with a last state that falls at the sum of the rates of its model's jumps."""
+    if system.source is None or not system.source.jumps:
+        return system
+    rates = (sp.Max(unsure, 0) * sure for unsure, sure in Leaps(system.source).rates)
+    free = ((-sp.oo, sp.oo),)
+    return replace(
+        system,
+        states=(*system.states, sp.Dummy("hazard", real=True)),
+        bounds=system.bounds + free,
+        float_bounds=system.float_bounds + free,
+        drift=(*system.drift, -sp.Add(*rates)),
+        noise=(*system.noise, {}),
+        noise_sizes=(*system.noise_sizes, ()),
     )
 
 

@@ -1,4 +1,4 @@
-"""Stop conditions, and faces that absorb. Both are barriers.
+"""Stop conditions, faces that absorb, events and jumps. Each comes when a path meets a barrier.
 
 The step says how far it ends from the nearest, and the driver finds the time of a crossing. The section "stop" then
 puts the path on that barrier. The driver freezes the path if its distance is then ∞, and else takes it on.
@@ -6,139 +6,201 @@ puts the path on that barrier. The driver freezes the path if its distance is th
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import sympy as sp
 
 from nsemgen.ir.barriers import FARTHEST, Barrier, Condition, Point
+from nsemgen.ir.closing import closed
+from nsemgen.ir.leaping import DUE, FALSE, NEGATIVE_RATE, TRUE, Leaps, Values
 from nsemgen.ir.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
+from nsemgen.ir.watching import watch
 from nsemgen.model.rules import ABSORB
+from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op
-
-_NEWTON_STEPS, _WIDEST_GAP = 5, 12  # the second in standard deviations of a step: no crossing leaves a wider one
 
 
 def stop_paths(program: Program, test: sp.Basic | None) -> Program:
-    """Add the distance to the step, and the sections "start" and "stop". A stopped path and its counters are frozen."""
-    if test is None and not program.system.gates:
+    """Add the distance to the step, and the sections that act at a barrier. A stopped path is frozen."""
+    model = program.system.source or program.system
+    if test is None and not program.system.gates and not model.leaps:
         return program
-    (step, stores), barriers = resume(program), _Barriers(program, test)
-    stopped_at, distance, gates = sp.Dummy("stopped_at"), sp.Dummy("distance"), program.system.gates
-    done = op.Less(stopped_at, sp.oo)
-    for barrier in barriers.all if program.adapts else ():
+    sections = _Sections(program, test)
+    leaps, (step, stores) = sections.leaps, resume(program)
+    if (bad := leaps.has_bad_rate(step, {})) is not None:
+        step, stores = resume(program := watch(finish(program, step, stores), {NEGATIVE_RATE: bad}))
+    for barrier in (b for sentry in sections.sentries for b in sentry.condition.barriers) if program.adapts else ():
         mark_if_near(step, barrier)
-    for face in barriers.faces if program.adapts else ():
+    for face in (sentry.face for sentry in sections.sentries if sentry.face) if program.adapts else ():
         mark_for_others(step, face)
-    for i, gate in gates.items():
+    for i, gate in program.system.gates.items():
         stores[step.x[i]] = step.let(f"next_{step.x[i]}", op.Where(op.Equal(gate, 0), step.x[i], stores[step.x[i]]))
     end = {x: stores[x] for x in step.x} | {step.t: step.let("t_next", step.t + step.dt)}
-    stores[distance] = op.Where(done, sp.oo, barriers.nearest(step, end, barriers.to_stop(step, end)))
+    done = op.Less(sections.stopped_at, sp.oo)
+    stores[sections.distance] = op.Where(done, sp.oo, sections.nearest(step, end, signed=True))
     stores |= {x: step.let(f"next_{x}", op.Where(done, x, stores[x])) for x in step.x}
     for counter in (counter for counter in program.rows.counters if counter in stores):
         stores[counter] = counter + op.Where(done, 0, stores[counter] - counter)
 
-    def start(step: Step) -> dict[sp.Symbol, sp.Expr]:
-        away, found = barriers.to_stop(step, {}), barriers.absorbed(step, {})
-        time = step.let("stop_time", op.Where(op.Less(away, 0), op.FastMinimum(stopped_at, step.t), stopped_at))
-        nearest = op.Where(op.Less(time, sp.oo), sp.oo, barriers.nearest(step, found, away))
-        return {stopped_at: time, distance: nearest} | {gate: found[gate] for gate in gates.values()}
-
-    def stop(step: Step) -> dict[sp.Symbol, sp.Expr]:
-        at = {step.t: step.let("t_stop", step.t + step.dt)}
-        placed, is_stop = barriers.onto_nearest(step, at)
-        placed |= barriers.absorbed(step, placed)
-        if not gates:
-            return placed | {distance: sp.oo}
-        away = barriers.to_stop(step, at | placed)
-        ends = op.Either(is_stop, op.Less(away, 0))
-        return placed | {distance: op.Where(ends, sp.oo, barriers.nearest(step, at | placed, away))}
-
-    sections = {"start": aside(program, start), "stop": aside(program, stop)}
-    program = finish(program, step, stores).with_rows(stopped_at=(stopped_at,), distance=(distance,))
-    return program.with_sections(**sections)
+    writers = {"start": sections.start, "stop": sections.stop}
+    writers |= {"cascade": sections.cascade} if leaps.events else {}
+    writers |= {"renew": sections.renew} if leaps.jumps else {}
+    written = {name: aside(program, write) for name, write in writers.items()}
+    return (
+        finish(program, step, stores)
+        .with_sections(**written)
+        .with_rows(
+            stopped_at=(sections.stopped_at,),
+            distance=(sections.distance,),
+            gates=(*program.rows.gates, *leaps.flags),
+            signals=leaps.signals if model.leaps else (),
+            uniforms=leaps.uniforms,
+        )
+    )
 
 
-class _Barriers:
+def hide_hazard(program: Program) -> Program:
+    """Move the hazard from the states, which are outputs, to the gates."""
+    rows, n = program.rows, len((program.system.source or program.system).states)
+    return program.with_rows(gates=(*rows.gates, *rows.states[n:]), states=rows.states[:n])
+
+
+@dataclass(frozen=True)
+class _Sentry:
+    """A condition that is watched: until it holds; or, with a `flag`, until it changes either way."""
+
+    condition: Condition
+    flag: sp.Symbol | None = None
+    face: Face | None = None  # one that absorbs
+    moves_states: bool = True  # whether the path is put on the barrier
+
+
+class _Sections:
     def __init__(self, program: Program, test: sp.Basic | None) -> None:
         system, self.confined = program.system, program.confined
-        self.condition = None if test is None else Condition(test, system, program.lands)
-        self.faces = [face for face in (system.source or system).faces if face.rule == ABSORB]
-        self.absorbing = [Barrier.at(face, system, program.lands) for face in self.faces]
-        self.all = (self.condition.barriers if self.condition else []) + self.absorbing
+        self.model = system.source or system
+        self.leaps = leaps = Leaps(self.model)
+        self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
 
-    def to_stop(self, step: Step, at: Point) -> sp.Expr:
-        """The distance to meeting the stop condition."""
-        return self.condition.distances(step, at)[0] if self.condition else sp.Float(FARTHEST)
+        def watching(test: sp.Basic) -> Condition:
+            return Condition(test, system, program.lands)
 
-    def _to_faces(self, step: Step, at: Point) -> list[sp.Expr]:
-        gates = (step.system.gates[face.index].xreplace(at) for face in self.faces)
-        return [
-            step.let("distance", op.Where(op.Equal(gate, 0), FARTHEST, barrier.distance(step, at)))
-            for gate, barrier in zip(gates, self.absorbing, strict=True)
+        self.stopping = None if test is None else _Sentry(watching(test))
+        self.hazard = _Sentry(watching(system.states[-1] <= 0), moves_states=False) if leaps.jumps else None
+        faces = (face for face in self.model.faces if face.rule == ABSORB)
+        self.sentries = [
+            *filter(None, (self.stopping, self.hazard)),
+            *(_Sentry(watching(Barrier.at(face, system, program.lands).test), face=face) for face in faces),
+            *(_Sentry(watching(leaps.early(test)), flag, moves_states=False) for flag, test in leaps.timed.items()),
+            *(_Sentry(watching(test), flag) for flag, test in leaps.conditions.items()),
         ]
 
-    def nearest(self, step: Step, at: Point, to_stop: sp.Expr) -> sp.Expr:
-        """The distance to stopping or being absorbed."""
-        return op.fold(op.FastMinimum, [to_stop, *self._to_faces(step, at)])
+    def _distances(self, step: Step, sentry: _Sentry, at: Point) -> tuple[sp.Expr, list[sp.Expr]]:
+        distance, each = sentry.condition.distances(step, at)
+        if sentry.face is not None:
+            gate = step.system.gates[sentry.face.index]
+            distance = op.Where(op.Equal(at.get(gate, gate), 0), FARTHEST, distance)
+        elif sentry.flag is not None:
+            distance = op.Where(op.Equal(at.get(sentry.flag, sentry.flag), FALSE), distance, -distance)
+        return step.let("distance", distance), each
 
-    def absorbed(self, step: Step, at: Point) -> dict[sp.Symbol, sp.Expr]:
-        """The states with none past a face that has a rule, and the gates, which are shut for those on one."""
-        found: dict[sp.Symbol, sp.Expr] = {}
-        for face in (face for face in step.system.source.faces if face.rule) if step.system.source else ():
-            x, gate = face.state, step.system.gates.get(face.index)
-            bound = bound_of(step, face)
-            value = found.get(x, at.get(x, x))
-            is_there = op.AtMost(face.side * value, face.side * bound)
-            found[x] = step.let(f"held_{x}", op.Where(is_there, bound, value))
+    def nearest(self, step: Step, at: Point, signed: bool = False) -> sp.Expr:
+        """The distance to the nearest barrier. Unless `signed`, the path is known to be past none."""
+        distances = [self._distances(step, sentry, at)[0] for sentry in self.sentries]
+        return op.fold(op.FastMinimum, distances if signed else [*map(op.Magnitude, distances)])
+
+    def _has_stopped(self, step: Step, at: Point) -> sp.Expr:
+        return op.Less(self._distances(step, self.stopping, at)[0] if self.stopping else sp.S.One, 0)
+
+    def _ruled(self, step: Step, at: Values) -> Values:
+        """`at`, with no state past a face that has a rule, none moved that was absorbed, and the gates."""
+        found = dict(at)
+        for face in (face for face in self.model.faces if face.rule):
+            x, gate, bound = face.state, step.system.gates.get(face.index), bound_of(step, face)
+            is_there = op.AtMost(face.side * found.get(x, x), face.side * bound)
+            found[x] = step.let(f"held_{x}", op.Where(is_there, bound, found.get(x, x)))
             if gate is not None and face.rule == ABSORB:
-                found[gate] = step.let(gate.name, op.Where(is_there, 0, found.get(gate, sp.S.One)))
+                found[gate] = step.let(gate.name, op.Where(is_there, 0, found.get(gate, gate)))
         return found
 
-    def onto_nearest(self, step: Step, at: Point) -> tuple[dict[sp.Symbol, sp.Expr], sp.Expr]:
-        """Close what is left of the gap to the barrier that decides. Also a test of whether that stops the path.
+    def _leapt(self, step: Step, at: Values, new: Values) -> Values:
+        """`at` with a leap's new values, as far as the rules allow them."""
+        for i, gate in step.system.gates.items():
+            if (x := step.x[i]) in new:
+                new[x] = step.let(f"leapt_{x}", op.Where(op.Equal(at.get(gate, gate), 0), at.get(x, x), new[x]))
+        return self._ruled(step, at | new)
 
-        For a path that goes on, each normal's row gets the change in its Brownian motion that closes the gap.
-        """
-        to_stop, each = self.condition.distances(step, at) if self.condition else (sp.Float(FARTHEST), [])
-        to_faces = self._to_faces(step, at)
-        distance = step.let("distance", op.fold(op.FastMinimum, [to_stop, *to_faces]))
-        placed = {x: x for x in step.x} | dict.fromkeys(step.z if self.faces else (), sp.S.Zero)
-        for k, (barrier, own) in enumerate(zip(self.all, each + to_faces, strict=True), -len(each)):
-            moved, noise = _closed(step, barrier, at)
-            if k >= 0:  # to the very bits of the bound
-                face = self.faces[k]
-                moved[face.state] = bound_of(step, face)
-                for z, change in noise.items():
-                    placed[z] = step.let("closing", op.Where(op.Equal(own, distance), change, placed[z]))
-            for i, x in ((i, x) for i, x in enumerate(step.x) if moved[x] != x):
-                value = step.inside(i, moved[x]) if self.confined else moved[x]
-                placed[x] = step.let(f"placed_{x}", op.Where(op.Equal(own, distance), value, placed[x]))
-        return placed, op.Equal(to_stop, distance)
+    def _settled(self, step: Step, at: Values, stops: sp.Expr, left: sp.Expr) -> Values:
+        """The stores after a change at the time in `at`. The stop condition comes before any event."""
+        leaps, instant = self.leaps, at[step.t]
+        stops = op.Either(stops, self._has_stopped(step, at))
+        stores = {row: value for row, value in at.items() if row != step.t}
+        stores[self.distance] = op.Where(stops, sp.oo, self.nearest(step, at))
+        stores[self.stopped_at] = op.Where(stops, op.FastMinimum(self.stopped_at, instant), self.stopped_at)
+        if self.model.leaps:
+            due = leaps.first_due(step, at)
+            due = op.Where(op.Equal(due, 0), -self._on_barrier(step, at), due) if leaps.events else due
+            stores |= {leaps.due: op.Where(stops, 0, due), leaps.left: left, leaps.instant: instant}
+        return stores
 
+    def _on_barrier(self, step: Step, at: Values) -> sp.Expr:
+        """The number of an event on whose barrier the path lies, with states that may take it across; or 0."""
+        number, flags = sp.S.Zero, list(self.leaps.conditions)
+        for sentry in (sentry for sentry in self.sentries if sentry.flag in flags):
+            for barrier in (barrier for barrier in sentry.condition.barriers if barrier.is_moved):
+                size = sp.Add(*(op.Magnitude(step.coefficient("term", e, at)) for e in sp.Add.make_args(barrier.gap)))
+                is_on = op.AtMost(op.Magnitude(step.coefficient("gap", barrier.gap, at)), 1e-9 * size)
+                number = step.let("on_barrier", op.Where(is_on, flags.index(sentry.flag) + 1, number))
+        return number
 
-def _closed(step: Step, barrier: Barrier, at: Point) -> tuple[dict[sp.Symbol, sp.Expr], Point]:
-    """The states moved as the noise that closes the gap would move them, or else the drift; and that noise.
+    def start(self, step: Step) -> Values:
+        at = self._ruled(step, {step.t: step.t} | dict.fromkeys(step.system.gates.values(), sp.S.One))
+        at |= self.leaps.first_flags(step, at) | ({step.x[-1]: sp.S.One} if self.hazard else {})
+        return self._settled(step, at, op.Less(self.stopped_at, sp.oo), sp.S.Zero)
 
-    Either keeps the laws.
-    """
-    point, closing = {x: x for x in step.x}, dict[sp.Symbol, sp.Expr]()
-    for _ in range(0 if not barrier.slopes else 1 if barrier.threshold else _NEWTON_STEPS):
-        here = {**at, **point}
-        gap, noise = step.coefficient("gap", barrier.gap, here), barrier.noise(step, here)
-        time = step.let("time", op.Divide(gap, barrier.speed(step, here)))
-        by_drift = step.let("by_drift", op.Where(op.Less(op.Magnitude(time), step.h), time, 0))
-        if noise:
-            far = step.let("far", op.Divide(gap, barrier.closing_speed(gap, noise, here)))
-            size = step.let("size", op.Sqrt(sp.Add(*(part**2 for part in noise.values()))))
-            by_noise = op.Both(op.Less(far**2, _WIDEST_GAP**2 * step.h), op.Less(0, size))
-            for j, part in noise.items():
-                closing[step.z[j]] = closing.get(step.z[j], 0) - op.Where(by_noise, far * op.Divide(part, size), 0)
-        for k, x in enumerate(step.x):
-            move = op.times_or_zero(by_drift, step.drift(k, here))
-            if noise:
-                shared = (part * step.diffusion(k, j, here) for j, part in noise.items() if j in step.system.noise[k])
-                move = op.Where(by_noise, far * op.Divide(sp.Add(*shared), size), move)
-            point[x] = step.let(f"on_{x}", here[x] - move)
-    if barrier.threshold:
-        point[step.x[barrier.threshold[0]]] = step.coefficient("level", barrier.threshold[1], at)
-    return point, closing
+    def renew(self, step: Step) -> Values:
+        at = {step.x[-1]: step.let("hazard", self.leaps.wait())}
+        return at | {self.distance: op.Where(op.Less(self.stopped_at, sp.oo), sp.oo, self.nearest(step, at))}
+
+    def stop(self, step: Step) -> Values:
+        """For a path that goes on, each normal's row gets the change in its Brownian motion that closes the gap."""
+        leaps, time, left = self.leaps, {step.t: step.let("t_stop", step.t + step.dt)}, sp.S.Zero
+        measured = {sentry: self._distances(step, sentry, time) for sentry in self.sentries}
+        least = step.let("distance", op.fold(op.FastMinimum, [distance for distance, _ in measured.values()]))
+        met = {sentry: op.AtMost(distance, op.FastMaximum(least, 0)) for sentry, (distance, _) in measured.items()}
+        goes_on = self.sentries != [self.stopping]
+        at = time | dict.fromkeys(step.z if goes_on else (), sp.S.Zero)
+        for sentry, (distance, each) in measured.items():
+            for barrier, own in zip(sentry.condition.barriers, each, strict=True) if sentry.moves_states else ():
+                decides = op.Both(op.Equal(distance, least), op.Equal(op.Magnitude(own), op.Magnitude(least)))
+                moved, noise = closed(step, barrier, time)
+                moved = {
+                    x: step.inside(i, moved[x]) if self.confined else moved[x]
+                    for i, x in enumerate(step.x)
+                    if moved[x] != x
+                }
+                moved |= {sentry.face.state: bound_of(step, sentry.face)} if sentry.face else {}
+                for row, value in (moved | (dict(noise) if goes_on else {})).items():
+                    at[row] = step.let(f"placed_{row.name}", op.Where(decides, value, at.get(row, row)))
+        at = self._ruled(step, at)
+        placed = dict(at)
+        for sentry in (sentry for sentry in self.sentries if sentry.flag is not None):
+            turned = op.Where(op.Equal(sentry.flag, FALSE), TRUE if sentry.flag in leaps.timed else DUE, FALSE)
+            at[sentry.flag] = step.let("flag", op.Where(met[sentry], turned, sentry.flag))
+        if self.hazard:
+            new = leaps.jump(step, at, leaps.running_totals(step, at), met[self.hazard])
+            new, left = leaps.landed(step, new, leaps.jumps)
+            hazard = op.Where(met[self.hazard], leaps.wait(), at.get(step.x[-1], step.x[-1]))
+            at = self._leapt(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
+        stops = met[self.stopping] if self.stopping else op.Less(1, 0)
+        return self._settled(step, leaps.touched(step, placed, at), stops, left)
+
+    def cascade(self, step: Step) -> Values:
+        leaps, at = self.leaps, {step.t: self.leaps.instant}
+        new, left = leaps.landed(step, leaps.fire(step, at), leaps.events)
+        stores = self._settled(
+            step, leaps.touched(step, {}, self._leapt(step, at, new)), op.Less(1, 0), leaps.left + left
+        )
+        return {row: op.Where(op.Less(0, leaps.due), value, row) for row, value in stores.items()}

@@ -11,7 +11,8 @@ from nsemgen.kernels.primitives import INTEGER, ROW, Row, call, floats_at, inlin
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-STEP, CONSTANTS, TIMED, START, STOP, OBSERVE = np.arange(len(SECTIONS), dtype=np.int64)
+STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(len(SECTIONS), dtype=np.int64)
+AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
 AHEAD_QUADS = 72  # how many are then made in one go, in fours
@@ -25,7 +26,7 @@ _FIELDS = (
     # stream that a step draws from, its offset and its number of normals.
     "stages", "sections", "kernels", "streams", "stream_count",
     # The addresses of the driver's own kernels.
-    "fill_normals", "save_between", "refine", "try_steps",
+    "fill_normals", "save_between", "refine", "try_steps", "fill_uniforms", "renew", "leap",
     # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
     "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions", "save_depth",
     "origin", "since_origin", "steps_before", "stopped_before",
@@ -40,14 +41,14 @@ _FIELDS = (
     # Written as the job runs. Another thread may read `path_steps` and set `cancelled`. The job sets that itself
     # once its trials have used up its `patience`.
     "exits", "nonfinite", "first_nonfinite", "live_steps", "extra_steps", "spoilt", "path_steps", "cancelled",
-    "patience",
+    "patience", "endless", "endless_time",
     # The block and the step in hand.
     "block_start", "lanes", "ahead_start", "ahead_end", "step", "step_time", "step_length", "saves_inside",
     "walking_count", "leaf", "known_levels",
 )  # fmt: skip
-_TYPES = dict.fromkeys(("t0", "origin", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length"), "f8") | {
-    "seed": "u8"
-}
+_TYPES = dict.fromkeys(
+    ("t0", "origin", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length", "endless_time"), "f8"
+) | {"seed": "u8"}
 JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
 JOB = from_dtype(JOB_DTYPE)
 
@@ -86,6 +87,15 @@ def copy(source: Row, target: Row, count: int) -> None:
 
 
 @inlined
+def copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None:
+    """Copy one lane of the rows from `first` up to `last`."""
+    place, stride, end = first * job.stride, job.stride, last * job.stride
+    while place < end:  # a range with a stride would cost a division
+        target[place] = source[place]
+        place += stride
+
+
+@inlined
 def fill(job: Job, first: int, rows: int, value: float) -> None:
     """Give every lane of some rows one value."""
     values = row(job, first)
@@ -118,9 +128,15 @@ def set_lengths(job: Job, h: float, dt: float) -> None:
 
 
 @inlined
-def step_from(job: Job, t: float) -> None:
-    """Take one step from the same time in all lanes, with the normals that are in their rows."""
+def set_time(job: Job, t: float) -> None:
+    """Give all lanes one time, and work out what depends on it."""
     if job.t_rows:
         fill(job, job.t_row, job.t_rows, t)
         _run_shared(job, TIMED, job.timed_row, job.timed_rows)
+
+
+@inlined
+def step_from(job: Job, t: float) -> None:
+    """Take one step from the same time in all lanes, with the normals that are in their rows."""
+    set_time(job, t)
     run_section(job, STEP, job.lanes)

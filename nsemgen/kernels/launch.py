@@ -16,8 +16,18 @@ FILL_NORMALS = Kernel("nsemgen.kernels.normals", "fill_normals")
 SAVE_BETWEEN = Kernel("nsemgen.kernels.between", "save_between")
 REFINE = Kernel("nsemgen.kernels.refining", "refine")
 TRY_STEPS = Kernel("nsemgen.kernels.trials", "try_steps")
-DRIVER_KERNELS = (RUN_PATHS, FILL_NORMALS, SAVE_BETWEEN, REFINE, TRY_STEPS)
+RUN_JUMPS = Kernel("nsemgen.kernels.exact", "run_jumps")
+FILL_UNIFORMS = Kernel("nsemgen.kernels.leaps", "fill_uniforms")
+RENEW_LEAPS, LEAP = Kernel("nsemgen.kernels.arrivals", "renew"), Kernel("nsemgen.kernels.arrivals", "leap")
 _CACHE_LINE = 64
+
+
+def driver_kernels(layout: Layout) -> list[Kernel]:
+    """The time loop of a model, and then the kernels that it calls at the job's fields of the same names."""
+    if layout.is_exact:
+        return [RUN_JUMPS, FILL_UNIFORMS]
+    leaping = [FILL_UNIFORMS, RENEW_LEAPS, LEAP] * (layout.rows.signals.size > 0)
+    return [RUN_PATHS, FILL_NORMALS, *[REFINE, TRY_STEPS] * layout.refines, *leaping]
 
 
 class JobStruct(ctypes.Structure):
@@ -44,6 +54,7 @@ class Machine:
         self.compiled, self._sections = compiled, sections  # a stage's machine code lives as long as it does
         pairs = enumerate(zip(OFFSETS.values(), layout.draws, strict=True))
         streams = [pair for k, pair in pairs if k == 0 or pair[1]]
+        loop, *called = driver_kernels(layout)
         tables = {
             "stages": [stage.address for section in sections for stage in section],
             "sections": np.cumsum([0, *map(len, sections)]),
@@ -59,9 +70,7 @@ class Machine:
             channels=layout.draws[0],
             shares_quads=layout.coarse_bridge and layout.draws[0] == 1,
             stream_count=len(streams),
-            fill_normals=compiled(FILL_NORMALS).address,
-            refine=compiled(REFINE).address if layout.refines else 0,
-            try_steps=compiled(TRY_STEPS).address if layout.refines else 0,
+            **{kernel.function: compiled(kernel).address for kernel in called},
             walker_bytes=walker_bytes(layout.draws[0], layout.rows.states.size),
             patience=2**62,
         )
@@ -84,7 +93,7 @@ class Machine:
         self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
         self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8
         # ctypes lets go of the interpreter's lock for the length of the call.
-        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(RUN_PATHS).address)
+        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(loop).address)
 
     def new_job(self, **fields: Any) -> Any:
         """A job with these fields set. The caller keeps alive the arrays whose addresses it passes."""

@@ -11,7 +11,7 @@ T = TypeVar("T")
 
 MOST_LANES = 256
 # Each section is compiled as a list of stages, which run in order.
-SECTIONS = ("step", "constants", "timed", "start", "stop", "observe")
+SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew")
 
 
 class Rows(NamedTuple, Generic[T]):
@@ -23,7 +23,7 @@ class Rows(NamedTuple, Generic[T]):
     exits: T  # how many of its steps ended outside the box
     nonfinite_steps: T  # how many ended with a state infinite or NaN
     counters: T  # how many met each test that is counted
-    gates: T  # for each state that can be absorbed, 1 until it is
+    gates: T  # whether a state is absorbed, the flags of events, and what times the next jump
     states: T
     # With the states, these are the outputs.
     observed: T
@@ -31,9 +31,12 @@ class Rows(NamedTuple, Generic[T]):
     roughness: T  # over 1 if the step is too long; it goes roughly as the square of the length
     culprit: T  # the number of the roughest state
     switch: T  # the first time inside the step at which the model switches, or ∞
+    # What leaps tell the driver: which event is due, whether they left the box, and the time.
+    signals: T
     # The driver fills these.
     parameters: T  # the model's, and then the scheme's settings
     normals: T  # stream by stream
+    uniforms: T  # for a jump
     t: T  # the time at which the step starts
     h: T  # the step of the grid
     dt: T  # how far it is taken: h, or less inside a step of the grid
@@ -81,6 +84,8 @@ class Layout(NamedTuple):
     # Whether a saved time takes fewer levels of the bridge, and with one channel four paths share a counter there.
     coarse_bridge: bool
     doubts: tuple[str, ...]  # for each of the last counters, how the warning "3% of the steps ..." goes on
+    events: tuple[str, ...]  # the words that name each
+    is_exact: bool  # whether the step is one jump
 
     @property
     def outputs(self) -> int:
@@ -95,7 +100,7 @@ class Layout(NamedTuple):
     @property
     def refines(self) -> bool:
         """Whether a step may mark lanes for more work."""
-        return self.stops or self.splits
+        return self.rows.distance.size > 0 or self.splits
 
     @property
     def splits(self) -> bool:

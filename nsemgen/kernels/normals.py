@@ -55,7 +55,7 @@ def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> Words:
 
 
 @inlined
-def _one_to_two(bits: np.uint64) -> float:
+def one_to_two(bits: np.uint64) -> float:
     """1 plus the fraction that the highest 52 bits spell."""
     return from_bits((bits >> _EXPONENT_BITS) | _BITS_OF_ONE)
 
@@ -65,8 +65,8 @@ def _extended(path: int, quad: int, pair: int, seed: np.uint64) -> float:
     """A pair's radius word as a uniform number, with 52 more bits from a counter of its own."""
     word = philox(np.uint64(path), np.uint64(quad), seed)[2 * pair]
     more = philox(np.uint64(path), np.uint64(quad) | _EXTENSION, seed)
-    fraction = _one_to_two(more[2 * pair] | (more[2 * pair + 1] >> _HALF)) - (1.0 - 2.0**-53)
-    return (_one_to_two(word) - 1.0) + fraction * 2.0**-32
+    fraction = one_to_two(more[2 * pair] | (more[2 * pair + 1] >> _HALF)) - (1.0 - 2.0**-53)
+    return (one_to_two(word) - 1.0) + fraction * 2.0**-32
 
 
 @inlined
@@ -103,7 +103,7 @@ def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int,
         even, odd = offset(rows, 2 * pair * stride), offset(rows, (2 * pair + 1) * stride)
         deep = 0
         for i in range(count):
-            even[i] = -2.0 * log_of_normal(_one_to_two(to_bits(even[i])) - (1.0 - 2.0**-33))
+            even[i] = -2.0 * log_of_normal(one_to_two(to_bits(even[i])) - (1.0 - 2.0**-33))
             deep += even[i] > _DEEP_TAIL
         i = 0
         while deep:
@@ -115,6 +115,6 @@ def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int,
         for i in range(count):
             # The first bit turns the point half way round, the second mirrors it, and 30 give an angle within ±π/4.
             word = to_bits(odd[i])
-            sine, cosine = small_sin_cos((_one_to_two(word << _TWO_BITS) - (1.5 - 2.0**-31)) * (math.pi / 2))
+            sine, cosine = small_sin_cos((one_to_two(word << _TWO_BITS) - (1.5 - 2.0**-31)) * (math.pi / 2))
             radius, mirrored = from_bits(to_bits(sqrt(even[i])) ^ (word & _SIGN)), word << _ONE_BIT >= _SIGN
             even[i], odd[i] = radius * where(mirrored, sine, cosine), radius * where(mirrored, cosine, sine)

@@ -9,7 +9,7 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.crossings import UNSEEN, search
-from nsemgen.kernels.job import JOB, STOP, Job, carried, copy, exchange_blocks, row, run_section
+from nsemgen.kernels.job import JOB, STOP, Job, carried, copy, copy_lane, exchange_blocks, row, run_section
 from nsemgen.kernels.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, to_bits
 from nsemgen.kernels.splitting import aim, is_refused, note_taken
 from nsemgen.kernels.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
@@ -51,21 +51,14 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
     walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth, walker.draws = BRIDGE_DEPTH, 0
+    walker.most_depth, walker.draws, walker.leaps, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
+    walker.last_leap = -1.0
     use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):
         by_channel(job, walker, AT_START)[channel] = 0.0
     for k in range(job.states_rows):
         by_state(job, walker, FIRST_SIZE)[k] = abs(floats_at(job.before)[(job.states_row + k) * job.stride + lane])
     return walker
-
-
-@inlined
-def _copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None:
-    place, stride, end = first * job.stride, job.stride, last * job.stride
-    while place < end:  # a range with a stride would cost a division
-        target[place] = source[place]
-        place += stride
 
 
 @inlined
@@ -77,11 +70,13 @@ def _judge(job: Job, walker: Walker, trial: Row, own: Row, until: float) -> None
             if is_refused(job, walker, trial):
                 return
             note_taken(job, walker, trial)
+        else:
+            walker.depth = max(walker.depth - 1, 0)
         walker.mode, walker.end = SETTLED, walker.target
         if walker.end < until and not job.distance_rows and not trial[job.nonfinite_steps_row * stride]:
             _move_on(job, walker, trial, AT_TARGET)  # nothing will look at this step again
             return
-        _copy_lane(job, trial, own, np.int64(0), carried(job))
+        copy_lane(job, trial, own, np.int64(0), carried(job))
         copy(by_channel(job, walker, AT_TARGET), by_channel(job, walker, AT_END), job.channels)
         if job.distance_rows:
             walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.distance_row * stride]
@@ -95,7 +90,7 @@ def _judge(job: Job, walker: Walker, trial: Row, own: Row, until: float) -> None
 @inlined
 def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
     """Begin the walker's next step where its last one ended, with these rows and this vector."""
-    _copy_lane(job, rows, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
+    copy_lane(job, rows, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
     copy(by_channel(job, walker, brownian), by_channel(job, walker, AT_START), job.channels)
     walker.start, walker.time = walker.end, job.step_time + walker.end * job.step_length
     if walker.end == walker.cut:
@@ -106,11 +101,12 @@ def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
 @inlined
 def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
     """End a walker's step at its trial. What the whole step would have met after that does not count."""
-    _copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
-    _copy_lane(job, trial, own, job.gates_row, carried(job))
+    copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
+    copy_lane(job, trial, own, job.gates_row, carried(job))
     own[job.distance_row * job.stride] = trial[job.distance_row * job.stride]
+    own[job.exits_row * job.stride] += trial[(job.signals_row + 1) * job.stride] if job.signals_rows else 0.0
     walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
-    if own[job.distance_row * job.stride] < math.inf:  # only a state was absorbed, and the path goes on
+    if own[job.distance_row * job.stride] < math.inf:  # it was absorbed or has leapt, and goes on
         walker.end = walker.target
         for channel in range(job.channels):  # its Brownian path goes on from where that puts it on the barrier
             closing = trial[(job.normals_row + channel) * job.stride] / math.sqrt(job.step_length)
@@ -161,7 +157,10 @@ def refine(job: Job, until: float) -> None:
             elif walker.mode != SETTLED:
                 _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
-            run_section(job, STOP, count)
+            if job.leap:
+                call(job.leap, (job, count))
+            else:
+                run_section(job, STOP, count)
         for k in range(count):
             walker = walker_of(job, active[k])
             if walker.mode == STOPPING:

@@ -15,11 +15,12 @@ SOURCES = {
     "steps": 1,  # number step · d + channel drives a step
     "crossings": 1,  # whether and when a path met its stop condition between grid points
     "bridge": 2 ** (BRIDGE_DEPTH + 1) - 1,  # one for each midpoint, as a step is halved again and again
+    "jumps": 1,  # when a jump comes, which it is, and its sizes
 }
 
 # What is added to a path's number to reach each source's first stream.
 OFFSETS = dict(zip(SOURCES, (STREAM_STEP * first for first in accumulate([0, *SOURCES.values()])), strict=False))
-CROSSINGS, BRIDGE = OFFSETS["crossings"], OFFSETS["bridge"]
+CROSSINGS, BRIDGE, JUMPS = OFFSETS["crossings"], OFFSETS["bridge"], OFFSETS["jumps"]
 
 # Under this seed, a path whose increments are given draws by a hash of them, and not by its number.
 SEED_FROM_INCREMENTS = 2**63 + 0x6457

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from nsemgen.checks import by_name
+from nsemgen.checks import by_name, name_of
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.expressions import MOST_STATES, as_expression
 
@@ -100,6 +100,18 @@ def _read_bound(bound: Any, if_open: sp.Expr, x: sp.Symbol) -> sp.Expr:
     if isinstance(bound, float | sp.Number) and bound in (math.inf, -math.inf):
         return sp.S(bound)
     return as_expression(bound, f"A bound of {x}")
+
+
+def read_outputs(outputs: Any, states: Sequence[sp.Symbol], place: str) -> dict[str, sp.Expr]:
+    """Named expressions, which are read from a solution as states are."""
+    if not isinstance(outputs, Mapping | None):
+        raise ModelError(f'{place} must be a dict of names and expressions, such as {{"payoff": sp.Max(S - 100, 0)}}.')
+    found = {
+        (name := name_of(key, place)): as_expression(e, f"The output {name!r}") for key, e in (outputs or {}).items()
+    }
+    for name in found.keys() & {x.name for x in states}:
+        raise ModelError(f"{place} names {name!r}, which is a state already. Give the output another name.")
+    return found
 
 
 def symbols_by_name(expressions: Iterable[sp.Basic]) -> dict[str, sp.Symbol]:

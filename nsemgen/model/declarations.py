@@ -48,10 +48,11 @@ def check_value(symbol: sp.Symbol, values: Any) -> None:
             return
 
 
-def check_range(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, remedy: str) -> None:
+def check_range(symbol: sp.Symbol, low: sp.Expr, high: sp.Expr, remedy: str, is_whole: bool = False) -> None:
     """Warn if a state, or the time, may move against its declaration. To touch 0 is not counted."""
     above, below = sp.S(low).is_extended_nonnegative, sp.S(high).is_extended_nonpositive
     kept = {"positive": above, "nonnegative": above, "negative": below, "nonpositive": below, "nonzero": above or below}
+    kept["integer"] = is_whole
     for word in (word for word in declared(symbol) if not kept.get(word)):
         warn(f"{symbol} was declared {word}, but nothing keeps it so. {_HARM.format(symbol)} {remedy}")
         return

@@ -11,10 +11,12 @@ from nsemgen.model.arguments import Bounds
 from nsemgen.model.canonical import canonical, holds_rounding
 from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
+from nsemgen.model.leaps import exact_leaps
 from nsemgen.model.rules import ABSORB, REFLECT, Rules
 from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.leaps import Event, Jump
 from nsemgen.symbolic.removable import filled
 
 Noise = dict[int, sp.Expr]  # one state's entries of g, by channel
@@ -30,6 +32,7 @@ def reduce_to_ito(
     stratonovich: bool,
     boundary: Mapping[sp.Symbol, Rules],
     constraints: Sequence[sp.Basic],
+    leaps: Sequence[Jump | Event],
 ) -> tuple[System, sp.ImmutableMatrix]:
     """The system, and the factor L that was applied to its noise."""
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
@@ -63,6 +66,7 @@ def reduce_to_ito(
     if stratonovich:
         f = [filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)]
 
+    exact_ones, marks = exact_leaps(leaps, states, exact)
     system = System(
         states=states,
         parameters=tuple(in_order(symbols[p.name] for p in parameters)),
@@ -90,6 +94,8 @@ def reduce_to_ito(
             if rule
         },
         constraints=tuple(linear_form(exact(c.gts - c.lts, "A constraint"), states, clock, c) for c in constraints),
+        leaps=exact_ones,
+        marks=marks,
     )
     _check_rules_beside_constraints(system)
     return system, system.for_user(sp.ImmutableMatrix(mixing) if correlation is not None else mixing)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NoReturn
@@ -17,11 +18,14 @@ from nsemgen.model import arguments
 from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
+from nsemgen.model.leaps import described, parts_of, read_leaps
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
+from nsemgen.reading.reactions import read_reactions
 from nsemgen.symbolic.display import latex, printable, text
+from nsemgen.symbolic.leaps import Event, Jump
 from nsemgen.symbolic.trees import from_tree, to_tree
 
 CALCULI = ("ito", "stratonovich")
@@ -42,6 +46,9 @@ class SDE:
         channels: Names for the d noise channels; by default `dW`, or `dW1`, `dW2` and so on.
         boundary: `{state: rule}` or `{state: (low, high)}`, where a rule is "reflect", "absorb", "soft" or `None`.
         constraints: Linear inequalities that the states keep as well, such as `[x + y <= 1]`.
+        jumps, events: Lists of `Jump` and of `Event`.
+        x0: A start that goes with the model, as a dict. `solve` takes it if its own `x0` is `None`.
+        outputs: `{name: expression}`, which every solution has beside the states.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -59,8 +66,12 @@ class SDE:
     channels: tuple[str, ...]
     boundary: Mapping[sp.Symbol, Rules]
     constraints: tuple[sp.Basic, ...]
+    jumps: tuple[Jump, ...]
+    events: tuple[Event, ...]
+    outputs: Mapping[str, sp.Expr]
     mixing: sp.ImmutableMatrix
     _system: System
+    _x0: dict[str, float] | None
 
     def __init__(
         self,
@@ -76,6 +87,10 @@ class SDE:
         channels: Sequence[str] | None = None,
         boundary: Mapping[Any, Any] | None = None,
         constraints: Any = None,
+        jumps: Sequence[Jump] = (),
+        events: Sequence[Event] = (),
+        x0: Mapping[Any, Any] | None = None,
+        outputs: Mapping[str, Any] | None = None,
     ) -> None:
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
@@ -85,12 +100,18 @@ class SDE:
         channels = _channel_names(channels, diffusion.cols)
         correlation = read_correlation(correlation, channels)
         rules, constraints = read_boundary(boundary, box), read_constraints(constraints)
+        jumps, events = read_leaps(jumps, Jump, state), read_leaps(events, Event, state)
+        of_leaps = [e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())]
+        outputs = arguments.read_outputs(outputs, state, "outputs")
+        start = by_name(x0, [x.name for x in state], "x0", "state")
 
         fixed = [
             *(bound for pair in box.values() for bound in pair),
             *([] if correlation is None else correlation),
         ]
-        symbols = arguments.symbols_by_name([*state, *drift, *diffusion.values(), *fixed, *constraints])
+        symbols = arguments.symbols_by_name(
+            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_leaps, *outputs.values()]
+        )
         clock = (
             None
             if time is None
@@ -116,6 +137,7 @@ class SDE:
             calculus == "stratonovich",
             rules,
             constraints,
+            (*jumps, *events),
         )
         values = {parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)}
         vars(self).update(
@@ -131,10 +153,19 @@ class SDE:
             channels=channels,
             boundary=MappingProxyType(rules),
             constraints=constraints,
+            jumps=jumps,
+            events=events,
+            _x0=None if x0 is None else {name: as_number(value, f"x0 of {name}") for name, value in start.items()},
+            outputs=MappingProxyType(outputs),
             mixing=mixing,
             _system=system,
         )
         system.check_values(default_values(self))
+
+    @property
+    def x0(self) -> dict[str, float] | None:
+        """The start that goes with the model, by the states' names, as one from an SBML file does."""
+        return None if self._x0 is None else dict(self._x0)
 
     @classmethod
     def from_equations(cls, text: str, *, tables: Any = None, **keywords: Any) -> SDE:
@@ -146,16 +177,46 @@ class SDE:
         return cls(**read_equations(text, tables, keywords))
 
     @classmethod
+    def from_reactions(cls, text: str, *, langevin: bool = False, tables: Any = None, **keywords: Any) -> SDE:
+        """Read one reaction to a line, such as `2 P <-> D, on, off`, as a jump process or a Langevin equation.
+
+        It also takes the keywords `params`, `time`, `jumps`, `events`, `x0` and `outputs` of `SDE`.
+        """
+        return cls(**read_reactions(text, langevin, tables, keywords))
+
+    @classmethod
+    def from_sbml(cls, path: PathLike, *, langevin: bool = False) -> SDE:
+        """Read a file in SBML Level 2 or 3. The states are amounts, and `x0` is the file's start."""
+        return read_model_file(path, must_be_sbml=True).build(cls, langevin=langevin)
+
+    @classmethod
     def from_file(cls, path: PathLike) -> SDE:
-        """Read a model file."""
+        """Read a model file, in TOML or SBML."""
         return read_model_file(path).build(cls)
 
+    @property
+    def _leaps(self) -> list[Jump | Event]:
+        return [*self.jumps, *self.events]
+
     def _keywords(self) -> dict[str, Any]:
-        names = ("state", "drift", "diffusion", "time", "correlation", "calculus", "channels", "constraints")
+        names = (
+            "state",
+            "drift",
+            "diffusion",
+            "time",
+            "correlation",
+            "calculus",
+            "channels",
+            "constraints",
+            "jumps",
+            "events",
+            "x0",
+        )
         return {name: getattr(self, name) for name in names} | {
             "domain": dict(self.domain),
             "params": dict(self.params),
             "boundary": dict(self.boundary),
+            "outputs": dict(self.outputs),
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -185,11 +246,13 @@ class SDE:
                     factor = brackets % show(expr) if expr.is_Add else show(expr)
                     term = mark if expr == 1 else factor + gap + mark
                     right += term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
-            sides.append((f"d{show(x)}", right or f"0{gap}dt"))
+            sides += [(f"d{show(x)}", right or f"0{gap}dt")] if right or not self.jumps else []
         return sides
 
     def _lines(self, with_values: bool = True) -> list[str]:
         lines = [f"{left} = {right}" for left, right in self._equations(text, "(%s)", " ", "∘ ")]
+        lines += [described(leap) for leap in self._leaps]
+        lines += [f"{name} = {text(expr)}" for name, expr in self.outputs.items()]
         box = [
             f"{x} in {'(' if low.is_infinite else '['}{text(low)}, {text(high)}{')' if high.is_infinite else ']'}"
             for x, (low, high) in self.domain.items()
@@ -210,6 +273,8 @@ class SDE:
 
     def _repr_latex_(self) -> str:
         lines = [f"{left} &= {right}" for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")]
+        for leap in self._leaps:
+            lines.append("& " + re.sub(" (at the rate|when) ", r"\\text{ \1 }", described(leap, latex)))
         lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
         lines += [f"& {latex(constraint)}" for constraint in self.constraints]
         ruled = (face for face in self._system.faces if face.rule)
@@ -250,6 +315,11 @@ def equation_lines(sde: SDE) -> list[str]:
     return sde._lines(with_values=False)
 
 
+def is_plain(sde: SDE) -> bool:
+    """Whether the model is only f, g and a box, as all were that the first versions of the formats knew."""
+    return not (sde.boundary or sde.constraints or sde.jumps or sde.events or sde.outputs or sde.x0)
+
+
 def default_values(sde: SDE) -> dict[sp.Symbol, Any]:
     """The model's own parameter values, keyed by the symbols of its system."""
     return {sde._system.symbols[p.name]: np.float64(value) for p, value in sde.params.items()}
@@ -260,6 +330,9 @@ def to_record(sde: SDE) -> dict[str, Any]:
 
     def rows(matrix: sp.ImmutableMatrix) -> list[list[Any]]:
         return [[to_tree(entry) for entry in row] for row in matrix.tolist()]
+
+    def trees(entries: Mapping[Any, sp.Expr]) -> dict[str, Any]:
+        return {name_of(key, "A record"): to_tree(entry) for key, entry in entries.items()}
 
     return {
         "state": [to_tree(x) for x in sde.state],
@@ -273,6 +346,10 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "channels": list(sde.channels),
         "boundary": {x.name: rules for x, rules in sde.boundary.items()},
         "constraints": [to_tree(constraint) for constraint in sde.constraints],
+        "jumps": [[to_tree(jump.rate), trees(jump.changes), jump.name] for jump in sde.jumps],
+        "events": [[to_tree(e.condition), trees(e.values), e.name, bool(e.fires_at_start)] for e in sde.events],
+        "x0": sde.x0,
+        "outputs": trees(sde.outputs),
     }
 
 
@@ -281,6 +358,9 @@ def from_record(record: Mapping[str, Any]) -> SDE:
 
     def each(trees: list[Any]) -> list[sp.Basic]:
         return [from_tree(tree) for tree in trees]
+
+    def entries(trees: Mapping[str, Any]) -> dict[str, sp.Basic]:
+        return {name: from_tree(tree) for name, tree in trees.items()}
 
     return SDE(
         each(record["state"]),
@@ -294,4 +374,11 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         channels=record["channels"],
         boundary=record.get("boundary"),
         constraints=each(record.get("constraints", [])),
+        jumps=[Jump(from_tree(rate), entries(changes), name=name) for rate, changes, name in record.get("jumps", [])],
+        events=[
+            Event(from_tree(condition), entries(values), name=name, fires_at_start=at_start)
+            for condition, values, name, at_start in record.get("events", [])
+        ],
+        x0=record.get("x0"),
+        outputs=entries(record.get("outputs", {})),
     )

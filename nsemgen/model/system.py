@@ -14,10 +14,12 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
+from nsemgen.model.leaps import Leap, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import connected, in_order, is_zero, zero_to_powers
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
+from nsemgen.symbolic.leaps import RANGES
 from nsemgen.symbolic.limits import leading, towards, value_at
 from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.polytope import eliminate
@@ -96,6 +98,8 @@ class System:
     originals: Mapping[sp.Symbol, sp.Symbol]  # the user's own symbols
     rules: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by a face's index and side
     constraints: tuple[Constraint, ...] = ()
+    leaps: tuple[Leap, ...] = ()
+    marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.
     source: System | None = None
@@ -117,6 +121,27 @@ class System:
         return faces_of(self.states, self.bounds, self.rules)
 
     @cached_property
+    def jumps(self) -> list[Leap]:
+        """The leaps that come at a rate."""
+        return [leap for leap in self.leaps if leap.kind == "jump"]
+
+    @cached_property
+    def events(self) -> list[Leap]:
+        """The leaps that a condition sets off."""
+        return [leap for leap in self.leaps if leap.kind == "event"]
+
+    @cached_property
+    def only_leaps(self) -> bool:
+        """Whether it has jumps, and nothing moves between them."""
+        return bool(self.jumps) and all(f == 0 for f in self.drift) and not any(self.noise)
+
+    @cached_property
+    def whole(self) -> set[int]:
+        """The states that are counts."""
+        resting = {i: x for i, x in enumerate(self.states) if self.drift[i] == 0 and not self.noise[i]}
+        return whole_states(self.leaps, resting, self.variables)
+
+    @cached_property
     def walls(self) -> list[Face]:
         """The faces of the box, and then one for each constraint, numbered on from the states."""
         extra = enumerate(self.constraints, len(self.states))
@@ -130,13 +155,10 @@ class System:
         replaced = self.solved_for_pivot(face.state)
         return drift.xreplace(replaced), tuple(g.xreplace(replaced) for g in noise.values())
 
-    def states_across(self, face: Face) -> list[int]:
-        """The states that make up what a face bounds."""
-        return (
-            [face.index]
-            if face.index < len(self.states)
-            else list(self.constraints[face.index - len(self.states)].weights)
-        )
+    def weights_across(self, face: Face) -> Mapping[int, sp.Expr]:
+        """The weight of each state in what a face bounds."""
+        n = len(self.states)
+        return {face.index: sp.S.One} if face.index < n else self.constraints[face.index - n].weights
 
     @cached_property
     def bounds_under_constraints(self) -> list[sp.Expr]:
@@ -155,6 +177,7 @@ class System:
         """The bounds of each variable."""
         found = dict(zip(self.states, self.bounds, strict=True)) | {self.time: (sp.S.Zero, sp.oo)}
         found |= {constraint.symbol: constraint.range for constraint in self.constraints}
+        found |= {mark: RANGES[law] for mark, law in self.marks.items()}
         return found | dict.fromkeys(self.gates.values(), (sp.S.Zero, sp.S.One))
 
     @cached_property
@@ -188,14 +211,19 @@ class System:
         ]
 
     @cached_property
+    def formulas(self) -> list[sp.Basic]:
+        """The coefficients, and the formulas of the leaps."""
+        return [*(expr for _, expr in self.coefficients), *(expr for leap in self.leaps for expr in leap.expressions)]
+
+    @cached_property
     def readings(self) -> list[Reading]:
         """Every use of a table."""
-        return sorted({r for _, expr in self.coefficients for r in expr.atoms(Reading)}, key=str)
+        return sorted({r for expr in self.formulas for r in expr.atoms(Reading)}, key=str)
 
     @cached_property
     def depends_on_time(self) -> bool:
-        """Whether f or g does."""
-        return any(self.time in expr.free_symbols for _, expr in self.coefficients)
+        """Whether any formula does."""
+        return any(self.time in expr.free_symbols for expr in self.formulas)
 
     @cached_property
     def moving_bounds(self) -> list[int]:
@@ -236,6 +264,11 @@ class System:
                         f"{text(self.bounds[i][0])} is {low[empty][0]:g} and "
                         f"{text(self.bounds[i][1])} is {high[empty][0]:g}."
                     )
+        for event in self.events:
+            for i in event.after.keys() & self.whole:
+                value = event.after[i].as_independent(*self.variables, as_Add=True)[0]
+                if all(s in values for s in value.free_symbols) and np.any(evaluate(value, values) % 1):
+                    raise ModelError(f"{self.states[i]} is a count, so {text(value)} in {event.label} must be whole.")
         for constraints, room in self._room:
             if all(s in values for s in room.free_symbols) and not np.all(evaluate(room, values) > 0):
                 raise ModelError(f"The constraints leave no room inside the box: {', '.join(map(str, constraints))}.")

@@ -1,4 +1,4 @@
-"""Model files: TOML, in the encodings and spellings in which people save it."""
+"""Model files: TOML or SBML, in the encodings and spellings in which people save it."""
 
 from __future__ import annotations
 
@@ -14,16 +14,22 @@ import tomli
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.reading import commands
-from nsemgen.reading.equations import KEYWORDS, read_equations, read_number
+from nsemgen.reading.equations import KEYWORDS, read_equations
+from nsemgen.reading.keywords import read_number
 from nsemgen.reading.latex import standard_name
+from nsemgen.reading.reactions import read_reactions
+from nsemgen.reading.sbml.model import read_sbml
 from nsemgen.reading.tokens import Token
+from nsemgen.symbolic.leaps import Event, Jump
 from nsemgen.symbolic.table import table
 
 T = TypeVar("T")
 
 FORMAT_VERSION = 1
-MOST_BYTES = 4_000_000
-_KEYS = ("version", "equations", *KEYWORDS, "tables", "run")
+MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
+_KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
+_KEYS = ("version", "equations", "reactions", "langevin", *_KEYWORDS, "tables", "run")
+_LEAP_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
@@ -51,17 +57,26 @@ class ModelFile:
     lines: list[str]
     contents: dict[str, Any]
 
-    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None) -> T:
-        """Call `make` with the arguments of `SDE`. `params` overrides the file's values."""
+    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None, langevin: bool | None = None) -> T:
+        """Call `make` with the arguments of `SDE`. `params` and `langevin` override the file's."""
         try:
-            keywords = {key: self.contents[key] for key in KEYWORDS if key in self.contents}
+            keywords = {key: self.contents[key] for key in _KEYWORDS if key in self.contents}
+            keywords |= {key: self._leaps(key) for key in _LEAP_KEYS if key in keywords}
             if params:
                 keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(params)
             if isinstance(keywords.get("correlation"), dict):
                 pairs = keywords["correlation"].items()
                 keywords["correlation"] = {tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs}
             tables = [self._table(name, entry) for name, entry in self._section("tables").items()]
-            return make(**read_equations(self.contents["equations"], tables, keywords, self._first_equation_line()))
+            langevin = self.contents.get("langevin", False) if langevin is None else langevin
+            if "reactions" in self.contents:
+                line = self._first_line_of("reactions")
+                return make(**read_reactions(self.contents["reactions"], langevin, tables, keywords, line))
+            if langevin:
+                raise ModelError("Only reactions have a Langevin equation, and this file has equations.")
+            return make(
+                **read_equations(self.contents["equations"], tables, keywords, self._first_line_of("equations"))
+            )
         except ModelError as error:
             raise ModelError(f"{self.path}: {self._located(str(error))}") from None
 
@@ -86,6 +101,14 @@ class ModelFile:
             raise ModelError(f"{key!r} must be a table: start it with [{key}].")
         return section
 
+    def _leaps(self, key: str) -> list[Jump | Event]:
+        entries, keys = self.contents[key], _LEAP_KEYS[key]
+        for entry in entries if isinstance(entries, list) else [None]:
+            if not isinstance(entry, Mapping) or not set(keys[:2]) <= entry.keys():
+                raise ModelError(f"Start each of the {key!r} with [[{key}]], and give it {keys[0]} and {keys[1]}.")
+            self.check_keys(entry, keys)
+        return [(Jump if key == "jumps" else Event)(**entry) for entry in entries]
+
     def _table(self, name: str, entry: Any) -> Any:
         if not isinstance(entry, Mapping) or not {"times", "values"} <= entry.keys():
             raise ModelError(f"The table {name!r} needs times and values.")
@@ -100,8 +123,8 @@ class ModelFile:
                 return Token("name", key, number, match.start(1), match.end(1), line)
         return None
 
-    def _first_equation_line(self) -> int:
-        key = self._find_key("equations")
+    def _first_line_of(self, name: str) -> int:
+        key = self._find_key(name)
         return 1 if key is None else key.line + key.source.rstrip().endswith(('"""', "'''"))
 
     def _located(self, message: str) -> str:
@@ -111,14 +134,37 @@ class ModelFile:
         return str(key.error(message)) if key else message
 
 
-def read_model_file(path: PathLike) -> ModelFile:
-    """Read a model file, and check its keys and version."""
+@dataclass(frozen=True)
+class SbmlFile:
+    """A file in XML."""
+
+    path: Path
+    text: str
+
+    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None, langevin: bool | None = None) -> T:
+        """Call `make` with the arguments of `SDE`. `params` overrides the file's values."""
+        try:
+            return make(**read_sbml(self.text, False if langevin is None else langevin, params or {}))
+        except ModelError as error:
+            raise ModelError(f"{self.path}: {error}") from None
+
+    def run_settings(self) -> dict[str, Any]:
+        """SBML says nothing of a run."""
+        return {}
+
+
+def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | SbmlFile:
+    """Read a file in SBML, or else in TOML, whose keys and version are checked."""
     path = Path(path)
     try:
         with path.expanduser().open("rb") as file:
             data = file.read(MOST_BYTES + 1)
-        if len(data) > MOST_BYTES:
-            raise ModelError(f"The file is larger than the limit of {MOST_BYTES // 10**6} MB.")
+            is_sbml = must_be_sbml or data[:400].lstrip(b"\0\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
+            data += file.read(MOST_SBML_BYTES - MOST_BYTES) if is_sbml else b""
+        if len(data) > (limit := MOST_SBML_BYTES if is_sbml else MOST_BYTES):
+            raise ModelError(f"The file is larger than the limit of {limit // 10**6} MB.")
+        if is_sbml:
+            return SbmlFile(path, _decode(data).lstrip("\ufeff").rstrip("\0\x1a"))
         lines = re.split(r"\r*\n|\r", _decode(data).translate(_TYPOGRAPHY))
         model = ModelFile(path, lines, _parse(lines))
         version = model.contents.get("version", FORMAT_VERSION)
@@ -128,7 +174,9 @@ def read_model_file(path: PathLike) -> ModelFile:
             )
         model.check_keys(model.contents, _KEYS)
         model.check_keys(model._section("run"), _RUN_KEYS)
-        if "equations" not in model.contents:
+        if {"equations", "reactions"} <= model.contents.keys():
+            raise ModelError("The file has both equations and reactions. Keep one; [[jumps]] go with either.")
+        if not {"equations", "reactions"} & model.contents.keys():
             raise ModelError('There are no equations. Start the file with equations = "dx = -x dt + x dW".')
     except OSError as error:
         raise ModelError(f"Cannot read {path}: {error.strerror}.") from None

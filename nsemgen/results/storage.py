@@ -13,7 +13,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.files import PathLike, check_target, replacing
-from nsemgen.model.sde import from_record, to_record
+from nsemgen.model.sde import from_record, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import KEEPS
@@ -24,7 +24,7 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-# A reader of version 1 would drop a model's rules and constraints, so a file that has any is in version 2.
+# A reader of version 1 would drop a model's rules, constraints or leaps, so a file that has any is in version 2.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 2
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these
@@ -32,7 +32,7 @@ _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
-    return FORMAT_VERSION if run.sde.boundary or run.sde.constraints else 1
+    return 1 if is_plain(run.sde) else FORMAT_VERSION
 
 
 def _header(run: Solution) -> str:

@@ -64,8 +64,12 @@ class Auditor:
         """`sampled_at` is where in a step the scheme takes the time. `also_apart` audits uncoupled states too."""
         grid = batch.grid
         is_timed = self._system.depends_on_time
-        if batch.increments is not None or not (
-            self._coupled or is_timed or ((also_apart or batch.layout.stops) and grid.steps >= _LEAST_STEPS_APART)
+        if (
+            batch.increments is not None
+            or batch.layout.is_exact
+            or not (
+                self._coupled or is_timed or ((also_apart or batch.layout.stops) and grid.steps >= _LEAST_STEPS_APART)
+            )
         ):
             return None
         starts, values = (

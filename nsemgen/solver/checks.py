@@ -11,7 +11,7 @@ import sympy as sp
 
 from nsemgen.analysis.proof.signs import fragile_parts
 from nsemgen.checks import as_number, as_numbers, by_name
-from nsemgen.ensemble.arguments import check_constraint, check_inside
+from nsemgen.ensemble.arguments import check_constraint, check_inside, check_whole
 from nsemgen.ensemble.grid import Grid
 from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
@@ -89,6 +89,8 @@ class StartChecks:
         outside = (starts < self._fixed_box[0]) | (starts > self._fixed_box[1])
         for i in {*system.moving_bounds, *(np.flatnonzero(outside.any(axis=0)) if outside.any() else ())}:
             check_inside(self.names[i], starts[:, i], *(evaluate(bound, values) for bound in system.float_bounds[i]))
+        if system.whole:
+            check_whole(starts, {i: self.names[i] for i in system.whole})
         for constraint in system.constraints:
             check_constraint(starts, str(constraint), *constraint.in_floats(evaluate(constraint.bound, values)))
         if self._fragile and not only_the_box:

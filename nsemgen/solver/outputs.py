@@ -7,13 +7,12 @@ from typing import Any
 
 import sympy as sp
 
-from nsemgen.checks import name_of
-from nsemgen.errors import ModelError
+from nsemgen.model.arguments import read_outputs
 from nsemgen.model.canonical import canonical
 from nsemgen.model.declarations import check_range, declared
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import in_order
-from nsemgen.symbolic.expressions import as_condition, as_expression
+from nsemgen.symbolic.expressions import as_condition
 from nsemgen.symbolic.removable import filled
 from nsemgen.symbolic.table import HeldReading, Reading
 
@@ -21,16 +20,9 @@ from nsemgen.symbolic.table import HeldReading, Reading
 class Outputs:
     """`observe` and `stop`, as given and in the system's symbols. A symbol that the model lacks is a new parameter."""
 
-    def __init__(self, system: System, observe: Any, stop: Any) -> None:
-        if not isinstance(observe, Mapping | None):
-            raise ModelError('observe must be a dict of names and expressions, such as {"payoff": sp.Max(S - 100, 0)}.')
-        self.given_observe = {
-            (name := name_of(key, "observe")): as_expression(expr, f"The output {name!r}")
-            for key, expr in (observe or {}).items()
-        }
+    def __init__(self, system: System, own_outputs: Mapping[str, sp.Expr], observe: Any, stop: Any) -> None:
+        self.given_observe = {**own_outputs, **read_outputs(observe, system.states, "observe")}
         self.given_stop = None if stop is None else as_condition(stop, "stop")
-        for name in self.given_observe.keys() & {x.name for x in system.states}:
-            raise ModelError(f"observe names {name!r}, which is a state already. Give the output another name.")
 
         given = [*self.given_observe.values(), *([] if self.given_stop is None else [self.given_stop])]
         symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols

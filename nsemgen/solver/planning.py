@@ -107,7 +107,9 @@ class Planner:
             overrides = read_params({name: params[name] for name in params.keys() & known.keys()}, known) | overrides
             seed = old_seed if seed is None else seed
         else:
-            starts = read_starts(request.x0, self.names, request.paths)
+            starts = read_starts(
+                self.guard.sde.x0 if request.x0 is None and self.guard.sde.x0 else request.x0, self.names, request.paths
+            )
         increments = read_increments(request.dW, grid, system.channels)
 
         lengths = {"x0": len(starts)} if len(starts) > 1 or goes_on else {}

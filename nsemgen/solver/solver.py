@@ -16,6 +16,7 @@ from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
 from nsemgen.files import PathLike
+from nsemgen.ir.exact import EXACT
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
 from nsemgen.solver.planning import Planner
@@ -80,6 +81,8 @@ class Solver:
     def __str__(self) -> str:
         scheme = self._guard.scheme
         lines = [f'Solver "{scheme.name}" for', *(f"  {line}" for line in str(self.sde).splitlines())]
+        if self._planner.generated.layout.is_exact:
+            return for_console("\n".join([*lines, f"step: {EXACT}", f"verdict: {self.certificate.verdict}"]))
         lines += [
             f"step: {scheme.formula}",
             f"guarantee: {scheme.guarantee}",

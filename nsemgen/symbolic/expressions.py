@@ -10,6 +10,7 @@ from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.algebra import MOST_ORDER
+from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import Table
 from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
 
@@ -34,9 +35,11 @@ def measure(expr: sp.Basic, known: dict[int, tuple[sp.Basic, int, int]]) -> tupl
     return known[id(expr)][1:]
 
 
-def as_expression(value: Any, place: str) -> sp.Expr:
+def as_expression(value: Any, place: str, may_draw: bool = False) -> sp.Expr:
     """`value` as a sympy expression that can be compiled. `place` names it in an error."""
     expr = _checked(value, place)
+    if expr.has(Draw) and not may_draw:
+        raise ModelError(f"{place} holds a random draw, which only the change of a jump may.")
     if not isinstance(expr, sp.Expr) or expr.is_Matrix:
         raise ModelError(f"{place} must be a number or an expression, not {expr}.")
     return expr
@@ -45,7 +48,7 @@ def as_expression(value: Any, place: str) -> sp.Expr:
 def as_condition(value: Any, place: str) -> sp.Basic:
     """`value` as a sympy condition that can be compiled."""
     condition = _checked(value, place)
-    if not isinstance(condition, Boolean) or not condition.args:
+    if not isinstance(condition, Boolean) or not condition.args or condition.has(Draw):
         raise ModelError(
             f"{place} must be a condition such as x >= 1 or (x >= 1) | (x <= 0), but it is {condition}. "
             "sympy settles some conditions at once: x <= 0 is False if x was made with positive=True."
@@ -77,7 +80,7 @@ def _problem(node: sp.Basic) -> str | None:
         return f"{node}, whose order must be a whole number from 0 to {MOST_ORDER}."
     if isinstance(node, sp.LambertW) and node.args[1:] not in ((), (-1,)):
         return f"{node}, which is real only on the branches 0 and -1."
-    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, *NODE_TYPES)) or node in CONSTANTS:
+    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, Draw, *NODE_TYPES)) or node in CONSTANTS:
         return None
     if node is sp.I:
         return f"the imaginary unit I, and models are real. {_SYMPY_NAMES.format('I')}"
@@ -89,6 +92,8 @@ def _problem(node: sp.Basic) -> str | None:
         return "a function that was not called. Call it with the time, as in u(t)."
     if isinstance(node, sp.Integral | sp.Derivative | sp.Sum | sp.Product):
         return f"an unevaluated {type(node).__name__}, {node}. Work it out first, perhaps with .doit()."
+    if type(node).__name__ == "RandomSymbol":
+        return f"the random variable {node}, which only the change of a jump may."
     if isinstance(node, sp.Indexed):
         return f"the indexed name {node}. Use plain symbols, such as sp.symbols('x0:3')."
     return f"{type(node).__name__}, which cannot be compiled: {node}. docs/models.md lists what can."

@@ -7,6 +7,7 @@ from typing import Any
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
@@ -29,6 +30,8 @@ def to_tree(expr: sp.Basic) -> list[Any]:
         return ["Float", int(-mantissa if sign else mantissa), int(exponent), expr._prec]
     if isinstance(expr, sp.Lambda):
         return ["Lambda", to_tree(expr.variables[0]), to_tree(expr.expr)]
+    if isinstance(expr, Draw):
+        return ["Draw", expr.law, expr.name]
     if isinstance(expr, Table):
         order = [expr.order] if expr.order else []
         return ["Table", expr.name, expr.times.tolist(), expr.values.tolist(), expr.kind, *order]
@@ -45,6 +48,8 @@ def from_tree(tree: list[Any]) -> sp.Basic:
     if kind == "Float":
         mantissa, exponent, precision = map(int, parts)
         return sp.Float((int(mantissa < 0), abs(mantissa), exponent, abs(mantissa).bit_length()), precision=precision)
+    if kind == "Draw":
+        return Draw(*map(str, parts))
     if kind == "Table":
         data = table(*parts[:4]).expr.args[0]
         return Table(data.name, data.times, data.values, data.kind, *map(int, parts[4:]))

@@ -162,7 +162,7 @@ class Claim:
             low_end, high_end = self.region[x]
             point[x] = Fraction(min(max(fraction(exact(float(coordinate))), low_end), high_end))
         typed = [self.values[p] for p in involved_parameters(self.system, self.face, self.kind) if p in self.values]
-        moved = self.system.states_across(self.model_face)
+        moved = self.system.weights_across(self.model_face)
         rounded = not self.system.rounded.isdisjoint(moved) or not all(read_float(float(v))[1] for v in typed)
         subject = on_face.value if on_face.by_limit else expr
         low, high = _value(subject, point, blur=rounded)

@@ -1,4 +1,4 @@
-"""Linear conservation laws: the vectors c with c·f ≡ 0 and c·g ≡ 0."""
+"""Linear conservation laws: the vectors c with c·f ≡ 0 and c·g ≡ 0, along which no leap moves."""
 
 from __future__ import annotations
 
@@ -54,7 +54,11 @@ def _rows(system: System) -> dict[int, Coefficients]:
     rows: dict[int, Coefficients] = {
         i: {
             (column, shape): coefficient
-            for column, expr in ((-1, f), *g.items())
+            for column, expr in (
+                (-1, f),
+                *g.items(),
+                *((leap, leap.changes[i]) for leap in system.leaps if i in leap.changes),
+            )
             for shape, coefficient in coefficients(expr, system.variables).items()
         }
         for i, (f, g) in enumerate(zip(system.drift, system.noise, strict=True))
@@ -71,7 +75,8 @@ def _rows(system: System) -> dict[int, Coefficients]:
 def _changes_its_state(system: System, face: Face) -> bool:
     """Whether a rule may push or hold one state, while the others of a law go on."""
     drift, noise = system.equation_across(face)
-    return face.rule in (REFLECT, ABSORB) and not vanishes_on([drift, *noise], face)
+    leaps = any(face.index in leap.changes for leap in system.leaps)
+    return face.rule in (REFLECT, ABSORB) and (leaps or not vanishes_on([drift, *noise], face))
 
 
 def _with_rational_entries(row: Coefficients) -> Coefficients:

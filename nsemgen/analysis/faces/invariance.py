@@ -18,14 +18,37 @@ from nsemgen.analysis.faces.conditions import (
     involved_parameters,
 )
 from nsemgen.analysis.faces.feller import classify
+from nsemgen.analysis.faces.landing import Landing
 from nsemgen.analysis.faces.restriction import restrict
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.errors import ModelError
+from nsemgen.model.leaps import Leap
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic.algebra import in_order, substitute
 
 KINDS: tuple[Kind, Kind] = ("drift", "noise")
 BY_REPULSION = "Feller's test: the drift keeps paths from this face"
+
+Key = tuple[Face, Kind | Leap]
+
+
+def _leaps_across(system: System, face: Face) -> list[Leap]:
+    """The leaps that move what a face bounds, but for those that plainly move it inward."""
+    weights = system.weights_across(face)
+    moves = ((leap, [w * leap.changes[i] for i, w in weights.items() if i in leap.changes]) for leap in system.leaps)
+    return [leap for leap, parts in moves if parts and not (face.side * sp.Add(*parts)).is_nonnegative]
+
+
+def _claim(system: System, key: Key, values: Exact) -> Claim | Landing:
+    face, kind = key
+    return Landing(system, face, kind, values) if isinstance(kind, Leap) else Claim(system, face, kind, values)
+
+
+def _involved(system: System, face: Face, kind: Kind | Leap) -> list[sp.Symbol]:
+    if isinstance(kind, Leap):
+        bounds = (bound for i in system.moving_bounds for bound in system.bounds[i])
+        return system.parameters_in(*kind.expressions, *bounds, *system.bounds_under_constraints)
+    return involved_parameters(system, face, kind)
 
 
 class Invariance:
@@ -33,9 +56,11 @@ class Invariance:
 
     def __init__(self, system: System) -> None:
         self.system = system
-        self.keys = [(face, kind) for face in system.walls for kind in KINDS]
-        self.involved = {key: involved_parameters(system, *key) for key in self.keys}
-        self.claims = {key: Claim(system, *key, {}) for key in self.keys}
+        self.keys: list[Key] = [
+            (face, kind) for face in system.walls for kind in (*KINDS, *_leaps_across(system, face))
+        ]
+        self.involved = {key: _involved(system, *key) for key in self.keys}
+        self.claims = {key: _claim(system, key, {}) for key in self.keys}
         self._fixed = {key: claim.decide() for key, claim in self.claims.items() if not self.involved[key]}
         self.requirements = {key: self._requirement(self.claims[key], self._fixed.get(key)) for key in self.keys}
         for face in system.walls:
@@ -47,7 +72,7 @@ class Invariance:
                 )
                 self.involved[face, "noise"] = in_order({p for kind in KINDS for p in self.involved[face, kind]})
 
-    def _requirement(self, claim: Claim, finding: Finding | None = None) -> Requirement:
+    def _requirement(self, claim: Claim | Landing, finding: Finding | None = None) -> Requirement:
         if finding is None and not claim.parameters:
             finding = claim.decide()
         if finding is not None:
@@ -58,7 +83,7 @@ class Invariance:
         # Most models are meant for positive parameters, and many yield only then.
         free = [p for p in claim.parameters if not p.is_positive]
         twins = {p: sp.Dummy(p.name, positive=True) for p in free}
-        test = Claim(self.system, claim.model_face, claim.kind, {**claim.values, **twins}).requirement().test
+        test = _claim(self.system, (claim.model_face, claim.kind), {**claim.values, **twins}).requirement().test
         return Requirement(sp.And(test.xreplace({v: k for k, v in twins.items()}), *(p > 0 for p in free)), False)
 
     def _without_box_order(self, requirement: Requirement) -> Requirement:
@@ -88,7 +113,7 @@ class Invariance:
         """The condition on the parameters for the whole box."""
         return all_of([self.requirements[key] for key in self.keys if self.involved[key] or not only_with_parameters])
 
-    def findings(self, values: Exact) -> dict[tuple[Face, Kind], Finding]:
+    def findings(self, values: Exact) -> dict[Key, Finding]:
         """Every condition, settled as far as the values allow."""
         found = {key: self._fixed.get(key) or self._finding(key, values) for key in self.keys}
         for face in self.system.walls:
@@ -110,7 +135,7 @@ class Invariance:
         """Milian's theorem is silent about dt/x + dW."""
         return drift.status != "refuted" and Claim(self.system, face, "drift", values).may_diverge
 
-    def _finding(self, key: tuple[Face, Kind], values: Exact) -> Finding:
+    def _finding(self, key: Key, values: Exact) -> Finding:
         requirement, general = self.requirements[key], self.claims[key]
         by_limit = "the limit from inside, and " * any(r is not None and r.by_limit for r in general.on_face)
         if general.excuse:
@@ -118,13 +143,13 @@ class Invariance:
         if key[1] == "noise" and self.claims[key[0], "drift"].may_diverge:  # its requirement speaks of repulsion too
             requirement = self._requirement(general)
         if requirement.test == sp.true:
-            zero = all(r is not None and r.value == 0 for r in general.on_face)
+            zero = bool(general.on_face) and all(r is not None and r.value == 0 for r in general.on_face)
             return Finding(
                 "proved", by_limit + ("substitution" if zero else "sign reasoning, for all parameter values")
             )
         if substitute(requirement.test, values) == sp.true:
             return Finding("proved", by_limit + "its condition on the parameters, in exact arithmetic")
-        claim = Claim(self.system, *key, values)
+        claim = _claim(self.system, key, values)
         if all(p in values for p in self.involved[key]):
             return claim.decide()
 
@@ -141,11 +166,11 @@ class Invariance:
             return Finding("conditional", "it depends on parameters that have no value")
         return self._refute_for_some_values(key, values)
 
-    def _refute_for_some_values(self, key: tuple[Face, Kind], values: Exact) -> Finding:
+    def _refute_for_some_values(self, key: Key, values: Exact) -> Finding:
         """The condition fails whatever the free parameters are. A witness needs values for them."""
         trial = example_values(self.system, values)
         try:
-            finding = Claim(self.system, *key, trial).decide()
+            finding = _claim(self.system, key, trial).decide()
         except ModelError:
             finding = None
         if finding is None or finding.witness is None:

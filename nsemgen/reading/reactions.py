@@ -1,0 +1,134 @@
+"""Reactions as text, one to a line: `2 P <-> D, on, off`."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import sympy as sp
+
+from nsemgen.errors import ModelError
+from nsemgen.reading.equations import read_shorthands
+from nsemgen.reading.keywords import Keywords
+from nsemgen.reading.latex import read_line
+from nsemgen.reading.left_sides import Statement
+from nsemgen.reading.network import Reaction, net_changes, network_arguments
+from nsemgen.reading.parser import Parser
+from nsemgen.reading.scope import Scope
+from nsemgen.reading.statements import statements
+from nsemgen.reading.tokens import CLOSERS, MOST_TOKENS, Token, lines_of
+from nsemgen.symbolic.expressions import MOST_STATES
+
+KEYWORDS = ("params", "time", "jumps", "events", "x0", "outputs")
+MOST_MOLECULES = 100  # of one species, on the side of a reaction that gives its rate by mass action
+# Each arrow, with its number of directions, and whether it takes whole rates.
+_ARROWS = {
+    **dict.fromkeys(("<=>", "⇔", "⟺"), (2, True)),
+    **dict.fromkeys(("<-->", "<->", "⇌", "↔", "⇄", "⟷"), (2, False)),
+    **dict.fromkeys(("=>", "⇒", "⟹"), (1, True)),
+    **dict.fromkeys(("-->", "->", "→", "⟶"), (1, False)),
+}
+_ARROW = re.compile("|".join(map(re.escape, _ARROWS)))
+_PLAIN = str.maketrans("∅Ø⌀−–", "000--")
+
+Side = dict[str, int]
+
+
+class _Line(NamedTuple):
+    arrow: Token
+    left: Side
+    right: Side
+    rates: list[list[Token]]
+
+
+def read_reactions(text: str, langevin: Any, tables: Any, given: dict[str, Any], first_line: int = 1) -> dict[str, Any]:
+    """The arguments of `SDE`. A line with no arrow defines a shorthand."""
+    if not isinstance(text, str):
+        raise ModelError(f"The reactions must be text, not {type(text).__name__}.")
+    keywords = Keywords(given, KEYWORDS, tables)
+    scope, reactions, shorthands, room = keywords.scope(), [], [], MOST_TOKENS
+    for number, source in enumerate(lines_of(text), first_line):
+        plain, start = source.partition("#")[0].translate(_PLAIN), 0
+        for part in plain.split(";"):
+            padded, start = " " * start + part, start + len(part) + 1
+            if match := _ARROW.search(padded):
+                tokens = read_line(padded[: match.start()] + " " * len(match[0]) + padded[match.end() :], number, room)
+                arrow = Token("sign", match[0], number, match.start(), match.end(), source)
+                reactions.append(_read_reaction([replace(token, source=source) for token in tokens], arrow, scope))
+                room -= len(tokens)
+            elif "=" in part:
+                shorthands += statements(padded, number)
+            elif part.strip():
+                place = Token("sign", "", number, len(padded) - len(part.lstrip()), len(padded), source)
+                raise place.error("A reaction needs an arrow: ->, <->, => or <=>.")
+    if not scope.states:
+        raise ModelError("There is no reaction. Write one to a line, like A + B -> C, k.")
+    read_shorthands(shorthands, scope)
+    states = [sp.Symbol(name) for name in scope.states]
+    directions = [reaction for line in reactions for reaction in _directions(line, scope)]
+    network, rest = network_arguments(states, states, directions, langevin, {}), keywords.arguments(scope)
+    return rest | network | {"jumps": network.get("jumps", []) + rest["jumps"]}
+
+
+def _read_reaction(tokens: list[Token], arrow: Token, scope: Scope) -> _Line:
+    right, *rates = _between_commas([token for token in tokens if token.start > arrow.start])
+    wanted = _ARROWS[arrow.text][0]
+    if len(rates) != wanted or not all(rates):
+        example = "A <-> B, forward, back" if wanted == 2 else "A -> B, k"
+        raise arrow.error(f"This takes {'two rates' if wanted == 2 else 'one rate'} after commas, as in {example}.")
+    left = [token for token in tokens if token.start < arrow.start]
+    return _Line(arrow, _read_side(left, arrow, scope), _read_side(right, arrow, scope), rates)
+
+
+def _between_commas(tokens: list[Token]) -> list[list[Token]]:
+    parts, depth = [list[Token]()], 0
+    for token in tokens:
+        depth += (token.text in CLOSERS) - (token.text in CLOSERS.values())
+        if token.text == "," and depth == 0:
+            parts.append([])
+        else:
+            parts[-1].append(token)
+    return parts
+
+
+def _read_side(tokens: list[Token], arrow: Token, scope: Scope) -> Side:
+    side: Side = {}
+    if [token.text for token in tokens] in ([], ["0"]):
+        return side
+    for term in _terms(tokens):
+        texts = [token.text for token in term]
+        has_count = len(term) > 1 and texts[0].isdecimal() and len(texts[0]) < 10 and texts[1:-1] in ([], ["*"])
+        if not term or term[-1].kind != "name" or not (len(term) == 1 or has_count):
+            raise (term[0] if term else arrow).error("A side of a reaction is 0, or a sum such as A + 2 B.")
+        species = term[-1]
+        if species.text in scope.valued:
+            raise species.error(f"{species.text} is a species, and also has a value in params. Its start goes in x0.")
+        scope.states.setdefault(species.text, Statement(species, species.text, [], species))
+        if len(scope.states) > MOST_STATES:
+            raise species.error(f"The model has more states than the limit of {MOST_STATES}.")
+        side[species.text] = side.get(species.text, 0) + (int(texts[0]) if has_count else 1)
+    return side
+
+
+def _terms(tokens: list[Token]) -> Iterator[list[Token]]:
+    cuts = [-1, *(k for k, token in enumerate(tokens) if token.text == "+"), len(tokens)]
+    return (tokens[start + 1 : end] for start, end in pairwise(cuts))
+
+
+def _directions(line: _Line, scope: Scope) -> Iterator[Reaction]:
+    for tokens, (used, made) in zip(line.rates, [(line.left, line.right), (line.right, line.left)], strict=False):
+        parser = Parser(tokens, line.arrow, scope)
+        rate = parser.plain(parser.parse())
+        for name, count in () if _ARROWS[line.arrow.text][1] else used.items():
+            if count > MOST_MOLECULES:
+                raise line.arrow.error(f"Mass action takes no more than the limit of {MOST_MOLECULES} of one species.")
+            rate = sp.Mul(rate, *(sp.Symbol(name) - k for k in range(count)), 1 / sp.factorial(count))
+        sides = ({sp.Symbol(name): sp.Integer(count) for name, count in side.items()} for side in (used, made))
+        yield Reaction(f"{_written(used)} -> {_written(made)}", rate, net_changes(*sides))
+
+
+def _written(side: Side) -> str:
+    return " + ".join(f"{count} " * (count != 1) + name for name, count in side.items()) or "0"
