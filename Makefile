@@ -34,6 +34,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.latency
 	$(BENCH)/python -m benchmarks.scaling
 	$(BENCH)/python -m benchmarks.features
+	$(BENCH)/python -m benchmarks.reactions
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
 

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import sympy as sp
 
 from nsemgen.ir.step import Step, guarded
+from nsemgen.kernels.layout import LEAST_STEADY, STEADY
 from nsemgen.model.system import Face, System, is_rough
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, root_of_affine
@@ -17,9 +18,8 @@ from nsemgen.symbolic.lowering import lowered
 
 Point = Mapping[sp.Symbol, sp.Expr]
 Tree = Any  # a comparison, or a pair of And or Or and a list of trees
-# With no noise, a distance is the gap times a large number. The product of two must not overflow.
-_LEAST_NOISE, FARTHEST, _NEAREST = 1e-100, 1e140, 1e-300
-_LEAST_GAP = 1e-80  # so a path on a barrier that no noise moves is still far from crossing it unseen
+# Where no noise can cross a barrier unseen, a distance is `STEADY` times the time that the gap takes to close.
+_LEAST_NOISE, _LEAST_TIME, FARTHEST, _NEAREST = 1e-100, 1e-80, 1e140, 1e-300  # the product of two must not overflow
 
 
 @dataclass(frozen=True)
@@ -87,6 +87,14 @@ class Barrier:
         """How fast the drift changes the gap."""
         return step.let("gap_speed", sp.Add(*(guarded(s, at) * step.drift(i, at) for i, s in self.slopes.items())))
 
+    def whole_speed(self, step: Step, at: Point) -> sp.Expr:
+        """The same, with what the time itself does."""
+        return self.speed(step, at) + guarded(derivative(self.gap, self.system.time), at)
+
+    def is_receding(self, step: Step, at: Point) -> sp.Expr:
+        """A test of whether drift and time take the path away from the barrier, on whichever side it is."""
+        return op.Less(0, step.coefficient("gap", self.gap, at) * self.whole_speed(step, at))
+
     def closing_speed(self, gap: sp.Expr, noise: Mapping[int, sp.Expr], at: Point) -> sp.Expr:
         """The gap over how far the noise must go to close it."""
         variance = sp.Add(*(size**2 for size in noise.values()))
@@ -97,15 +105,16 @@ class Barrier:
         return (size + op.Sqrt(variance + 2 * op.FastMaximum(guarded(self._bend, at) * gap, 0))) / 2
 
     def distance(self, step: Step, at: Point) -> sp.Expr:
-        """How far the noise must go to close the gap: positive exactly while the test fails."""
+        """How far the noise must go to close the gap, or else how long: positive exactly while the test fails."""
         gap, is_noisy = step.coefficient("gap", self.gap, at), self.channels and self._may_cross_unseen
-        speed = (
-            op.FastMaximum(self.closing_speed(gap, self.noise(step, at), at), _LEAST_NOISE)
-            if is_noisy
-            else _LEAST_NOISE
-        )
-        scaled = step.let("scaled_gap", op.Divide(op.FastMaximum(op.Magnitude(gap), _LEAST_GAP), speed))
-        scaled = op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled))
+        speed = self.whole_speed(step, {} if is_noisy else at)  # noise is seldom 0, so the speed at hand will do
+        time = op.FastMaximum(op.Divide(op.Magnitude(gap), op.Magnitude(speed)), _LEAST_TIME)
+        scaled = step.let("steady_gap", STEADY * time)
+        if is_noisy:
+            noise = step.let("gap_noise", self.closing_speed(gap, self.noise(step, at), at))
+            by_noise = op.FastMinimum(op.Divide(op.Magnitude(gap), noise), LEAST_STEADY / 2)
+            scaled = op.Where(op.Less(_LEAST_NOISE, noise), by_noise, scaled)
+        scaled = step.let("scaled_gap", op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled)))
         return step.let("distance", op.Where(lowered(self.test).xreplace(at), -scaled, scaled))
 
     @cached_property
@@ -129,16 +138,36 @@ class Condition:
         self._tree = _opened(test if test.is_Relational else test.to_nnf(simplify=False))
         self.barriers = [Barrier(leaf, system, lands) for leaf in dict.fromkeys(_leaves(self._tree))]
 
-    def distances(self, step: Step, at: Point) -> tuple[sp.Expr, list[sp.Expr]]:
-        """The distance to meeting the condition, and to each barrier."""
+    def distances(self, step: Step, at: Point, steady: sp.Expr | None = None) -> tuple[sp.Expr, list[sp.Expr]]:
+        """The distance to meeting the condition, and to each barrier.
+
+        Where the test `steady` holds, it is known that no noise has just crossed.
+        """
         each = {barrier.test: barrier.distance(step, at) for barrier in self.barriers}
+        for test, own in each.items() if steady is not None else ():
+            is_noisy = op.Less(op.Magnitude(own), LEAST_STEADY)
+            each[test] = step.let(
+                "distance", op.Where(op.Both(steady, is_noisy), op.Where(op.Less(own, 0), -FARTHEST, FARTHEST), own)
+            )
 
         def joined(tree: Tree) -> sp.Expr:
             if not isinstance(tree, tuple):
                 return each[tree]
-            return op.fold(op.FastMinimum if tree[0] is sp.Or else op.FastMaximum, [joined(part) for part in tree[1]])
+            return op.fold(
+                op.FastMinimum if tree[0] is sp.Or else partial(_both, step), [joined(part) for part in tree[1]]
+            )
 
         return step.let("distance", joined(self._tree)), list(each.values())
+
+
+def _both(step: Step, a: sp.Expr, b: sp.Expr) -> sp.Expr:
+    """The distance of "a and b". Once both hold, it is that of the one which came to hold last."""
+
+    def time(distance: sp.Expr) -> sp.Expr:
+        return op.Where(op.Less(-LEAST_STEADY, distance), distance**2, -distance / STEADY)
+
+    latest = op.Where(op.Less(time(a), time(b)), a, b)
+    return step.let("both", op.Where(op.Less(op.FastMaximum(a, b), 0), latest, op.FastMaximum(a, b)))
 
 
 def _opened(test: sp.Basic) -> Tree:

@@ -17,6 +17,7 @@ from nsemgen.ir.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
 from nsemgen.ir.watching import watch
+from nsemgen.kernels.layout import LEAST_STEADY
 from nsemgen.model.rules import ABSORB
 from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op
@@ -97,13 +98,21 @@ class _Sections:
             *(_Sentry(watching(test), flag) for flag, test in leaps.conditions.items()),
         ]
 
-    def _distances(self, step: Step, sentry: _Sentry, at: Point) -> tuple[sp.Expr, list[sp.Expr]]:
-        distance, each = sentry.condition.distances(step, at)
+    def _distances(
+        self, step: Step, sentry: _Sentry, at: Point, steady: sp.Expr | None = None
+    ) -> tuple[sp.Expr, list[sp.Expr]]:
+        distance, each = sentry.condition.distances(step, at, steady)
         if sentry.face is not None:
             gate = step.system.gates[sentry.face.index]
             distance = op.Where(op.Equal(at.get(gate, gate), 0), FARTHEST, distance)
         elif sentry.flag is not None:
             distance = op.Where(op.Equal(at.get(sentry.flag, sentry.flag), FALSE), distance, -distance)
+        for barrier, own in (
+            zip(sentry.condition.barriers, each, strict=True) if steady is not None and sentry.flag is not None else ()
+        ):
+            # One that the path has only just left is near, but is not the one that it is about to meet.
+            is_behind = op.Both(op.Both(steady, op.Equal(distance, op.Magnitude(own))), barrier.is_receding(step, at))
+            distance = step.let("distance", op.Where(is_behind, FARTHEST, distance))
         return step.let("distance", distance), each
 
     def nearest(self, step: Step, at: Point, signed: bool = False) -> sp.Expr:
@@ -167,7 +176,8 @@ class _Sections:
     def stop(self, step: Step) -> Values:
         """For a path that goes on, each normal's row gets the change in its Brownian motion that closes the gap."""
         leaps, time, left = self.leaps, {step.t: step.let("t_stop", step.t + step.dt)}, sp.S.Zero
-        measured = {sentry: self._distances(step, sentry, time) for sentry in self.sentries}
+        steady = op.AtMost(self.distance, -LEAST_STEADY)  # the driver has put there the distance that it saw
+        measured = {sentry: self._distances(step, sentry, time, steady) for sentry in self.sentries}
         least = step.let("distance", op.fold(op.FastMinimum, [distance for distance, _ in measured.values()]))
         met = {sentry: op.AtMost(distance, op.FastMaximum(least, 0)) for sentry, (distance, _) in measured.items()}
         goes_on = self.sentries != [self.stopping]
@@ -175,6 +185,7 @@ class _Sections:
         for sentry, (distance, each) in measured.items():
             for barrier, own in zip(sentry.condition.barriers, each, strict=True) if sentry.moves_states else ():
                 decides = op.Both(op.Equal(distance, least), op.Equal(op.Magnitude(own), op.Magnitude(least)))
+                decides = op.Both(decides, op.Less(op.Magnitude(own), FARTHEST)) if not sentry.face else decides
                 moved, noise = closed(step, barrier, time)
                 moved = {
                     x: step.inside(i, moved[x]) if self.confined else moved[x]

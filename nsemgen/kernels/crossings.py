@@ -10,6 +10,7 @@ import math
 import numpy as np
 
 from nsemgen.kernels.job import Job
+from nsemgen.kernels.layout import LEAST_STEADY, STEADY
 from nsemgen.kernels.normals import philox
 from nsemgen.kernels.primitives import inlined, sqrt
 from nsemgen.kernels.streams import CROSSINGS
@@ -44,6 +45,20 @@ def _share_before_crossing(before: float, after: float, dt: float, normal: float
 
 
 @inlined
+def changes_kind(before: float, after: float) -> bool:
+    """Whether noise begins or ceases to matter between two distances, as it may in "a and b"."""
+    return (before < LEAST_STEADY) != (after < LEAST_STEADY)
+
+
+@inlined
+def _steady_share(until: float, since: float) -> float:
+    """The same for a crossing that no noise made, from the times to it and since it, as shares of the cell."""
+    if until > 0.0 and abs(until + since - 1.0) < 0.01:  # both speak of one barrier
+        return until / (until + since)
+    return max(1.0 - since, 0.0) if since < 1.5 else 1.0
+
+
+@inlined
 def search(job: Job, walker: Walker) -> None:
     """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
     length = walker.end - walker.start
@@ -51,15 +66,20 @@ def search(job: Job, walker: Walker) -> None:
         right, width = walker.rights[walker.level], length / (1 << walker.level)
         dt = width * job.step_length
         margin = walker.left * right / dt
-        if margin < _SUSPECT and walker.level < SEARCH_DEPTH:
+        if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < SEARCH_DEPTH:
             walker.cell, walker.level = 2 * walker.cell, walker.level + 1
             walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)
             return
         if margin < UNSEEN:
             chance, radius, angle, choice = _uniforms(job, walker)
+            walker.crossed_at = min(right, 0.0)
             if right <= 0.0 or chance < math.exp(-2.0 * margin):
                 normal = sqrt(-2.0 * math.log(radius)) * math.cos(math.pi * angle)
                 share = _share_before_crossing(walker.left, abs(right), dt, normal, choice)
+                if right <= -LEAST_STEADY:
+                    share = _steady_share(
+                        (walker.left >= LEAST_STEADY) * walker.left / (STEADY * dt), -right / (STEADY * dt)
+                    )
                 walker.mode, walker.target = CROSSED, min(walker.start + (walker.cell + share) * width, walker.end)
                 levels = walker.depth + SEARCH_DEPTH + 1  # the finer ones would only be undone on the barrier
                 if walker.start * (1 << levels) == math.floor(walker.start * (1 << levels)):

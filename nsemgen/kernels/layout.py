@@ -10,6 +10,8 @@ from typing import Any, Generic, NamedTuple, TypeVar
 T = TypeVar("T")
 
 MOST_LANES = 256
+# A distance of LEAST_STEADY or more is not in units of the noise. It is STEADY times the time to or from the barrier.
+STEADY, LEAST_STEADY = 1e100, 1e19
 # Each section is compiled as a list of stages, which run in order.
 SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew")
 

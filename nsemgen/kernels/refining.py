@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.crossings import UNSEEN, search
+from nsemgen.kernels.crossings import UNSEEN, changes_kind, search
 from nsemgen.kernels.job import JOB, STOP, Job, carried, copy, copy_lane, exchange_blocks, row, run_section
 from nsemgen.kernels.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, to_bits
 from nsemgen.kernels.splitting import aim, is_refused, note_taken
@@ -121,12 +121,17 @@ def _begin_marked(job: Job) -> int:
     # A model that lacks one of the two rows has a limit for it that nothing passes.
     roughness, roughest = row(job, job.roughness_row), 1.0 if job.roughness_rows else math.nan
     after, nearest = row(job, job.distance_row), UNSEEN * job.step_length if job.distance_rows else math.nan
+    stops = job.distance_rows > 0
     before, count = offset(floats_at(job.before), job.distance_row * job.stride), 0
     for i in range(job.lanes):
-        count += (roughness[i] >= roughest) | (before[i] * after[i] < nearest)
+        count += (
+            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
+        )
     k = 0
     for i in range(job.lanes if count or job.saves_inside else 0):
-        marked = (roughness[i] >= roughest) | (before[i] * after[i] < nearest)
+        marked = (
+            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
+        )
         if marked or job.saves_inside:
             _begin_walk(job, i).mode = STEPPING if marked else SETTLED
             integers_at(job.walking)[k] = i
@@ -153,7 +158,7 @@ def refine(job: Job, until: float) -> None:
             walker = walker_of(job, active[k])
             own = offset(block, walker.lane)
             if walker.mode == STOPPING:
-                stopping = True
+                stopping, trials[job.distance_row * job.stride + k] = True, walker.crossed_at
             elif walker.mode != SETTLED:
                 _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first

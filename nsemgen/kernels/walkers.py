@@ -34,6 +34,7 @@ WALKER_DTYPE: Any = np.dtype(
         # at that cell's left end and at the right ends of the cells that hold it.
         *((name, "i8") for name in ("cell", "level", "draws")),
         ("left", "f8"),
+        ("crossed_at", "f8"),  # the distance that showed a crossing, which tells whether noise made it
         # Leaps: how many it has made, where the last was, and how many in a row came close, or bounced; its event.
         *((name, "i8") for name in ("leaps", "crowd", "bounces", "culprit")),
         ("last_leap", "f8"),

@@ -139,11 +139,26 @@ class Kicks:
         size, i = party.sizes[flow][0], flow.first
         return size * (self.y[i] - self.step.bounds(i)[0][0]) if self.structure.is_geometric(i) else size
 
+    def _carried_shares(self, j: int, party: Party) -> dict[int, sp.Expr]:
+        """For each group, how much of what the drift carries is kept.
+
+        A state that this channel reaches only through the drift must not, by lying near a face, cramp the rest.
+        """
+        step, shares = self.step, dict[int, sp.Expr]()
+        for i in (i for i in self._members(j, party) if j not in self.system.noise[i]):
+            leader, reach = self.structure.group_of[i][0], 2 * _CLOSE * op.Magnitude(self.sizes.carried[i][j])
+            for bound, side in step.bounds(i):
+                share = op.FastMinimum(op.Divide(side * (self.y[i] - bound), reach), shares.get(leader, 1))
+                shares[leader] = step.let("share", share)
+        return shares
+
     def _kick(self, j: int, party: Party) -> None:
         step, law, factor = self.step, self._power_law(j, party), None
+        shares = self._carried_shares(j, party)
         for i in self._members(j, party):
             own = sp.Add(*(flow.weights[i] * self._size(party, flow) for flow in party.flows if i in flow.weights))
-            party.c[i] = step.let(f"c_{step.x[i]}{step.suffix(j)}", own + self.sizes.carried[i].get(j, 0))
+            carried = self.sizes.carried[i].get(j, 0) * shares.get(self.structure.group_of[i][0], 1)
+            party.c[i] = step.let(f"c_{step.x[i]}{step.suffix(j)}", own + carried)
         for k, total in enumerate(self.system.totals, len(step.x) - len(self.system.totals)):
             if k in party.c:  # on the face, what rounding leaves of it would stop all the noise along that face
                 size = sp.Add(
