@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from nsemgen.schemes.base import Scheme
     from nsemgen.solver.solver import Solver
     from nsemgen.studies.convergence import Convergence, convergence
+    from nsemgen.studies.estimating.estimate import Estimate, estimate
+    from nsemgen.symbolic.functionals import at, integral, maximum, minimum
     from nsemgen.symbolic.leaps import Event, Jump
     from nsemgen.symbolic.table import table
 
@@ -32,6 +34,8 @@ _HOMES = {
     "Solver": "solver.solver",
     "Solution": "results.solution",
     "load": "results.solution",
+    **dict.fromkeys(("estimate", "Estimate"), "studies.estimating.estimate"),
+    **dict.fromkeys(("integral", "maximum", "minimum", "at"), "symbolic.functionals"),
     "convergence": "studies.convergence",
     "Convergence": "studies.convergence",
 }
@@ -40,6 +44,7 @@ __all__ = [
     "SDE",
     "Certificate",
     "Convergence",
+    "Estimate",
     "Event",
     "Jump",
     "ModelError",
@@ -51,9 +56,14 @@ __all__ = [
     "Step",
     "__version__",
     "analyze",
+    "at",
     "compile",
     "convergence",
+    "estimate",
+    "integral",
     "load",
+    "maximum",
+    "minimum",
     "table",
 ]
 

@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
         prog="nsemgen",
         description="Check, run and export stochastic differential equations that must stay in a box.",
         epilog="Exit codes: 0 success or invariant, 1 not invariant, 2 bad input or no room, "
-        "3 undecided or conditional, 4 an unforeseen error.",
+        "3 undecided, conditional or not converged, 4 an unforeseen error.",
     )
     parser.add_argument("--version", action="version", version=f"nsemgen {__version__}")
     commands = parser.add_subparsers(title="commands", required=True, metavar="COMMAND")
@@ -64,13 +64,25 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--n", "--no", "--no-", dest="no_check", action="store_true", help=argparse.SUPPRESS)
     run.add_argument("--t", dest="t_span", nargs=2, help=argparse.SUPPRESS)
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
-    run.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
+    estimate = command(_estimate)
+    estimate.add_argument("quantity", help='an expression or a condition, such as "max(S - 100, 0)"')
+    estimate.add_argument("--rtol", default="0.01", metavar="R", help="the relative tolerance; 0.01")
+    estimate.add_argument("--atol", default="0", metavar="A", help="the absolute tolerance, which is added to that")
+    estimate.add_argument("--confidence", default="0.95", metavar="C", help="that of the error; 0.95")
+    estimate.add_argument("--wrt", action="append", default=[], metavar="NAME", help="also differentiate by this")
+    estimate.add_argument("--stop", metavar="CONDITION", help="freeze a path when this first holds")
+    estimate.add_argument("--max-seconds", metavar="S", help="when to stop with what it has")
+    estimate.add_argument("--json", action="store_true", help="print the estimate as JSON")
+    for sub in (run, estimate):
+        sub.add_argument("--x0", action="append", default=[], metavar="NAME=VALUE", help="give a state its start")
+        sub.add_argument("--t-span", nargs=2, metavar=("START", "END"), help="when to start and end")
+        sub.add_argument("--seed", metavar="N", help="the seed; drawn afresh by default")
     run.add_argument("--from", dest="earlier", metavar="RUN.npz", help="go on from the end of a saved run")
-    run.add_argument("--t-span", nargs=2, metavar=("START", "END"), help="when to start and end")
     run.add_argument("--step", dest="h", metavar="H", help="the step h")
     run.add_argument("--paths", metavar="N", help="how many paths")
-    run.add_argument("--seed", metavar="N", help="the seed; drawn afresh by default")
-    run.add_argument("--keep", choices=("paths", "stats"), help="what --out and --plot get; by default paths")
+    run.add_argument(
+        "--keep", choices=("paths", "stats", "quantiles"), help="what --out and --plot get; by default paths"
+    )
     run.add_argument("--out", metavar="FILE", help="write the results as .csv, .npz or .nc")
     run.add_argument("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
     return parser
@@ -100,6 +112,33 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
     file = read_model_file(args.model)
     sde = file.build(SDE, _assignments(args.set, "--set"), args.langevin or None)
     return sde, ({"x0": sde.x0} if sde.x0 else {}) | file.run_settings()
+
+
+def _take_flags(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> None:
+    """Put the flags of a run in place of the file's settings."""
+    from nsemgen.reading.keywords import read_number
+
+    for name in ("t_span", "h", "paths", "seed"):
+        if getattr(args, name, None) is not None:
+            settings[name] = read_number(getattr(args, name), name)
+    if args.x0:
+        listed = settings.get("x0", {})
+        if not isinstance(listed, dict):
+            listed = dict(
+                zip(
+                    (x.name for x in sde.state),
+                    listed if isinstance(listed, list) else [listed],
+                    strict=False,
+                )
+            )
+        settings["x0"] = listed | _assignments(args.x0, "--x0")
+
+
+def _require(args: argparse.Namespace, settings: dict[str, Any], needs_step: bool = False) -> None:
+    flags = {"x0": "--x0 NAME=VALUE", "t_span": "--t-span START END"} | ({"h": "--step H"} if needs_step else {})
+    if missing := [name for name in flags if name not in settings]:
+        wanted = ", ".join(flags[name] for name in missing)
+        raise ModelError(f"{args.model} does not give {', '.join(missing)}. Add a [run] table, or pass {wanted}.")
 
 
 def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
@@ -145,26 +184,12 @@ def _generate(args: argparse.Namespace) -> int:
 
 def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
-    from nsemgen.reading.keywords import read_number
     from nsemgen.results import storage, tables
     from nsemgen.results.solution import load
     from nsemgen.schemes import find
 
     sde, settings = _read(args)
-    for name in ("t_span", "h", "paths", "seed"):
-        if getattr(args, name) is not None:
-            settings[name] = read_number(getattr(args, name), name)
-    if args.x0:
-        listed = settings.get("x0", {})
-        if not isinstance(listed, dict):
-            listed = dict(
-                zip(
-                    (x.name for x in sde.state),
-                    listed if isinstance(listed, list) else [listed],
-                    strict=False,
-                )
-            )
-        settings["x0"] = listed | _assignments(args.x0, "--x0")
+    _take_flags(args, sde, settings)
     if args.earlier:
         if args.x0:
             raise ModelError("--from and --x0 both give a start. Keep one of the two.")
@@ -188,11 +213,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.plot:
         _check_picture(args.plot)
     solver = _solver(args, sde, settings)
-    flags = {"x0": "--x0 NAME=VALUE", "t_span": "--t-span START END"}
-    flags |= {} if "adapt" in find(solver.scheme).options else {"h": "--step H"}
-    if missing := [name for name in flags if name not in settings]:
-        wanted = ", ".join(flags[name] for name in missing)
-        raise ModelError(f"{args.model} does not give {', '.join(missing)}. Add a [run] table, or pass {wanted}.")
+    _require(args, settings, needs_step="adapt" not in find(solver.scheme).options)
 
     wants_all = bool(args.out or args.plot)
     if not wants_all and isinstance(settings["t_span"], list):
@@ -206,6 +227,22 @@ def _run(args: argparse.Namespace) -> int:
         with replacing(args.plot) as draft:
             sys.modules["matplotlib.pyplot"].savefig(draft, dpi=120)
     return 0
+
+
+def _estimate(args: argparse.Namespace) -> int:
+    """Work out the mean of a quantity to a stated accuracy."""
+    from nsemgen.reading.keywords import read_number
+    from nsemgen.reading.latex import standard_name
+    from nsemgen.studies.estimating.estimate import estimate
+
+    sde, settings = _read(args)
+    _take_flags(args, sde, settings)
+    _require(args, settings)
+    keywords = {name: read_number(getattr(args, name), name) for name in ("rtol", "atol", "confidence", "max_seconds")}
+    keywords |= {"wrt": [*map(standard_name, args.wrt)], "stop": args.stop, "seed": settings.get("seed")}
+    result = estimate(sde, args.quantity, settings["x0"], settings["t_span"], **keywords)
+    print(result.to_json() if args.json else result)
+    return 0 if result.converged else UNSETTLED
 
 
 def _check_picture(path: str) -> None:

@@ -16,6 +16,8 @@ from nsemgen.ir.checking import check_types
 from nsemgen.ir.constraining import drop_totals
 from nsemgen.ir.exact import EXACT, exact_program, is_pure_jump
 from nsemgen.ir.exponentials import share_exponentials
+from nsemgen.ir.extremes import track_extremes
+from nsemgen.ir.hiding import hide_states
 from nsemgen.ir.hoisting import hoist
 from nsemgen.ir.naming import name_values
 from nsemgen.ir.observing import observe_outputs
@@ -26,7 +28,7 @@ from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
-from nsemgen.ir.stopping import hide_hazard, stop_paths
+from nsemgen.ir.stopping import stop_paths
 from nsemgen.ir.watching import watch_tables
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
@@ -42,16 +44,20 @@ from nsemgen.solver.solver import Solver
 def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     """A scheme's step, through every pass. `system` is the scheme's, without any totals."""
     model, parameters = system.source or system, list(outputs.parameters.values())
-    if is_pure_jump(model, outputs.stop):
+    shown = len(model.states) - len(outputs.tracked)
+    if is_pure_jump(model, outputs.stop, [each.argument for each in outputs.tracked if each.side]):
         program = exact_program(model, outputs.stop, scheme.counters, parameters, scheme.checked)
+        program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
     else:
         program = drop_totals(trace(scheme, parameters), system)
         program = reflect_paths(program)
+        program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
         program = stop_paths(program, outputs.stop)
-        program = mark_rough_steps(program)
-        program = hide_hazard(keep_books(program))
+        program = mark_rough_steps(program, shown)
+        program = keep_books(program)
+    program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
     program = check_types(program)
     program = name_values(prune(program), is_reserved)
@@ -79,7 +85,7 @@ def generate(
             options[name] = value
     if SOFT in system.rules.values() and not kind.confines:
         raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
-    stepped = with_hazard(without_ruled_faces(system))
+    stepped = with_hazard(without_ruled_faces(outputs.system))
     method = kind(with_totals(stepped) if kind.confines else stepped, options, checked=check)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)

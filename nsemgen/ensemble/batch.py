@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
 
 _MOST_UNIT_PATHS = 2**17
+_LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _BRIEF_TRIALS = 50_000
 
 
@@ -28,8 +30,8 @@ class Partition:
     seconds_per_path: float  # a rough guess
 
 
-def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
-    """Blocks narrow enough to share among cores, and units of about 0.5 to 50 ms."""
+def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -> Partition:
+    """Blocks narrow enough to share among cores, and units of about 0.5 to 50 ms that can hold so many saves."""
     seconds = (steps + 2) * (3 * layout.draws[0] + 0.1 * layout.cost + 0.5) * 1e-9
     width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
@@ -37,6 +39,9 @@ def partition_for(layout: Layout, paths: int, steps: int) -> Partition:
         layout.splits or layout.rows.uniforms.size
     ):  # its steps may cost far more than they seem to, so leave some for every core
         blocks = min(blocks, -(-paths // (8 * width)))
+    if held_saves:
+        blocks = max(blocks, _LEAST_HELD_PATHS // width)  # or merging would cost more than running
+        blocks = min(blocks, _MOST_HELD_VALUES // (held_saves * layout.outputs * width))
     return Partition(width, width * max(1, min(blocks, _MOST_UNIT_PATHS // width)), seconds)
 
 
@@ -71,6 +76,7 @@ class Batch:
     reducers: tuple[type[Reducer], ...] = ()
     first_path: int = 0
     stop_times: np.ndarray | None = None  # of paths that go on from an earlier run; NaN for those that have not stopped
+    merged: int = 1  # 2 gives each step the noise of two steps of a run with half the h
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
@@ -112,9 +118,18 @@ class Unit:
         grid, layout, machine = batch.grid, batch.layout, batch.machine()
         self._machine, self._events = machine, layout.events
         self._reduced = tuple(
-            kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size))) for kind in batch.reducers
+            kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size)))
+            for kind in batch.reducers
+            if kind.update
         )
-        entries = [(machine.compiled(r.update).address, address(r.cells), r.cell_size) for r in self._reduced]
+        # A reducer with no kernel takes the unit's paths all at once.
+        self._later = [kind for kind in batch.reducers if not kind.update]
+        if self._later:
+            kept = Kept(np.empty((grid.saves, layout.outputs, batch.paths)), None)
+        self._outputs: Any = kept.outputs
+        entries = [
+            (machine.compiled(r.update).address, address(r.cells), r.cell_size) for r in self._reduced if r.update
+        ]
         reducers = np.array(entries, dtype=np.int64) if entries else None
         self._counts = np.zeros(layout.rows.counters.size)
         self._unresolved = np.zeros(layout.rows.states.size) if layout.splits else None
@@ -144,6 +159,7 @@ class Unit:
             values_vary=len(batch.values) > 1,
             increments=address(batch.increments),
             given_channels=0 if batch.increments is None else batch.increments.shape[2],
+            merged=batch.merged,
             kept=address(kept.outputs),
             kept_stride=0 if kept.outputs is None else kept.outputs.strides[1] // 8,
             stop_times=address(self._stop_times),
@@ -170,7 +186,7 @@ class Unit:
             unresolved=self._unresolved,
             spoilt=job.spoilt,
             counts=self._counts,
-            reduced=self._reduced,
+            reduced=(*self._reduced, *(kind.of(self._outputs) for kind in self._later if not job.cancelled)),
             stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
         )
 

@@ -31,7 +31,8 @@ def check_executor(executor: Any) -> None:
         )
 
 
-def _check_release(theirs: str, ours: str) -> None:
+def check_release(theirs: str, ours: str) -> None:
+    """Refuse a worker with another release."""
     if theirs != ours:
         raise ModelError(
             f"A worker has nsemgen {theirs}, and this program has {ours}. Install one release on every machine."
@@ -40,16 +41,16 @@ def _check_release(theirs: str, ours: str) -> None:
 
 def _work(batch: Batch, threads: int | None, release: str) -> tuple[Tally, Kept]:
     """What a worker does with its share."""
-    _check_release(__version__, release)
+    check_release(__version__, release)
     kept = batch.room()
     return run_locally(batch, kept, threads or 1), kept
 
 
-def _survey(client: Any) -> float:
+def survey(client: Any) -> float:
     """Check the release of each of Dask's workers, and return the least memory that any has."""
     # Only Python's own functions are sent, since another release might not know ours.
     for answer in client.run(pkgutil.resolve_name, "nsemgen:__version__", on_error="return").values():
-        _check_release(answer if isinstance(answer, str) else f"missing or broken ({answer!r:.80})", __version__)
+        check_release(answer if isinstance(answer, str) else f"missing or broken ({answer!r:.80})", __version__)
     limits = (worker["memory_limit"] for worker in client.scheduler_info()["workers"].values())
     return float(min(filter(None, limits), default=math.inf))
 
@@ -72,7 +73,7 @@ def _task_size(batch: Batch, memory: float) -> int:
 def run_remotely(batch: Batch, kept: Kept, executor: Any, threads: int | None, report: Report) -> Tally:
     """Send each worker the source and a range of paths."""
     is_dask = not isinstance(executor, Executor)
-    size = _task_size(batch, _survey(executor) if is_dask else math.inf)
+    size = _task_size(batch, survey(executor) if is_dask else math.inf)
     window = 4 * max(sum(executor.nthreads().values()) if is_dask else 0, available_cores(), 16)
     submit = partial(executor.submit, _work, **({"pure": False} if is_dask else {}))
     started = ((k, submit(batch.part(k, k + size), threads, __version__)) for k in range(0, batch.paths, size))

@@ -32,6 +32,12 @@ class Progress:
                 total=self._total, initial=done, unit=self._unit, unit_scale=True, leave=bool(self._wanted)
             )
 
+    def expect(self, total: float) -> None:
+        """Change the total, where that is only a forecast."""
+        self._total = int(total)
+        if self._bar is not None:
+            self._bar.total = self._total
+
     def __enter__(self) -> Self:
         self(0)
         return self

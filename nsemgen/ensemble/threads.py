@@ -19,15 +19,16 @@ _POLL_SECONDS = 0.1
 Report = Callable[[int], None]  # it is told how many steps all the paths have taken so far
 
 
-class _Pool:
+class Pool:
     """Threads for one run. Python's own pool refuses work once the main thread has ended."""
 
     def __init__(self, size: int) -> None:
         self._size, self._threads = size, list[threading.Thread]()
         self._tasks: SimpleQueue[Any] = SimpleQueue()
 
-    def submit(self, unit: Unit) -> "Future[Tally]":
-        future: Future[Tally] = Future()
+    def submit(self, unit: Any) -> "Future[Any]":
+        """Have a thread call `unit.run()`."""
+        future: Future[Any] = Future()
         if len(self._threads) < self._size:
             thread = threading.Thread(target=self._serve, name=f"nsemgen_{len(self._threads)}")
             with contextlib.suppress(RuntimeError):  # the system has no more threads to give
@@ -42,12 +43,14 @@ class _Pool:
     def _serve(self) -> None:
         for unit, future in iter(self._tasks.get, None):
             try:
-                future.set_result(unit.run())
+                if future.set_running_or_notify_cancel():
+                    future.set_result(unit.run())
             except BaseException as error:
                 future.set_exception(error)
         self._tasks.put(None)  # for the next thread
 
     def close(self) -> None:
+        """Wait for the threads to end."""
         self._tasks.put(None)
         for thread in self._threads:
             thread.join()
@@ -114,7 +117,7 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
     def tick() -> None:
         report(done + sum(unit.path_steps for unit in begun))
 
-    with contextlib.closing(_Pool(threads)) as pool:
+    with contextlib.closing(Pool(threads)) as pool:
         try:
             return total(tallies())
         finally:

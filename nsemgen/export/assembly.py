@@ -69,7 +69,7 @@ def pieces_for(modules: Iterable[str]) -> dict[str, Piece]:
 
 
 def _literal(number: float) -> str:
-    return repr(float(number)).replace("inf", "math.inf")
+    return repr(float(number)).replace("inf", "math.inf").replace("nan", "math.nan")
 
 
 def write_module(

@@ -11,10 +11,11 @@ from dataclasses import replace
 
 import sympy as sp
 
-from nsemgen.ir.leaping import EARLY, FALSE, NEGATIVE_RATE, TRUE, Leaps, Values, holds
+from nsemgen.ir.leaping import FALSE, NEGATIVE_RATE, TRUE, Leaps, Values, holds
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, begin
 from nsemgen.ir.watching import watch
+from nsemgen.model.leaps import EARLY
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, root_of_affine
@@ -22,15 +23,22 @@ from nsemgen.symbolic.calculus import derivative, root_of_affine
 EXACT = "each jump at its true time, by Gillespie's direct method, whatever the scheme and h"
 
 
-def is_pure_jump(model: System, stop: sp.Basic | None) -> bool:
-    """Whether nothing changes between leaps, and the time of each that the clock sets off is known."""
-    if not model.only_leaps or model.rules:
+def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr]) -> bool:
+    """Whether nothing that matters changes between leaps, and the time of each that the clock sets off is known.
+
+    A state may have a drift if it only sums it up, and is not `watched` for its extremes.
+    """
+    sums = [i for i, f in enumerate(model.drift) if f != 0]
+    if not model.jumps or model.rules or any(model.noise) or any(model.faces_at(i) for i in sums):
         return False
-    leaps = Leaps(model, stop)
-    formulas = [*(jump.trigger for jump in model.jumps), *leaps.conditions.values()]
-    formulas += [] if leaps.stop is None else [leaps.stop]
-    is_timed = any(model.time in formula.free_symbols for formula in formulas)
-    return not is_timed and all(_moment(relation, model.time) for relation in leaps.timed.values())
+    leaps, moving = Leaps(model, stop), {model.states[i] for i in sums}
+    steady = [*(jump.trigger for jump in model.jumps), *leaps.conditions.values(), *model.drift, *watched]
+    steady += [] if leaps.stop is None else [leaps.stop]
+    others = [*(e for leap in model.leaps for i in leap.after for e in (leap.after[i], model.states[i]))]
+    others += [constraint.total for constraint in model.constraints]
+    if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
+        return False
+    return all(_moment(relation, model.time) for relation in leaps.timed.values())
 
 
 def _moment(relation: sp.Basic, t: sp.Symbol) -> tuple[sp.Expr, int] | None:
@@ -63,6 +71,15 @@ def exact_program(
     unvouched = [jump for jump in model.jumps if not (checked and jump.after.keys() <= model.whole)]
     new, left = leaps.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
     now = step.let("now", op.Where(moves, op.FastMaximum(first, elapsed), elapsed))
+    summed = [sp.Dummy("summed")] * any(f != 0 for f in model.drift)  # how far into the step the drift has been added
+    for since in summed:
+        until = step.let("until", op.Where(moves, now, step.dt))
+        new[since] = op.Where(op.Less(*stopped_at, sp.oo), since, until) if stopped_at else until
+        new |= {
+            x[i]: x[i] + op.times_or_zero(new[since] - since, step.drift(i))
+            for i, f in enumerate(model.drift)
+            if f != 0
+        }
 
     def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
         """The stores that follow a change: the stop condition comes before any event."""
@@ -88,10 +105,14 @@ def exact_program(
 
     def renew(step: Step) -> Values:
         size = sp.Add(*(op.Magnitude(x[i]) for i in range(len(x)) if i not in model.whole or leaps.events))
-        return {elapsed: 0, jumps: 0, nonfinite: nonfinite + op.Where(op.Less(size, sp.oo), 0, 1)}
+        return dict.fromkeys((*summed, elapsed, jumps), 0) | {
+            nonfinite: nonfinite + op.Where(op.Less(size, sp.oo), 0, 1)
+        }
 
     sections = {
-        "start": aside(program, lambda step: settled(step, leaps.first_flags(step, {}), step.t)),
+        "start": aside(
+            program, lambda step: settled(step, leaps.first_flags(step, {}), step.t) | dict.fromkeys(summed, sp.S.Zero)
+        ),
         "cascade": aside(program, cascade if leaps.events else lambda step: {}),
         "renew": aside(program, lambda step: {row: sp.S(value) for row, value in renew(step).items()}),
     }
@@ -102,7 +123,7 @@ def exact_program(
             stopped_at=tuple(stopped_at),
             exits=(exits,),
             nonfinite_steps=(nonfinite,),
-            gates=(*leaps.flags, elapsed, jumps, idle),
+            gates=(*leaps.flags, *summed, elapsed, jumps, idle),
             signals=leaps.signals if leaps.events else (),
             uniforms=leaps.uniforms,
         )

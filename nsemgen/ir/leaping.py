@@ -16,14 +16,13 @@ from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.proof.signs import sign_of
 from nsemgen.ir.constraining import distance_and_rounding
 from nsemgen.ir.step import Step
-from nsemgen.model.leaps import Leap
+from nsemgen.model.leaps import EARLY, Leap
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import split_factor
 from nsemgen.symbolic.lowering import ROUNDING, lowered
 
 FALSE, TRUE, DUE = range(3)
-EARLY = 2.0**-40  # a time counts as reached this share early, so a value saved then is the one after the event
 NEGATIVE_RATE = (
     "met a jump whose rate was negative or NaN, and took that rate for 0. Write it as Max(rate, 0) if so meant."
 )

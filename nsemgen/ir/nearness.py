@@ -5,7 +5,7 @@ from __future__ import annotations
 import sympy as sp
 
 from nsemgen.ir.barriers import Barrier
-from nsemgen.ir.step import Step, bound_of, guarded
+from nsemgen.ir.step import Step, bound_of, guarded, strictness
 from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
@@ -32,7 +32,7 @@ def mark_if_near(step: Step, barrier: Barrier) -> None:
         reach = _REACH * spread + op.FastMaximum(-barrier.speed(step, {}), 0) * step.dt
         near = op.Less(op.Magnitude(step.coefficient("gap", barrier.gap)), step.let("reach", reach))
         for i, measure in measures.items():
-            step.rough(i, op.Where(near, measure, 0))
+            step.rough(i, op.Where(near, measure * strictness(step), 0))
 
 
 def mark_for_others(step: Step, face: Face) -> None:
@@ -51,4 +51,4 @@ def mark_for_others(step: Step, face: Face) -> None:
             change = step.let("change", sp.Add(*changes))
             measure = op.Divide(change, _NEGLIGIBLE * op.Magnitude(step.x[k]))
             measure = op.FastMinimum((0.99 * _PARTS_FOR_OTHERS * step.dt / step.h) ** 2, measure)
-            step.rough(k, op.Where(op.Both(near, op.Less(0, change)), measure, 0))
+            step.rough(k, op.Where(op.Both(near, op.Less(0, change)), measure * strictness(step), 0))

@@ -10,9 +10,10 @@ from __future__ import annotations
 import sympy as sp
 
 from nsemgen.ir.barriers import Barrier
+from nsemgen.ir.extremes import bridge_maximum
 from nsemgen.ir.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, bound_of, draw, finish, guarded, resume
+from nsemgen.ir.step import Step, bound_of, draw, finish, guarded, resume, strictness
 from nsemgen.ir.watching import watch
 from nsemgen.model.rules import REFLECT
 from nsemgen.model.system import Face
@@ -46,7 +47,7 @@ def reflect_paths(program: Program) -> Program:
                     "crowding", op.Divide(pushes[0][1], (bound_of(step, ends[1]) - bound_of(step, ends[0])) ** 2)
                 )
                 if program.adapts:
-                    step.rough(i, (crowding * _WIDTHS**2) ** 2)
+                    step.rough(i, (crowding * _WIDTHS**2) ** 2 * strictness(step))
                 else:
                     doubts[_too_long(x)] = op.Less(1, crowding * _TOO_FEW_WIDTHS**2)
         for face in faces:
@@ -72,6 +73,4 @@ def _push(step: Step, face: Face, free: sp.Expr, z: sp.Expr) -> tuple[sp.Expr, s
     variance = step.let(f"variance_{x}", op.FastMaximum(0, square) * time)
     start = step.let("start", side * (x - bound) * (op.Exp(-pull * step.dt) if pull != 0 else 1))
     end = step.let("end", side * (free - bound))
-    depth = step.let("depth", -2 * variance * op.Log(op.FastMaximum(1e-300, op.NormalTail(side * z))))
-    least = (start + end - op.Sqrt((end - start) ** 2 + depth)) / 2
-    return step.let(f"push_{x}", op.FastMaximum(0, -least)), variance
+    return step.let(f"push_{x}", op.FastMaximum(0, bridge_maximum(step, -start, -end, variance, side * z))), variance

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from dataclasses import replace
 
 import sympy as sp
@@ -12,8 +13,11 @@ from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.switches import SLACK, next_switches
 
 
-def mark_rough_steps(program: Program) -> Program:
-    """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split."""
+def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
+    """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split.
+
+    A state past those `shown` to the user is blamed on one that drives it.
+    """
     system, model = program.system, program.system.source or program.system
     conditions = [event.trigger for event in model.events]
     waits = next_switches([*(expr for _, expr in system.coefficients), *conditions], system.time, system.states)
@@ -22,9 +26,7 @@ def mark_rough_steps(program: Program) -> Program:
     step, stores = resume(program)
     worst, culprit = sp.S.Zero, sp.S.Zero
     for k, measure in sorted(program.roughness.items()):
-        i = (
-            k if k < len(model.states) else min((i for jump in model.jumps for i in jump.after), default=0)
-        )  # the hazard
+        i = k if k < shown else next((i for i, x in enumerate(step.x[:shown]) if system.drift[k].has(x)), 0)
         culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
         worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure
 

@@ -16,6 +16,8 @@ from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING, lowered
 
+DEFAULT_TOLERANCE = 0.01
+
 
 def finite_or_zero(value: sp.Expr) -> sp.Expr:
     """A value in operations, or 0 where it is infinite or NaN."""
@@ -131,6 +133,12 @@ class Step:
         return op.fold(op.Either, tests) if tests else None
 
 
+def strictness(step: Step) -> sp.Expr:
+    """How much a measure of roughness grows under a tolerance below the default, if the scheme has one."""
+    tolerance = step._settings.get("tolerance")
+    return sp.S.One if tolerance is None else op.FastMaximum(DEFAULT_TOLERANCE / tolerance, 1)
+
+
 def bound_of(step: Step, face: Face) -> sp.Expr:
     """The bound of one of the model's own faces, which the step's system may lack."""
     model = step.system.source or step.system
@@ -171,6 +179,7 @@ def resume(program: Program) -> tuple[Step, dict[sp.Symbol, sp.Expr]]:
     step._normals = {source: [next(normals) for _ in range(count)] for source, count in program.draws.items()}
     step.z, step._assignments = step._normals["steps"], list(section.assignments)
     step._roughness = dict(program.roughness)
+    step._settings = dict(zip(reversed(program.settings), reversed(program.rows.parameters), strict=False))
     return step, dict(section.stores)
 
 

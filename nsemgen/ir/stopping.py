@@ -62,12 +62,6 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
     )
 
 
-def hide_hazard(program: Program) -> Program:
-    """Move the hazard from the states, which are outputs, to the gates."""
-    rows, n = program.rows, len((program.system.source or program.system).states)
-    return program.with_rows(gates=(*rows.gates, *rows.states[n:]), states=rows.states[:n])
-
-
 @dataclass(frozen=True)
 class _Sentry:
     """A condition that is watched: until it holds; or, with a `flag`, until it changes either way."""

@@ -12,7 +12,9 @@ def _draw_along_time(job: Job, step: int) -> None:
     for channel in range(job.channels):
         number = step * job.channels + channel
         if number >= job.ahead_end:
-            quads = min(AHEAD_QUADS, ((job.steps_before + job.steps) * job.channels - (number & ~3) + 3) >> 2)
+            quads = min(
+                AHEAD_QUADS, ((job.steps_before + job.steps) * job.merged * job.channels - (number & ~3) + 3) >> 2
+            )
             job.ahead_start = number & ~3
             job.ahead_end = job.ahead_start + 4 * quads
             for i in range(job.lanes):
@@ -41,18 +43,33 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 
 
 @inlined
+def _merge(job: Job, part: int) -> None:
+    """Give a step the noise of two steps of a run with half its h. The first waits where midpoints will."""
+    normals, earlier = row(job, job.normals_row), floats_at(job.midpoints)
+    for i in range(job.channels * job.stride):
+        if part:
+            normals[i] = (normals[i] + earlier[i]) * 0.5**0.5
+        else:
+            earlier[i] = normals[i]
+
+
+@inlined
 def draw(job: Job, h: float) -> None:
     """Fill the rows of every stream. The user's increments, if any, stand in for the model's own channels."""
     channels, stride, normals = job.channels, job.stride, row(job, job.normals_row)
     step, is_given = job.step, job.given_channels == channels
-    if job.lanes < NARROW and not is_given:
-        _draw_along_time(job, step)
     streams, drawn = integers_at(job.streams), is_given or job.lanes < NARROW
-    first = channels * drawn
-    for k in range(drawn, job.stream_count):
-        count, unused = streams[2 * k + 1], offset(floats_at(job.unused), 4 * k * stride)
-        _draw_across_paths(job, streams[2 * k], step * count, count, offset(normals, first * stride), unused)
-        first += count
+    for part in range(job.merged):
+        if job.lanes < NARROW and not is_given:
+            _draw_along_time(job, step * job.merged + part)
+        first = channels * drawn
+        for k in range(drawn, job.stream_count):
+            count, unused = streams[2 * k + 1], offset(floats_at(job.unused), 4 * k * stride)
+            number, rows = (step * job.merged + part) * count, offset(normals, first * stride)
+            _draw_across_paths(job, streams[2 * k], number, count, rows, unused)
+            first += count
+        if job.merged > 1:
+            _merge(job, part)
     count = job.given_channels
     given = offset(floats_at(job.increments), (job.block_start * job.steps + step - job.steps_before) * count)
     for channel in range(count):

@@ -32,7 +32,7 @@ _FIELDS = (
     "origin", "since_origin", "steps_before", "stopped_before",
     # What to run. Arrays are given by address, with 0 for what is not wanted.
     "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
-    "given_channels",
+    "given_channels", "merged",
     # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
     "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts", "unresolved",
     # Working memory.

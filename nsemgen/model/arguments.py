@@ -107,7 +107,8 @@ def read_outputs(outputs: Any, states: Sequence[sp.Symbol], place: str) -> dict[
     if not isinstance(outputs, Mapping | None):
         raise ModelError(f'{place} must be a dict of names and expressions, such as {{"payoff": sp.Max(S - 100, 0)}}.')
     found = {
-        (name := name_of(key, place)): as_expression(e, f"The output {name!r}") for key, e in (outputs or {}).items()
+        (name := name_of(key, place)): as_expression(e, f"The output {name!r}", on_paths=True)
+        for key, e in (outputs or {}).items()
     }
     for name in found.keys() & {x.name for x in states}:
         raise ModelError(f"{place} names {name!r}, which is a state already. Give the output another name.")

@@ -15,6 +15,7 @@ from nsemgen.symbolic.expressions import as_condition, as_expression
 from nsemgen.symbolic.leaps import Draw, Event, Jump
 
 MOST_JUMPS, MOST_EVENTS = 5000, 100
+EARLY = 2.0**-40  # a time counts as reached this share early, so a value saved then is the one after the event
 
 
 @dataclass(frozen=True, eq=False)

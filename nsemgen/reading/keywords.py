@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -13,9 +13,12 @@ import sympy as sp
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.reading.latex import standard_name
+from nsemgen.reading.left_sides import Statement
 from nsemgen.reading.parser import Parser
 from nsemgen.reading.scope import Scope
 from nsemgen.reading.statements import statements
+from nsemgen.reading.tokens import CLOSERS, Token
+from nsemgen.symbolic.functionals import FUNCTIONALS
 from nsemgen.symbolic.leaps import LAWS, Draw, Event, Jump
 from nsemgen.symbolic.table import Reading
 
@@ -50,7 +53,7 @@ class Keywords:
 
         def leap(item: Any) -> Any:
             if isinstance(item, Jump):
-                changes = entries(item.changes, "change", replace(scope, draws=_draws()))
+                changes = entries(item.changes, "change", replace(scope, extra=_draws()))
                 return replace(item, rate=_read_value(item.rate, "A jump's rate", scope), changes=changes)
             if isinstance(item, Event):
                 values = entries(item.values, "value")
@@ -75,13 +78,32 @@ def _draws() -> dict[str, Any]:
     """For each law, a function that makes a new draw at each call."""
     numbers = itertools.count(1)
     return {
-        name.lower(): lambda *args, law=law, make=make: make(Draw(law, str(next(numbers))), *args)
+        name.lower(): (
+            lambda *args, law=law, make=make: make(Draw(law, str(next(numbers))), *args),
+            *[1 if name in ("Exponential", "Bernoulli") else 2] * 2,
+        )
         for name, (law, make) in LAWS.items()
     }
 
 
 def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
+
+
+def read_formula(text: str, place: str, states: Iterable[str], valued: Collection[str], time: str) -> sp.Basic:
+    """An expression or a condition on a model's paths, which may hold functionals."""
+    scope = Scope({}, valued, time, extra={f.__name__: (f, min(f.nargs), min(f.nargs)) for f in FUNCTIONALS})
+    head = Token("name", "", 1, 0, 0, text)
+    scope.states = {name: Statement(head, name, [], head) for name in states}
+
+    def parse(parser: Parser) -> sp.Basic:
+        depths = itertools.accumulate((t.text in CLOSERS) - (t.text in CLOSERS.values()) for t in parser.tokens)
+        compares = any(
+            not depth and t.text in ("<", "<=", ">", ">=") for t, depth in zip(parser.tokens, depths, strict=True)
+        )
+        return parser.parse_condition() if compares else parser.plain(parser.parse())
+
+    return _read_value(text, place, scope, 2, parse)
 
 
 def read_number(value: Any, place: str) -> Any:

@@ -25,7 +25,7 @@ class Scope:
     time: str
     other_letters: bool = False
     is_latex: bool = False
-    draws: Mapping[str, object] = field(default_factory=dict)  # the laws that a jump's change may call
+    extra: Mapping[str, tuple[object, int, int]] = field(default_factory=dict)  # functions that only some places have
     states: dict[str, Statement] = field(default_factory=dict)
     shorthands: dict[str, Statement] = field(default_factory=dict)
     meanings: dict[str, sp.Expr] = field(default_factory=dict)  # of shorthands, and of functions on their `arguments`
@@ -154,7 +154,6 @@ class Scope:
             return self.tables.get(name, function), 1, 1
         if name in self.tables:
             return self.tables[name], 1, 1
-        if name.lower() in self.draws:
-            count = 1 if name.lower() in ("exponential", "bernoulli") else 2
-            return self.draws[name.lower()], count, count
+        if name.lower() in self.extra:
+            return self.extra[name.lower()]
         return None if token.typed.startswith("\\gamma") else FUNCTIONS.get("gamma" if name == "Γ" else name.lower())

@@ -73,6 +73,11 @@ def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, 
                 alpha=0.5,
                 label=None if p or label else "sample paths",
             )
+    elif run.keep == "quantiles":  # a fan, whose bands darken one another
+        *inner, (low, high) = (run.quantile([level, 1 - level], name) for level in (0.25, 0.05, 0.005))
+        for band in inner:
+            panel.fill_between(run.t, *band, color=line.get_color(), alpha=0.18, linewidth=0)
+        meaning = "50%, 90% and 99% of paths"
     else:
         spread = np.sqrt(run.var(name))
         low, high = np.maximum(mean - spread, run.min(name)), np.minimum(mean + spread, run.max(name))

@@ -9,13 +9,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from nsemgen.checks import as_numbers, name_of
+from nsemgen.checks import as_count, as_numbers, name_of
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model.sde import SDE
 from nsemgen.results import plots, storage, tables
-from nsemgen.results.reducers import KEEPS, Moments, Reducer
+from nsemgen.results.reducers import KEEPS, Moments, Quantiles, Reducer
 from nsemgen.results.stopped import Stopped
 
 
@@ -67,7 +67,7 @@ class Solution:
 
     @property
     def keep(self) -> str:
-        """Which was kept: "paths" or "stats"."""
+        """Which was kept: "paths", "stats" or "quantiles"."""
         return next(keep for keep, kinds in KEEPS.items() if kinds == tuple(map(type, self._reduced)))
 
     @property
@@ -139,7 +139,33 @@ class Solution:
         if ((levels < 0) | (levels > 1)).any():
             raise ModelError(f"q must lie between 0 and 1, not {q!r:.80}.")
         with np.errstate(all="ignore"):
-            return np.asarray(np.quantile(self._values(symbol, "quantile"), levels, axis=-1))
+            if (sketch := self._sketch(symbol, "quantile")) is None:
+                return np.asarray(np.quantile(self._values(symbol, "quantile"), levels, axis=-1))
+            low, high = self.min(symbol), self.max(symbol)
+            ends = levels.reshape(levels.shape + (1,) * low.ndim)
+            return np.where(ends == 0, low, np.where(ends == 1, high, np.clip(sketch.quantile(levels), low, high)))
+
+    def histogram(self, symbol: Any, bins: Any = 50) -> tuple[np.ndarray, np.ndarray]:
+        """The number of paths in each bin, as (times, bins), and the edges. `bins` is a number of them, or the edges."""
+        name = name_of(symbol, "histogram")
+        low, high, sketch = self.min(name), self.max(name), self._sketch(name, "histogram")
+        if np.ndim(bins) == 0:
+            if not np.isfinite([low, high]).all():
+                raise ModelError(f"{name} is not finite on some paths, so histogram needs the edges of its bins.")
+            bins = np.histogram_bin_edges([low.min(), high.max()], as_count(bins, "bins", 1, 10**6))
+        edges = as_numbers(bins, "bins")
+        if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+            raise ModelError("bins must be a number of bins, or their edges in rising order.")
+        if sketch is None:
+            return np.array([np.histogram(values, edges)[0] for values in self._values(name, "histogram")]), edges
+        return sketch.histogram(edges, np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)), edges
+
+    def _sketch(self, symbol: Any, wanted_for: str) -> Quantiles | None:
+        """None if the paths were kept."""
+        if self.keep == "stats":
+            raise ModelError(f'{wanted_for} needs keep="paths" or keep="quantiles", and this run kept only statistics.')
+        found = (r for r in self._reduced if isinstance(r, Quantiles))
+        return next((replace(r, cells=r.cells[:, self._columns(symbol)]) for r in found), None)
 
     def at_last_time(self) -> Self:
         """The same run, cut down to its last saved time."""

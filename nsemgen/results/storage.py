@@ -24,7 +24,7 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-# A reader of version 1 would drop a model's rules, constraints or leaps, so a file that has any is in version 2.
+# A reader of version 1 would drop a model's rules, constraints or leaps, and quantiles. A file with any is in version 2.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 2
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these
@@ -32,7 +32,7 @@ _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
-    return 1 if is_plain(run.sde) else FORMAT_VERSION
+    return 1 if is_plain(run.sde) and run.keep != "quantiles" else FORMAT_VERSION
 
 
 def _header(run: Solution) -> str:

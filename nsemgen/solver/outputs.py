@@ -11,6 +11,7 @@ from nsemgen.model.arguments import read_outputs
 from nsemgen.model.canonical import canonical
 from nsemgen.model.declarations import check_range, declared
 from nsemgen.model.system import System
+from nsemgen.model.tracking import Tracker, simplified_stop
 from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.expressions import as_condition
 from nsemgen.symbolic.removable import filled
@@ -18,11 +19,14 @@ from nsemgen.symbolic.table import HeldReading, Reading
 
 
 class Outputs:
-    """`observe` and `stop`, as given and in the system's symbols. A symbol that the model lacks is a new parameter."""
+    """`observe` and `stop`, as given and in the system's symbols. A symbol that the model lacks is a new parameter.
+
+    `system` is the model's, with a state for each functional of the path that is `tracked`.
+    """
 
     def __init__(self, system: System, own_outputs: Mapping[str, sp.Expr], observe: Any, stop: Any) -> None:
         self.given_observe = {**own_outputs, **read_outputs(observe, system.states, "observe")}
-        self.given_stop = None if stop is None else as_condition(stop, "stop")
+        self.given_stop = None if stop is None else as_condition(stop, "stop", on_paths=True)
 
         given = [*self.given_observe.values(), *([] if self.given_stop is None else [self.given_stop])]
         symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols
@@ -44,6 +48,11 @@ class Outputs:
         self.observe = {name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()}
         self.stop = None if self.given_stop is None else exact(self.given_stop, "stop")
         held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
+        self.stop = None if self.stop is None else simplified_stop(self.stop, system)
+        tracker = Tracker(system, self.stop)
+        self.observe = {name: tracker.without_functionals(expr) for name, expr in self.observe.items()}
+        self.stop = None if self.stop is None else tracker.without_functionals(self.stop)
+        self.system, self.tracked = tracker.system, tracker.tracked
         readings = sorted({*system.readings, *(r for expr in held for r in expr.atoms(Reading))}, key=str)
         self.readings = [reading for reading in readings if not isinstance(reading, HeldReading)]
         self.held_readings = [reading for reading in readings if isinstance(reading, HeldReading)]

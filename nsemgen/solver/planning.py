@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -16,7 +17,7 @@ from nsemgen.codegen.render import Generated
 from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.executors import check_executor
-from nsemgen.ensemble.grid import Grid, make_grid, read_span
+from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
@@ -31,7 +32,9 @@ from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
-from nsemgen.solver.resuming import resume
+from nsemgen.solver.resuming import carried_over, resume
+from nsemgen.symbolic.display import text
+from nsemgen.symbolic.numeric import evaluate
 
 _MOST_THREADS = 4096
 _DEFAULT_STEPS = 100
@@ -60,8 +63,13 @@ class Planner:
         self._auditor = Auditor(guard.system, list(outputs.parameters.values()))
         self.default_settings = guard.settings_if_known(self._defaults)
 
-    def values(self, overrides: Mapping[sp.Symbol, Any]) -> tuple[RunValues, np.ndarray]:
-        """A run's checked parameter values, and their table for the kernel, with the scheme's settings."""
+    def values(
+        self, overrides: Mapping[sp.Symbol, Any], carried: Mapping[str, Any] | None = None
+    ) -> tuple[RunValues, np.ndarray]:
+        """A run's checked parameter values, and their table for the kernel, with the scheme's settings.
+
+        `carried` has the values of functionals of the path, for a run that goes on from another.
+        """
         symbols, scheme = self.outputs.parameters, self.guard.scheme
         run = RunValues(self.guard, {**self._defaults, **overrides})
         if len(run.values) < len(symbols):
@@ -71,10 +79,16 @@ class Planner:
             if (p := symbols.get(declared.name)) in overrides:
                 check_value(declared, overrides[p])
         settings = scheme.settings(run) if overrides or self.default_settings is None else self.default_settings
+        if self.outputs.tracked:
+            settings = settings | {each.setting: math.nan for each in self.outputs.tracked} | dict(carried or {})
         if missing := [name for name in self.settings if name not in settings]:
             raise ModelError(f'The step of "{scheme.name}" uses the setting {missing[0]!r}, which settings() lacks.')
         columns = [*(run.values[p] for p in symbols.values()), *(settings[name] for name in self.settings)]
-        table = np.stack(np.broadcast_arrays(*columns), axis=1) if run.shape else np.array([columns], dtype=float)
+        table = (
+            np.stack(np.broadcast_arrays(*columns), axis=1)
+            if run.shape or carried
+            else np.array([columns], dtype=float)
+        )
         return run, np.ascontiguousarray(table, dtype=float)
 
     def grid(self, request: Request) -> Grid:
@@ -116,7 +130,16 @@ class Planner:
         lengths |= {} if increments is None else {"dW": len(increments)}
         lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
         paths = count_paths(request.paths, lengths)
-        run, values = self.values(overrides)
+        tracked = self.outputs.tracked
+        run, values = self.values(
+            overrides, carried_over(request.x0, tracked, system) if isinstance(request.x0, Solution) else None
+        )
+        for each in (each for each in tracked if each.time is not None):
+            when, slack = evaluate(each.time, run.values), time_slack(grid.t0, grid.t1, grid.h)
+            if (not goes_on and np.any(when < grid.t0 - slack)) or (
+                request.must_reach_times and when > grid.t1 + slack
+            ):
+                raise ModelError(f"The time of {text(each.whole)} is outside t_span.")
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
         check_tables(self.outputs.readings, system.time, run.values, grid)
         if not goes_on or self.guard.scheme.confines:  # under another scheme, paths that have left the box go on too
@@ -132,7 +155,7 @@ class Planner:
             machine=partial(loading.machine, self.generated.source),
             layout=layout,
             grid=grid,
-            partition=partition_for(layout, paths, grid.steps),
+            partition=partition_for(layout, paths, grid.steps, grid.saves * any(not kind.update for kind in reducers)),
             seed=SEED_FROM_INCREMENTS if repeats else read_seed(seed),
             paths=paths,
             starts=starts,

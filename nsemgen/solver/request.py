@@ -29,3 +29,4 @@ class Request:
     threads: int | None = None
     executor: Executor | None = None  # or a Dask client
     progress: bool | None = None
+    must_reach_times: bool = False  # whether the time of each `at` must come within the run

@@ -7,12 +7,18 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from nsemgen.ensemble.grid import Grid, count_steps, make_grid, time_slack
 from nsemgen.errors import ModelError
 from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
+from nsemgen.model.canonical import canonical
 from nsemgen.model.sde import SDE
+from nsemgen.model.system import System
+from nsemgen.model.tracking import Tracked
 from nsemgen.results.solution import Solution
+from nsemgen.symbolic.display import text
+from nsemgen.symbolic.removable import filled
 
 
 class Resumed(NamedTuple):
@@ -55,6 +61,21 @@ def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops:
         seed=None if earlier.seed == SEED_FROM_INCREMENTS else earlier.seed,
         grid=grid,
     )
+
+
+def carried_over(earlier: Solution, tracked: Sequence[Tracked], system: System) -> dict[str, np.ndarray]:
+    """The value at which each functional of the path goes on, by the name of its setting."""
+    observed = {_spelling(expr, system): name for name, expr in earlier.observe.items()}
+    for each in (each for each in tracked if text(each.whole) not in observed):
+        raise ModelError(
+            f"To go on with {text(each.whole)}, the earlier run must have kept it. Add it alone to that run's observe."
+        )
+    return {each.setting: earlier[observed[text(each.whole)]][:, -1] for each in tracked}
+
+
+def _spelling(expr: sp.Expr, system: System) -> str:
+    symbols = {s.name: system.symbols.get(s.name, sp.Symbol(s.name, real=True)) for s in expr.free_symbols}
+    return text(filled(canonical(expr, symbols, "An output")))
 
 
 def _on_one_grid(grid: Grid, origin: float, since: int) -> Grid:

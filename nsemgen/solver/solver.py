@@ -127,7 +127,7 @@ class Solver:
             seed: From 0 to 2^64 − 1; drawn afresh if None.
             params: Overrides, with no recompiling. An array gives one value for each path.
             save_at: Rising times, on the grid or off it; by default every step.
-            keep: "paths", or "stats" for moments in memory that does not grow with `paths`.
+            keep: "paths", or in memory that does not grow with `paths`, "stats" for moments or "quantiles".
             dW: Your own uncorrelated increments, (paths, steps, d).
             threads: By default all cores, or with an executor one for each task.
             executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`.

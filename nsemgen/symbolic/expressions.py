@@ -10,6 +10,7 @@ from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.algebra import MOST_ORDER
+from nsemgen.symbolic.functionals import Functional
 from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import Table
 from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
@@ -35,9 +36,12 @@ def measure(expr: sp.Basic, known: dict[int, tuple[sp.Basic, int, int]]) -> tupl
     return known[id(expr)][1:]
 
 
-def as_expression(value: Any, place: str, may_draw: bool = False) -> sp.Expr:
-    """`value` as a sympy expression that can be compiled. `place` names it in an error."""
-    expr = _checked(value, place)
+def as_expression(value: Any, place: str, may_draw: bool = False, on_paths: bool = False) -> sp.Expr:
+    """`value` as a sympy expression that can be compiled. `place` names it in an error.
+
+    It may hold random draws only with `may_draw`, and functionals of the path only with `on_paths`.
+    """
+    expr = _checked(value, place, on_paths)
     if expr.has(Draw) and not may_draw:
         raise ModelError(f"{place} holds a random draw, which only the change of a jump may.")
     if not isinstance(expr, sp.Expr) or expr.is_Matrix:
@@ -45,9 +49,9 @@ def as_expression(value: Any, place: str, may_draw: bool = False) -> sp.Expr:
     return expr
 
 
-def as_condition(value: Any, place: str) -> sp.Basic:
+def as_condition(value: Any, place: str, on_paths: bool = False) -> sp.Basic:
     """`value` as a sympy condition that can be compiled."""
-    condition = _checked(value, place)
+    condition = _checked(value, place, on_paths)
     if not isinstance(condition, Boolean) or not condition.args or condition.has(Draw):
         raise ModelError(
             f"{place} must be a condition such as x >= 1 or (x >= 1) | (x <= 0), but it is {condition}. "
@@ -56,7 +60,7 @@ def as_condition(value: Any, place: str) -> sp.Basic:
     return condition
 
 
-def _checked(value: Any, place: str) -> sp.Basic:
+def _checked(value: Any, place: str, on_paths: bool) -> sp.Basic:
     if isinstance(value, str):
         raise ModelError(f"{place} is the text {value[:80]!r}. Use sympy expressions, or SDE.from_equations.")
     try:
@@ -72,6 +76,8 @@ def _checked(value: Any, place: str) -> sp.Basic:
     for node, _, _ in reversed(known.values()):
         if problem := _problem(node):
             raise ModelError(f"{place} holds {problem}")
+        if isinstance(node, Functional) and not on_paths:
+            raise ModelError(f"{place} holds {node}, which only a quantity, observe or stop may. Make it a state.")
     return expr
 
 

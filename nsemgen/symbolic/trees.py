@@ -7,12 +7,24 @@ from typing import Any
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from nsemgen.symbolic.functionals import FUNCTIONALS
 from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 _LOGIC = (sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE, sp.Implies, sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)
-NODE_TYPES = (sp.Add, sp.Mul, sp.Pow, ExprCondPair, Reading, HeldReading, *_LOGIC, *CORE_FUNCTIONS, *REDUCTIONS)
+NODE_TYPES = (
+    sp.Add,
+    sp.Mul,
+    sp.Pow,
+    ExprCondPair,
+    Reading,
+    HeldReading,
+    *FUNCTIONALS,
+    *_LOGIC,
+    *CORE_FUNCTIONS,
+    *REDUCTIONS,
+)
 CONSTANTS = (sp.pi, sp.E, sp.EulerGamma, sp.GoldenRatio, sp.Catalan, sp.true, sp.false)
 
 _NODES = {node.__name__: node for node in (*NODE_TYPES, sp.Lambda)}

@@ -20,11 +20,16 @@ class Reducer(ABC):
 
     name: ClassVar[str]  # its key in a saved solution
     cell_size: ClassVar[int]
-    update: ClassVar[Kernel]  # the driver calls it for each block, output and saved time
+    update: ClassVar[Kernel | None]  # the driver calls it for each block, output and saved time; else `of` serves
     statistics: ClassVar[tuple[str, ...]]  # what `finish` can give
 
     count: int
     cells: np.ndarray
+
+    @classmethod
+    def of(cls, values: np.ndarray) -> "Reducer":
+        """The summary over the last axis of values that are all at hand."""
+        raise NotImplementedError
 
     @abstractmethod
     def merge(self, other: "Reducer") -> "Reducer":

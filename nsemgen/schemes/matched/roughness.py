@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, finite_or_zero, guarded
+from nsemgen.ir.step import Step, finite_or_zero, guarded, strictness
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -22,7 +22,6 @@ from nsemgen.symbolic.table import HeldReading
 
 # The most that a rate times the step may be, at the default tolerance. They shrink with its root.
 _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
-_DEFAULT_TOLERANCE = 0.01
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
 _VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
@@ -36,7 +35,7 @@ class Roughness:
     def __init__(self, step: Step, structure: Structure, mean: Mean, sizes: Sizes) -> None:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
         self.tolerance = step.setting("tolerance")
-        self.strictness = op.FastMaximum(_DEFAULT_TOLERANCE / self.tolerance, 1)
+        self.strictness = strictness(step)
         states = range(len(step.x))
         self.start, self.end = (
             [self._size(i, y) for i, y in enumerate(ys)] for ys in (step.x, map(mean.first.get, states))

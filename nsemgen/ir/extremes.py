@@ -1,0 +1,52 @@
+"""Keep the greatest or least value of an expression so far, between grid points too."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import sympy as sp
+
+from nsemgen.ir.program import Program
+from nsemgen.ir.step import Step, draw, finish, guarded, resume
+from nsemgen.model.tracking import Tracked
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.calculus import derivative
+
+
+def bridge_maximum(step: Step, start: sp.Expr, end: sp.Expr, variance: sp.Expr, z: sp.Expr) -> sp.Expr:
+    """The greatest value of a Brownian bridge, drawn by the normal `z`."""
+    reach = step.let("reach", -2 * variance * op.Log(op.FastMaximum(1e-300, op.NormalTail(z))))
+    return (start + end + op.Sqrt((end - start) ** 2 + reach)) / 2
+
+
+def track_extremes(program: Program, tracked: Sequence[Tracked]) -> Program:
+    """With noise, the step is taken for a Brownian bridge; without, for a parabola."""
+    extremes = [each for each in tracked if each.side]
+    if not extremes:
+        return program
+    (step, stores), system = resume(program), program.system
+    for extreme in extremes:
+        e, after = extreme.side * extreme.argument, {x: stores[x] for x in step.x} | {step.t: step.t + step.dt}
+        peak = start = step.coefficient("start", e)
+        if not program.is_exact:
+            slopes = {i: derivative(e, x) for i, x in enumerate(step.x) if x in e.free_symbols}
+            end, channels = step.coefficient("end", e, after), sorted({j for i in slopes for j in system.noise[i]})
+            if channels:
+                middle = {s: step.let("middle", (s + value) / 2) for s, value in after.items()}
+                noise = (sp.Add(*(d * system.noise[i].get(j, 0) for i, d in slopes.items())) for j in channels)
+                variance = sp.Add(*(guarded(g**2, middle) for g in noise))
+                z = draw(step, "steps", "z_peak")  # as one more channel, it is split and bridged like the others
+                peak = bridge_maximum(step, start, end, op.FastMaximum(variance, 0) * step.dt, z)
+            else:
+                speed = derivative(e, step.t) + sp.Add(*(d * system.drift[i] for i, d in slopes.items()))
+                peak = _parabola_maximum(step, start, end, guarded(speed), guarded(speed, after))
+        best = op.Maximum(extreme.side * extreme.state, step.let("peak", peak))
+        stores[extreme.state] = step.let(f"next_{extreme.state.name}", extreme.side * best)
+    return finish(program, step, stores)
+
+
+def _parabola_maximum(step: Step, start: sp.Expr, end: sp.Expr, rise: sp.Expr, later: sp.Expr) -> sp.Expr:
+    rise, later = step.let("rise", rise), step.let("later", later)
+    top = (start + end) / 2 + op.Divide(step.dt * (rise**2 + later**2), 4 * (rise - later))
+    ends = op.Maximum(start, end)
+    return op.Where(op.Both(op.Less(0, rise), op.Less(later, 0)), op.Maximum(ends, top), ends)

@@ -1,0 +1,239 @@
+"""`estimate` and its result."""
+
+from __future__ import annotations
+
+import json
+import math
+import time
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import lru_cache, partial
+from statistics import NormalDist
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.checks import as_number, by_name, name_of
+from nsemgen.compiler import generate
+from nsemgen.console import for_console
+from nsemgen.ensemble.batch import Batch
+from nsemgen.ensemble.progress import Progress
+from nsemgen.errors import ModelError, warn
+from nsemgen.model.sde import SDE, system_of
+from nsemgen.results.solution import Solution
+from nsemgen.solver.planning import Plan, Planner
+from nsemgen.solver.request import Request
+from nsemgen.studies.estimating.levels import Levels
+from nsemgen.studies.estimating.quantities import is_random, read_quantities
+from nsemgen.studies.estimating.sampling import Sampler
+from nsemgen.studies.estimating.search import INTERRUPTED, Outcome, Search, step_at
+from nsemgen.studies.estimating.slopes import slope_of
+from nsemgen.symbolic.display import printable
+
+FORMAT_VERSION = 1
+
+
+@dataclass(frozen=True, repr=False)
+class Estimate:
+    """A mean, and how well it is known. `float` of it is its value.
+
+    Attributes:
+        value, error: The answer, and a bound on sampling error and bias together, at `confidence`.
+        converged: Whether `error <= atol + rtol*abs(value)`, from a sample that can be trusted.
+        bias, stderr: The bound on the bias, and the standard error of the sampling.
+        h, paths, seed: The finest step, the number of paths on all levels, and the seed.
+        gradient, gradient_error: `{name: float}` for each of `wrt`.
+    """
+
+    value: float
+    error: float
+    converged: bool
+    confidence: float
+    bias: float
+    stderr: float
+    h: float
+    paths: int
+    seed: int
+    gradient: dict[str, float]
+    gradient_error: dict[str, float]
+
+    def __float__(self) -> float:
+        return self.value
+
+    def to_json(self) -> str:
+        """The members as JSON, with a `version`. A number that is not finite is a string."""
+
+        def plain(value: Any) -> Any:
+            if isinstance(value, dict):
+                return {key: plain(item) for key, item in value.items()}
+            return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+
+        return json.dumps({"format": "nsemgen estimate", "version": FORMAT_VERSION} | plain(asdict(self)), indent=1)
+
+    def __repr__(self) -> str:
+        lines = [
+            f"{_rounded(self.value, self.error)} at {self.confidence:.4g} confidence{', not converged' * (not self.converged)}",
+            f"bias {self.bias:.2g}, stderr {self.stderr:.2g}; {self.paths:,} paths, h = {self.h:.4g}, seed {self.seed}",
+            *(f"d/d{printable(x)} = {_rounded(slope, self.gradient_error[x])}" for x, slope in self.gradient.items()),
+        ]
+        return for_console("\n".join(lines))
+
+
+def _rounded(value: float, error: float) -> str:
+    is_usual = 0 < error < math.inf and 0 < abs(value) < math.inf
+    digits = max(2, min(15, 2 + math.floor(math.log10(abs(value)) - math.log10(error)) + 1)) if is_usual else 6
+    return f"{value:.{digits}g} ± {error:.2g}"
+
+
+@lru_cache(maxsize=16)  # so that a loop which fits parameters compiles once
+def _planner(sde: SDE, quantities: tuple[tuple[str, sp.Expr], ...], stop: Any) -> Planner:
+    return generate(sde, observe=dict(quantities), stop=stop)._planner
+
+
+def estimate(
+    sde: SDE,
+    quantity: Any,
+    x0: Any,
+    t_span: tuple[float, float],
+    *,
+    rtol: float = 0.01,
+    atol: float = 0,
+    confidence: float = 0.95,
+    params: Mapping[Any, Any] | None = None,
+    stop: Any = None,
+    wrt: Any = (),
+    seed: int | None = None,
+    max_seconds: float | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Any:
+    """The mean of a quantity at the end or at the stop, as an `Estimate`. It chooses the step and the paths itself.
+
+    Args:
+        sde, x0, t_span, params, seed, threads, executor, progress: As for `Solver.solve`, with one start.
+        quantity: An expression; a condition, for its probability; either as text; or a dict of them, which gives a
+            dict of estimates from the same paths. It may hold `integral`, `maximum`, `minimum` and `at`.
+        rtol, atol, confidence: It works until its error is at most `atol + rtol*abs(value)`, at that confidence.
+        stop: A condition at which a path is frozen.
+        wrt: Parameters to differentiate by. A state means its start. Each derivative is worked out to 10%.
+        max_seconds: When to stop with what it has, not counting the time to compile. So does Ctrl-C.
+    """
+    system_of(sde)
+    rtol, atol, confidence, seconds = _read_accuracy(rtol, atol, confidence, max_seconds)
+    quantities, stop = read_quantities(sde, quantity, stop, params)
+    planner = _planner(sde, tuple((name, each.expr) for name, each in quantities.items()), stop)
+    request = Request(
+        x0=x0,
+        t_span=t_span,
+        seed=seed,
+        params=params,
+        threads=threads,
+        executor=executor,
+        keep="stats",
+        must_reach_times=True,
+    )
+    plan = _single(planner, request)
+    request, batch = replace(request, seed=plan.batch.seed), plan.batch
+    varied = _varied(planner, plan, wrt)
+    names = [*planner.names, *planner.outputs.observe]
+    outputs = np.eye(len(names))[[names.index(name) for name in quantities]]
+    blank = Levels(
+        z=NormalDist().inv_cdf((1 + confidence) / 2),
+        is_random=np.array([is_random(planner.outputs, name) for name in quantities]),
+        is_condition=np.array([each.is_condition for each in quantities.values()]),
+        is_exact=batch.layout.is_exact,
+    )
+    column = (
+        len(planner.outputs.parameters) + planner.settings.index("tolerance")
+        if "tolerance" in planner.settings
+        else None
+    )
+    batch.machine()
+
+    with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
+        search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)), column)
+        outcome = search.run(
+            [(batch, outputs)], replace(blank, samples={}), lambda found: atol + rtol * abs(found.value)
+        )
+        paths, found, slopes = search.paths, outcome.finding, {}
+        for name, value in varied.items():
+            if search.halted != INTERRUPTED:  # each derivative has its share of the time
+                search.deadline, search.halted = search.deadline + seconds / (1 + len(varied)), ""
+            negligible = 0.1 * (atol + rtol * abs(found.value))
+            slopes[name] = slope_of(
+                search, partial(_bumped, planner, request, plan, name), value, outputs, blank, negligible
+            )
+
+    troubles = _troubles(outcome, planner, batch)
+    estimates = {}
+    for k, each in enumerate(quantities.values()):
+        if outcome.doubts[k]:
+            warn(f"The estimate of {each.label} did not converge: {outcome.doubts[k]}.")
+        for name, (*_, doubts) in slopes.items():
+            if doubts[k]:
+                warn(f"The derivative of {each.label} by {name} is not known to 10%: {doubts[k]}.")
+        estimates[each.key] = Estimate(
+            value=float(found.value[k]),
+            error=float(found.error[k]),
+            converged=not outcome.doubts[k] and not troubles,
+            confidence=confidence,
+            bias=float(found.bias[k]),
+            stderr=float(found.stderr[k]),
+            h=step_at(batch, outcome.levels.top),
+            paths=paths,
+            seed=batch.seed,
+            gradient={name: float(values[k]) for name, (values, _, _) in slopes.items()},
+            gradient_error={name: float(errors[k]) for name, (_, errors, _) in slopes.items()},
+        )
+    return estimates if isinstance(quantity, Mapping) else estimates[None]
+
+
+def _read_accuracy(rtol: Any, atol: Any, confidence: Any, max_seconds: Any) -> tuple[float, float, float, float]:
+    rtol, atol, confidence = as_number(rtol, "rtol"), as_number(atol, "atol"), as_number(confidence, "confidence")
+    if min(rtol, atol) < 0 or rtol == atol == 0:
+        raise ModelError(f"rtol or atol must be positive, and neither negative; they are {rtol:g} and {atol:g}.")
+    if not 0 < confidence < 1:
+        raise ModelError(f"confidence must lie between 0 and 1, as 0.95 does, not {confidence:g}.")
+    seconds = math.inf if max_seconds is None else as_number(max_seconds, "max_seconds")
+    if seconds <= 0:
+        raise ModelError(f"max_seconds must be positive, not {seconds:g}.")
+    return rtol, atol, confidence, seconds
+
+
+def _single(planner: Planner, request: Request) -> Plan:
+    has_many = isinstance(request.x0, Solution) or (
+        isinstance(request.params, Mapping) and any(np.size(v) > 1 for v in request.params.values())
+    )
+    if has_many or (plan := planner.plan(request)).batch.paths > 1:
+        raise ModelError("estimate chooses its own paths, so it takes one start, and one value for each parameter.")
+    return replace(plan, batch=replace(plan.batch, reducers=()))
+
+
+def _varied(planner: Planner, plan: Plan, wrt: Any) -> dict[str, float]:
+    """The value of each parameter or start to differentiate by."""
+    listed = [wrt] if isinstance(wrt, str | sp.Basic) else list(wrt or ())
+    known = dict(zip(planner.names, plan.batch.starts[0], strict=True))
+    known |= {name: plan.parameters.values[p] for name, p in planner.outputs.parameters.items()}
+    names = by_name(dict.fromkeys(name_of(key, "wrt") for key in listed), known, "wrt", "state or parameter")
+    for name in names.keys() & {planner.names[i] for i in planner.guard.system.whole}:
+        raise ModelError(f"wrt names {name!r}, which is a count, and so has no derivative.")
+    return {name: float(known[name]) for name in names}
+
+
+def _bumped(planner: Planner, request: Request, plan: Plan, name: str, bump: float) -> Batch:
+    if name in planner.names:
+        starts = plan.batch.starts + bump * (np.array(planner.names) == name)
+        return _single(planner, replace(request, x0=starts)).batch
+    values = {key: plan.parameters.values[p] + bump * (key == name) for key, p in planner.outputs.parameters.items()}
+    return _single(planner, replace(request, params=values)).batch
+
+
+def _troubles(outcome: Outcome, planner: Planner, batch: Batch) -> bool:
+    """Warn of what went wrong on the finest level. Return whether that leaves the result in doubt."""
+    levels = outcome.levels
+    found = levels.samples[levels.top, levels.top > 0].tally.troubles(planner.names, batch.layout.doubts)
+    for message in found.values():
+        warn(message)
+    return bool(found.keys() & {"exits", "nonfinite", "unresolved"})

@@ -1,0 +1,57 @@
+"""Functions of a whole path so far. They may stand in a quantity, an observed output or a stop condition."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+from nsemgen.errors import ModelError
+
+
+class Functional(sp.Function):
+    """It changes along the path even if its argument is a number, so sympy must not take it for one."""
+
+    is_real = True
+    is_number = False
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        """Text is refused, since sympy would evaluate it."""
+        if len(args) not in cls.nargs or any(isinstance(arg, str) for arg in args):
+            wanted = "an expression and a time" if 2 in cls.nargs else "one expression"
+            raise ModelError(f"{cls.__name__} takes {wanted}, in sympy or as numbers.")
+        return super().__new__(cls, *args, **options)
+
+    @classmethod
+    def _should_evalf(cls, arg: sp.Expr) -> int:
+        return -1
+
+    def _eval_evalf(self, prec: int) -> None:
+        return None
+
+
+class integral(Functional):
+    """`integral(expr)`: ∫ expr dt since the start. `integral(1)` is the time until the stop."""
+
+    nargs = 1
+
+
+class maximum(Functional):
+    """`maximum(expr)`: its greatest value so far, between grid points too."""
+
+    nargs = 1
+
+
+class minimum(Functional):
+    """`minimum(expr)`: its least value so far, between grid points too."""
+
+    nargs = 1
+
+
+class at(Functional):
+    """`at(expr, time)`: its value at that time. Until then, or if the path stops before, it is its present value."""
+
+    nargs = 2
+
+
+FUNCTIONALS = (integral, maximum, minimum, at)
