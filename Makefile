@@ -37,6 +37,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.reactions
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
+	$(BENCH)/python -m benchmarks.estimates
 
 $(BIN)/python $(BENCH)/python $(WHEEL)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

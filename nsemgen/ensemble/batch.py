@@ -30,9 +30,14 @@ class Partition:
     seconds_per_path: float  # a rough guess
 
 
+def step_nanoseconds(layout: Layout) -> float:
+    """A rough guess at the time of one step of one path."""
+    return 3 * layout.draws[0] + 0.1 * layout.cost + 0.5
+
+
 def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -> Partition:
     """Blocks narrow enough to share among cores, and units of about 0.5 to 50 ms that can hold so many saves."""
-    seconds = (steps + 2) * (3 * layout.draws[0] + 0.1 * layout.cost + 0.5) * 1e-9
+    seconds = (steps + 2) * step_nanoseconds(layout) * 1e-9
     width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
     if (

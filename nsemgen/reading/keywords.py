@@ -92,7 +92,7 @@ def _listed(value: Any) -> list[Any]:
 
 def read_formula(text: str, place: str, states: Iterable[str], valued: Collection[str], time: str) -> sp.Basic:
     """An expression or a condition on a model's paths, which may hold functionals."""
-    scope = Scope({}, valued, time, extra={f.__name__: (f, min(f.nargs), min(f.nargs)) for f in FUNCTIONALS})
+    scope = Scope({}, valued, time, extra={f.__name__: (f, f.arity, f.arity) for f in FUNCTIONALS})
     head = Token("name", "", 1, 0, 0, text)
     scope.states = {name: Statement(head, name, [], head) for name in states}
 

@@ -146,7 +146,7 @@ class Solution:
             return np.where(ends == 0, low, np.where(ends == 1, high, np.clip(sketch.quantile(levels), low, high)))
 
     def histogram(self, symbol: Any, bins: Any = 50) -> tuple[np.ndarray, np.ndarray]:
-        """The number of paths in each bin, as (times, bins), and the edges. `bins` is a number of them, or the edges."""
+        """The number of paths in each bin, as (times, bins), and the edges. `bins` is their number, or the edges."""
         name = name_of(symbol, "histogram")
         low, high, sketch = self.min(name), self.max(name), self._sketch(name, "histogram")
         if np.ndim(bins) == 0:

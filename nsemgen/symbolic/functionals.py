@@ -14,11 +14,12 @@ class Functional(sp.Function):
 
     is_real = True
     is_number = False
+    arity = 1
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         """Text is refused, since sympy would evaluate it."""
-        if len(args) not in cls.nargs or any(isinstance(arg, str) for arg in args):
-            wanted = "an expression and a time" if 2 in cls.nargs else "one expression"
+        if len(args) != cls.arity or any(isinstance(arg, str) for arg in args):
+            wanted = "an expression and a time" if cls.arity == 2 else "one expression"
             raise ModelError(f"{cls.__name__} takes {wanted}, in sympy or as numbers.")
         return super().__new__(cls, *args, **options)
 
@@ -33,25 +34,19 @@ class Functional(sp.Function):
 class integral(Functional):
     """`integral(expr)`: ∫ expr dt since the start. `integral(1)` is the time until the stop."""
 
-    nargs = 1
-
 
 class maximum(Functional):
     """`maximum(expr)`: its greatest value so far, between grid points too."""
-
-    nargs = 1
 
 
 class minimum(Functional):
     """`minimum(expr)`: its least value so far, between grid points too."""
 
-    nargs = 1
-
 
 class at(Functional):
     """`at(expr, time)`: its value at that time. Until then, or if the path stops before, it is its present value."""
 
-    nargs = 2
+    arity = 2
 
 
 FUNCTIONALS = (integral, maximum, minimum, at)

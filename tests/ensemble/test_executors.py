@@ -32,6 +32,10 @@ def assert_same_as_local(executor):
     ours, theirs = solve(keep="stats"), solve(keep="stats", executor=executor)
     assert np.array_equal(ours.var(), theirs.var())
     assert (ours.stopped, ours.fitted_steps) == (theirs.stopped, theirs.fitted_steps)
+    ours, theirs = solve(keep="quantiles"), solve(keep="quantiles", executor=executor)
+    assert np.array_equal(ours.quantile([0.01, 0.5]), theirs.quantile([0.01, 0.5]))
+    question = {"quantity": "integral(x)", "x0": 0.5, "t_span": (0, 1), "rtol": 0.03, "seed": 1} | SOLVER
+    assert ng.estimate(**question, executor=executor) == ng.estimate(**question)
 
 
 @pytest.fixture(scope="module")

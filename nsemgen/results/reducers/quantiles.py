@@ -53,7 +53,8 @@ class Quantiles(Reducer):
                 np.take_along_axis(values, (ranks <= rank).sum(axis=-1, keepdims=True), -1)[..., 0]
                 for rank in (np.floor(place), np.ceil(place))
             )
-            between = np.where(below == above, below, below + place % 1 * (above - below))
+            with np.errstate(invalid="ignore"):
+                between = np.where(below == above, below, below + place % 1 * (above - below))
             found.append(np.where(np.isnan(values[..., 0]), np.nan, between))
         return np.reshape(found, (*levels.shape, *values.shape[:-1]))
 

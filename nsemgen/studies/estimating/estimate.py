@@ -24,10 +24,13 @@ from nsemgen.model.sde import SDE, system_of
 from nsemgen.results.solution import Solution
 from nsemgen.solver.planning import Plan, Planner
 from nsemgen.solver.request import Request
+from nsemgen.studies.estimating.combining import Way
+from nsemgen.studies.estimating.hedging import known_means
+from nsemgen.studies.estimating.ladder import Ladder
 from nsemgen.studies.estimating.levels import Levels
 from nsemgen.studies.estimating.quantities import is_random, read_quantities
 from nsemgen.studies.estimating.sampling import Sampler
-from nsemgen.studies.estimating.search import INTERRUPTED, Outcome, Search, step_at
+from nsemgen.studies.estimating.search import INTERRUPTED, Outcome, Search
 from nsemgen.studies.estimating.slopes import slope_of
 from nsemgen.symbolic.display import printable
 
@@ -72,8 +75,9 @@ class Estimate:
         return json.dumps({"format": "nsemgen estimate", "version": FORMAT_VERSION} | plain(asdict(self)), indent=1)
 
     def __repr__(self) -> str:
+        doubt = "" if self.converged else ", not converged"
         lines = [
-            f"{_rounded(self.value, self.error)} at {self.confidence:.4g} confidence{', not converged' * (not self.converged)}",
+            f"{_rounded(self.value, self.error)} at {self.confidence:.4g} confidence{doubt}",
             f"bias {self.bias:.2g}, stderr {self.stderr:.2g}; {self.paths:,} paths, h = {self.h:.4g}, seed {self.seed}",
             *(f"d/d{printable(x)} = {_rounded(slope, self.gradient_error[x])}" for x, slope in self.gradient.items()),
         ]
@@ -153,18 +157,20 @@ def estimate(
     batch.machine()
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
-        search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)), column)
-        outcome = search.run(
-            [(batch, outputs)], replace(blank, samples={}), lambda found: atol + rtol * abs(found.value)
-        )
+        search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
+        ladder = search.cheapest_start(Ladder([(batch, outputs)], column))
+        lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
+        outcome = search.run(ladder, replace(blank, samples={}), lambda found: atol + rtol * abs(found.value), lines)
         paths, found, slopes = search.paths, outcome.finding, {}
         for name, value in varied.items():
+            slopes[name] = np.full(len(outputs), np.nan), np.full(len(outputs), np.inf), [INTERRUPTED] * len(outputs)
             if search.halted != INTERRUPTED:  # each derivative has its share of the time
                 search.deadline, search.halted = search.deadline + seconds / (1 + len(varied)), ""
-            negligible = 0.1 * (atol + rtol * abs(found.value))
-            slopes[name] = slope_of(
-                search, partial(_bumped, planner, request, plan, name), value, outputs, blank, negligible
-            )
+                bumped, negligible = partial(_bumped, planner, request, plan, name), atol + rtol * abs(found.value)
+                try:
+                    slopes[name] = slope_of(search, bumped, value, ladder, blank, 0.1 * negligible)
+                except KeyboardInterrupt:
+                    search.halted = INTERRUPTED
 
     troubles = _troubles(outcome, planner, batch)
     estimates = {}
@@ -181,7 +187,7 @@ def estimate(
             confidence=confidence,
             bias=float(found.bias[k]),
             stderr=float(found.stderr[k]),
-            h=step_at(batch, outcome.levels.top),
+            h=ladder.step_at(outcome.levels.top),
             paths=paths,
             seed=batch.seed,
             gradient={name: float(values[k]) for name, (values, _, _) in slopes.items()},
@@ -233,7 +239,9 @@ def _bumped(planner: Planner, request: Request, plan: Plan, name: str, bump: flo
 def _troubles(outcome: Outcome, planner: Planner, batch: Batch) -> bool:
     """Warn of what went wrong on the finest level. Return whether that leaves the result in doubt."""
     levels = outcome.levels
-    found = levels.samples[levels.top, levels.top > 0].tally.troubles(planner.names, batch.layout.doubts)
+    found = levels.samples[levels.top, Way.PAIRED if levels.top else Way.PLAIN].tally.troubles(
+        planner.names, batch.layout.doubts
+    )
     for message in found.values():
         warn(message)
     return bool(found.keys() & {"exits", "nonfinite", "unresolved"})

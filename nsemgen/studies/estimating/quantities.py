@@ -41,7 +41,7 @@ def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[
     entries = given.items() if isinstance(given, Mapping) else [(None, given)]
     if not entries:
         raise ModelError("The dict of quantities is empty.")
-    found = {}
+    found: dict[str, Quantity] = {}
     for key, value in entries:
         place = "The quantity" if key is None else f"The quantity {key!r:.80}"
         value = read(value, place)

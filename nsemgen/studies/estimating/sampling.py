@@ -12,16 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from nsemgen.ensemble.batch import Batch, partition_for
+from nsemgen.ensemble.batch import Batch, step_nanoseconds
 from nsemgen.ensemble.executors import check_release, survey
 from nsemgen.ensemble.limits import available_cores
 from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import Pool, in_turn, run_locally
 from nsemgen.results.reducers import Moments
+from nsemgen.studies.estimating import sobol
+from nsemgen.studies.estimating.hedging import Hedge
 from nsemgen.version import __version__
 
 TAIL = 200  # how many of the largest deviations are kept
-_TASK_SECONDS, _MOST_TASK_PATHS, _BLOCK = 0.02, 2**16, 256
+_SPLIT_COST, _PATH_NANOSECONDS = 8, 10  # the first is in whole steps
+
+Variant = tuple[Batch, np.ndarray]  # the model at some values, and weights as (values, outputs)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Sample:
     moments: Moments
     fourth: np.ndarray  # the sum of the fourth powers of the deviations, each from its own task's mean
     largest: np.ndarray  # the largest deviations from the task's median, in rising order
-    work: float  # roughly, the steps that were taken, with a split one counted as four
+    work: float  # roughly in nanoseconds, but counted from the steps, so that it repeats
     tally: Tally  # of the finest run
 
     def __add__(self, other: Sample) -> Sample:
@@ -42,41 +46,55 @@ class Sample:
 
 @dataclass(frozen=True)
 class Task:
-    """Runs of the same paths. A path's values are the sum of their last outputs, each run's times its weights."""
+    """Runs of the same paths. A path's values are the sum of their last outputs, each run's times its weights.
 
-    runs: Sequence[tuple[Batch, np.ndarray]]  # the weights are (values, outputs)
+    With `is_sobol` the paths are one scramble of Sobol's points, and their mean is the sample's only member.
+    """
+
+    runs: Sequence[Variant]
+    hedge: Hedge | None = None
+    is_sobol: bool = False
     release: str = __version__
+
+    @staticmethod
+    def outputs_of(batch: Batch) -> tuple[np.ndarray, Tally]:
+        """One run's outputs, as (times, outputs, paths)."""
+        kept: Any = batch.room()
+        return kept.outputs, run_locally(batch, kept, threads=1)
+
+    @staticmethod
+    def weighted(outputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """An output with no weight is left out, even if it is NaN."""
+        values = np.zeros((len(weights), outputs.shape[-1]))
+        for k, column in zip(*np.nonzero(weights), strict=True):
+            values[k] += weights[k, column] * outputs[-1, column]
+        return values
 
     def run(self) -> Sample:
         """Make the runs."""
         check_release(__version__, self.release)
-        values, tallies = np.zeros((len(self.runs[0][1]), self.runs[0][0].paths)), []
+        first, increments, tallies = self.runs[0][0], None, []
+        values, work = np.zeros((len(self.runs[0][1]), first.paths)), 0.0
+        if self.is_sobol:
+            grid, channels = first.grid, first.layout.draws[0]
+            increments = sobol.sobol_increments((first.seed, first.first_path), grid.steps, channels, grid.t1 - grid.t0)
+            work += sobol.NANOSECONDS * increments.size
         with np.errstate(all="ignore"):
             for batch, weights in self.runs:
-                kept: Any = batch.room()
-                tallies.append(run_locally(batch, kept, threads=1))
-                for k, column in zip(*np.nonzero(weights), strict=True):
-                    values[k] += weights[k, column] * kept.outputs[-1, column]
+                outputs, tally = self.outputs_of(replace(batch, increments=increments))
+                values += self.weighted(outputs, weights)
+                tallies.append(tally)
+                steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + 2 * tally.paths
+                work += steps * step_nanoseconds(batch.layout) + _PATH_NANOSECONDS * tally.paths
+            if self.hedge is not None:
+                values, work = values - self.hedge.gains(outputs), work + self.hedge.nanoseconds * first.paths
+            if self.is_sobol:
+                values = values.mean(axis=1, keepdims=True)
             squares = (values - values.mean(axis=1, keepdims=True)) ** 2
             deviations = np.abs(values - np.median(values[:, :255], axis=1, keepdims=True))
             fourth = (squares * squares).sum(axis=1)
         largest = np.partition(deviations, max(values.shape[1] - TAIL, 0), axis=1)[:, -TAIL:]
-        work = sum(tally.live_steps + 4 * tally.extra_steps + 2 * tally.paths for tally in tallies)
         return Sample(Moments.of(values), fourth, np.sort(largest, axis=1), work, tallies[0])
-
-
-def tasks_for(runs: Sequence[tuple[Batch, np.ndarray]], first: int, count: int, work: float) -> Iterator[Task]:
-    """The tasks for `count` paths from number `first` on, where a path takes about this much `work`.
-
-    Their sizes depend on no clock and no machine, so neither do the sums.
-    """
-    layout, steps = runs[0][0].layout, runs[0][0].grid.steps
-    seconds = partition_for(layout, 1, int(work)).seconds_per_path
-    size = _BLOCK * max(1, min(int(_TASK_SECONDS / seconds), _MOST_TASK_PATHS) // _BLOCK)
-    for start in range(first, first + count, size):
-        paths = min(size, first + count - start)
-        partition = replace(partition_for(layout, paths, steps), width=min(layout.lanes, paths), unit=paths)
-        yield Task([(replace(b, first_path=start, paths=paths, partition=partition), w) for b, w in runs])
 
 
 class Sampler:
@@ -88,7 +106,7 @@ class Sampler:
         self._window = 2 * (threads or available_cores())
         self._submit: Any = self._pool.submit
         if isinstance(executor, Executor):
-            self._submit, self._window = partial(executor.submit, Task.run), max(self._window, 16)
+            self._submit, self._window = lambda task: executor.submit(task.run), max(self._window, 16)
         elif executor is not None:
             survey(executor)
             self._submit = partial(executor.submit, Task.run, pure=False)

@@ -4,26 +4,27 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import chain, repeat, zip_longest
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsemgen.ensemble.batch import Batch
-from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.progress import Progress
-from nsemgen.studies.estimating.levels import FIRST_STEPS, Finding, Key, Levels
-from nsemgen.studies.estimating.sampling import Sampler, Task, tasks_for
+from nsemgen.studies.estimating import sobol
+from nsemgen.studies.estimating.combining import Key, Way
+from nsemgen.studies.estimating.hedging import FITTING_PATHS, Lines
+from nsemgen.studies.estimating.ladder import Ladder
+from nsemgen.studies.estimating.levels import Finding, Levels
+from nsemgen.studies.estimating.sampling import Sampler, Task
 
-# In steps: the most work that is begun with no `max_seconds`, and how much is spent before giving up on more.
-MOST_WORK, _PATIENCE, _TAIL_PATHS = 5e10, 2e8, 2**18
-_STREAM_PATHS, _LEAST_TOLERANCE = 2**35, 1e-8  # each sample has its own range of paths
+# In nanoseconds of one core: the most work that is begun with no `max_seconds`, and how much is spent before giving up.
+MOST_WORK, _PATIENCE = 6e11, 2e9
+_WORTH_TRYING = 1e9  # with less left to do, no other way of drawing is tried
+_TAIL_PATHS, _TRIAL_PATHS, _MOST_FIRST_STEPS = 2**18, 64, 2**16
 _HEAVY, _INFINITE = 1.8, 1.15  # a tail's index is known to 7%; under 2 there is no variance, and under 1 no mean
 INTERRUPTED = "it was interrupted"
-
-Variant = tuple[Batch, np.ndarray]  # the model at some values, and the weight of each of its outputs in each column
 
 
 class Outcome(NamedTuple):
@@ -36,91 +37,126 @@ class Outcome(NamedTuple):
 
 @dataclass
 class Search:
-    """What the searches of one call share. `tolerance_column` is where a batch's values have the scheme's."""
+    """What the searches of one call share."""
 
     sampler: Sampler
     progress: Progress
     deadline: float
-    tolerance_column: int | None
     work: float = 0.0
     paths: int = 0
     halted: str = ""  # why nothing more may be done
 
+    def cheapest_start(self, ladder: Ladder) -> Ladder:
+        """The ladder whose first level costs about least. With fewer steps than that, they would only be split."""
+        best, least, layout = ladder, math.inf, ladder.variants[0][0].layout
+        while ladder.steps <= _MOST_FIRST_STEPS:
+            ((_, sample),) = self.sampler.samples([(None, ladder.trial(_TRIAL_PATHS))])
+            least = min(least, sample.work)
+            if sample.work <= 1.25 * least:
+                best = replace(ladder, first_cost=sample.work / _TRIAL_PATHS)
+            if (
+                not (layout.splits and sample.tally.extra_steps)
+                or sample.work > 3 * least
+                or time.monotonic() > self.deadline
+            ):
+                break
+            ladder = replace(ladder, steps=2 * ladder.steps)
+        return best
+
     def run(
-        self, variants: Sequence[Variant], levels: Levels, tolerance_of: Callable[[Finding], np.ndarray]
+        self,
+        ladder: Ladder,
+        levels: Levels,
+        tolerance_of: Callable[[Finding], np.ndarray],
+        lines: Callable[[], Lines] = dict,
     ) -> Outcome:
-        """Estimate the weighted sums of the variants' outputs."""
-        self._draw(variants, levels, levels.pilot, must_finish=True)
-        spent = self.work
+        """Estimate the weighted sums of the ladder's outputs. `lines` gives the states that may hedge them."""
+        try:
+            self._draw(ladder, levels, levels.pilot)
+            return self._go_on(ladder, levels, tolerance_of, lines)
+        except KeyboardInterrupt:
+            self.halted = INTERRUPTED
+            if not levels.samples:
+                raise
+            return self._go_on(ladder, levels, tolerance_of, lines)
+
+    def _go_on(
+        self, ladder: Ladder, levels: Levels, tolerance_of: Callable[[Finding], np.ndarray], lines: Callable[[], Lines]
+    ) -> Outcome:
+        spent, tried = self.work, set[Key]()
         while True:
+            levels = levels.settled() if self.halted else levels
             found, tail = levels.finding(), levels.tail_index()
             tolerance = tolerance_of(found)
             is_broken = ~np.isfinite(found.value)
-            is_heavy = (tail < _HEAVY) & (levels.count((levels.base, False)) >= _TAIL_PATHS)
-            unmet = ~(found.error <= tolerance) | found.is_sparse | (tail < _HEAVY)
+            is_heavy = (tail < _HEAVY) & (levels.plain.moments.count >= _TAIL_PATHS)
+            is_blind = found.is_sparse & ~(levels.is_flat() & (found.error <= tolerance))
+            unmet = ~(found.error <= tolerance) | is_blind | (tail < _HEAVY)
             reason, open_ = self.halted, unmet & ~is_broken & ~is_heavy
+            wanted: dict[Key, int] = {}
             if open_.any() and not reason:
-                wanted, needed = levels.plan(tolerance, open_)
-                reason = self._hopeless(
-                    wanted, needed, self.work - spent, (found.is_sparse | (tolerance == 0))[open_].any()
-                )
-            if reason or not open_.any():
+                wanted, needed = levels.plan(tolerance, open_, ladder.reach)
+                is_shaky = (is_blind | (tolerance == 0) | (tail < _HEAVY))[open_].any()
+                if wanted and needed > _WORTH_TRYING and not is_shaky and levels.is_random.any():
+                    wanted |= self._try_other_ways(ladder, levels, tried, needed, lines)
+                reason = self._hopeless(wanted, needed, self.work - spent, is_shaky)
+            elif not reason and not unmet.any():
+                wanted, needed = levels.precaution(tolerance, self.work - spent, ladder.reach), 0.0
+            if reason or not wanted:
                 doubts = [_doubt(found, k, tail[k], reason) if unmet[k] else "" for k in range(len(unmet))]
                 return Outcome(found, doubts, levels)
             self.progress.expect(self.work + min(needed, MOST_WORK))
-            self._draw(variants, levels, wanted)
+            self._draw(ladder, levels, wanted)
 
-    def _hopeless(self, wanted: Mapping[Key, int], needed: float, spent: float, is_blind: bool) -> str:
+    def _try_other_ways(
+        self, ladder: Ladder, levels: Levels, tried: set[Key], needed: float, lines: Callable[[], Lines]
+    ) -> dict[Key, int]:
+        """The pilots of those that cost little beside the work that is left."""
+        wanted = {}
+        for way in sorted({Way.SOBOL, Way.HEDGED} - {way for _, way in levels.samples}):
+            usable = [level for level in ladder.reach[way] if level <= levels.top]
+            level = max(usable, default=0) if way == Way.HEDGED else min([*usable[-1:], 1])
+            paths = FITTING_PATHS if way == Way.HEDGED else levels.least(way) * sobol.POINTS
+            cost = _cost(ladder, levels, (level, Way.PLAIN))
+            cost += (way == Way.SOBOL) * sobol.NANOSECONDS * ladder.steps * 2**level
+            if usable and (level, way) not in tried and 10 * paths * cost < needed:
+                tried.add((level, way))
+                if way == Way.HEDGED and (known := lines()):
+                    ladder.fit_hedge(known, level)
+                if way == Way.SOBOL or ladder.hedge is not None:
+                    wanted[level, way] = levels.least(way)
+        return wanted
+
+    def _hopeless(self, wanted: Mapping[Key, int], needed: float, spent: float, is_shaky: bool) -> str:
         if not wanted:
             return "the finest step that it tries is not fine enough"
-        is_endless = spent > 10 * _PATIENCE if is_blind else spent > _PATIENCE and needed + spent > MOST_WORK
+        is_endless = spent > 10 * _PATIENCE if is_shaky else spent > _PATIENCE and needed + spent > MOST_WORK
         if self.deadline < math.inf or not is_endless:
             return ""
-        size = "" if is_blind or needed == math.inf else f", as it seems to need {needed:.0e} steps"
+        size = "" if is_shaky or needed > 1e30 else f", as it seems to need {needed / 1e9:.0e} seconds of one core"
         return f"it gave up{size}. Loosen rtol or atol, or pass max_seconds to go on for that long"
 
-    def _draw(
-        self, variants: Sequence[Variant], levels: Levels, wanted: Mapping[Key, int], must_finish: bool = False
-    ) -> None:
+    def _draw(self, ladder: Ladder, levels: Levels, wanted: Mapping[Key, int]) -> None:
         """The samples take turns, so that they are in balance whenever the time runs out."""
 
         def tasks(key: Key) -> Iterator[tuple[Key, Task]]:
-            first = (2 * key[0] + key[1]) * _STREAM_PATHS + levels.count(key)
-            return zip(repeat(key), tasks_for(self._runs(variants, key), first, wanted[key], levels.cost(key)))
+            return zip(repeat(key), ladder.tasks(key, levels.count(key), wanted[key], _cost(ladder, levels, key)))
 
-        streams = [tasks(key) for key in wanted]
-        try:
-            for key, sample in self.sampler.samples(filter(None, chain.from_iterable(zip_longest(*streams)))):
-                levels.add(key, sample)
-                self.work, self.paths = self.work + sample.work, self.paths + sample.moments.count
-                self.progress(int(self.work))
-                if time.monotonic() > self.deadline:
-                    self.halted = "max_seconds ran out"
-                    if not must_finish:
-                        return
-        except KeyboardInterrupt:
-            if not levels.samples:
-                raise
-            self.halted = INTERRUPTED
-
-    def _runs(self, variants: Sequence[Variant], key: Key) -> list[Variant]:
-        """The fine run of each variant; and for a difference the coarse one, whose steps take two normals each."""
-        level, is_difference = key
-        runs = [(self._at_level(batch, level), weights) for batch, weights in variants]
-        if is_difference:
-            runs += [(replace(self._at_level(batch, level - 1), merged=2), -weights) for batch, weights in variants]
-        return runs
-
-    def _at_level(self, batch: Batch, level: int) -> Batch:
-        span, values = (batch.grid.t0, batch.grid.t1), batch.values.copy()
-        if self.tolerance_column is not None:
-            values[:, self.tolerance_column] = np.maximum(values[:, self.tolerance_column] / 4**level, _LEAST_TOLERANCE)
-        return replace(batch, grid=make_grid(span, step_at(batch, level), [span[1]]), values=values)
+        streams: list[Iterable[tuple[Key, Task]]] = [tasks(key) for key in wanted]
+        for key, sample in self.sampler.samples(filter(None, chain.from_iterable(zip_longest(*streams)))):
+            levels.add(key, sample)
+            self.work, self.paths = self.work + sample.work, self.paths + sample.tally.paths
+            self.progress(int(self.work))
+            if time.monotonic() > self.deadline:
+                self.halted = "max_seconds ran out"
+                return
 
 
-def step_at(batch: Batch, level: int) -> float:
-    """The h of a level."""
-    return float((batch.grid.t1 - batch.grid.t0) / (FIRST_STEPS * 2**level))
+def _cost(ladder: Ladder, levels: Levels, key: Key) -> float:
+    """The work for each path of a sample; a guess, if it has none yet."""
+    if key in levels.samples:
+        return levels.samples[key].work / levels.samples[key].tally.paths
+    return ladder.first_cost * 2.0 ** key[0]
 
 
 def _doubt(found: Finding, k: int, tail: Any, reason: str) -> str:
@@ -129,7 +165,7 @@ def _doubt(found: Finding, k: int, tail: Any, reason: str) -> str:
     if tail < _HEAVY:
         what = "its mean looks infinite" if tail < _INFINITE else "its variance looks infinite"
         return f"{what}: the chance of a value past y falls only as y^-{tail:.1f}. The stated error cannot be trusted"
-    if found.is_sparse[k] or found.stderr[k] == 0 < found.error[k] - found.bias[k]:
+    if found.is_sparse[k]:
         return f"too few paths have seen the event that matters, and {reason}"
     return (
         "it cannot be told from 0, for which only atol serves, and " if found.error[k] >= abs(found.value[k]) else ""

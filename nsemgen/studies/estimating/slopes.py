@@ -9,8 +9,10 @@ import numpy as np
 
 from nsemgen.ensemble.batch import Batch
 from nsemgen.errors import ModelError
+from nsemgen.studies.estimating.ladder import Ladder
 from nsemgen.studies.estimating.levels import Finding, Levels
-from nsemgen.studies.estimating.search import Search, Variant
+from nsemgen.studies.estimating.sampling import Variant
+from nsemgen.studies.estimating.search import Search
 
 ACCURACY = 0.1
 _FIRST_BUMP, _MOST_HALVINGS = 0.05, 8
@@ -24,15 +26,16 @@ def slope_of(
     search: Search,
     bumped: Callable[[float], Batch],
     value: float,
-    outputs: np.ndarray,
+    ladder: Ladder,
     blank: Levels,
     negligible: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The derivative of each quantity, its error, and why any did not converge.
 
-    `bumped` gives the batch with this added to the `value`. `outputs` picks the quantities. A change of
+    `bumped` gives the batch with this added to the `value`. `ladder` is that of the quantities. A change of
     `negligible` in one is not worth finding.
     """
+    outputs = ladder.variants[0][1]
     count, scale = len(outputs), abs(value) or 1.0
     bump = _FIRST_BUMP * scale
 
@@ -48,7 +51,9 @@ def slope_of(
             blank, samples={}, is_random=np.tile(blank.is_random, 2), is_condition=np.zeros(2 * count, bool)
         )
         variants, bump = _variants(bumped, bump, outputs)
-        outcome = search.run(variants, replace(levels, is_slope=True), tolerance_of)
+        outcome = search.run(
+            replace(ladder, variants=variants, hedge=None), replace(levels, is_slope=True), tolerance_of
+        )
         found, wanted = outcome.finding, tolerance_of(outcome.finding)[:count] / 0.6
         if search.halted or any(outcome.doubts) or halvings == _MOST_HALVINGS or (whole_error(found) <= wanted).all():
             break

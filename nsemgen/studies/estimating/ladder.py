@@ -1,0 +1,101 @@
+"""The runs behind each sample.
+
+Each level has twice the steps of the one before, and a tolerance four times finer, so split steps get shorter too.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nsemgen.ensemble.batch import Batch, partition_for
+from nsemgen.ensemble.grid import make_grid
+from nsemgen.studies.estimating import sobol
+from nsemgen.studies.estimating.combining import Key, Way
+from nsemgen.studies.estimating.hedging import DATES, FITTING_PATHS, Hedge, Lines, fit_hedge
+from nsemgen.studies.estimating.levels import MOST_LEVEL
+from nsemgen.studies.estimating.sampling import Task, Variant
+
+FEWEST_STEPS = 4
+_STREAM_PATHS, _LEAST_TOLERANCE = 2**33, 1e-8  # each sample has its own range of paths
+_ASIDE = len(Way) * (MOST_LEVEL + 1) * _STREAM_PATHS  # paths that only serve to choose and to fit
+_TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**11
+
+
+@dataclass
+class Ladder:
+    """`tolerance_column` is where a batch's values have the scheme's. `steps` are those of level 0."""
+
+    variants: Sequence[Variant]
+    tolerance_column: int | None
+    steps: int = FEWEST_STEPS
+    first_cost: float = 1.0  # the work for one of its paths
+    hedge: Hedge | None = None
+
+    @property
+    def _batch(self) -> Batch:
+        return self.variants[0][0]
+
+    def step_at(self, level: int) -> float:
+        """The h of a level."""
+        return float((self._batch.grid.t1 - self._batch.grid.t0) / (self.steps * 2**level))
+
+    @property
+    def reach(self) -> dict[Way, range]:
+        """The levels at which each way can draw."""
+        layout, every = self._batch.layout, range(MOST_LEVEL + 1)
+        normals = math.inf if layout.is_exact or not layout.draws[0] else self.steps * layout.draws[0]
+        return {
+            Way.PLAIN: every,
+            Way.PAIRED: every[1:],
+            Way.SOBOL: every[: sum(normals * 2**k <= sobol.MOST_NORMALS for k in every)],
+            Way.HEDGED: every[sum(self.steps * 2**k < DATES for k in every) :],
+        }
+
+    def _runs(self, level: int, is_dated: bool = False) -> list[Variant]:
+        grid, runs = self._batch.grid, []
+        times = np.linspace(grid.t0, grid.t1, DATES + 1) if is_dated else [grid.t1]
+        grid = make_grid((grid.t0, grid.t1), self.step_at(level), times)
+        for batch, weights in self.variants:
+            values = batch.values.copy()
+            if (column := self.tolerance_column) is not None:
+                values[:, column] = np.maximum(values[:, column] / 4**level, _LEAST_TOLERANCE)
+            runs.append((replace(batch, grid=grid, values=values), weights))
+        return runs
+
+    def trial(self, paths: int) -> Task:
+        """A few paths of level 0, which no sample holds."""
+        return Task(_on_paths(self._runs(0), _ASIDE, paths))
+
+    def fit_hedge(self, lines: Lines, level: int) -> None:
+        """Fit the hedge, on paths that no sample holds."""
+        ((batch, weights),) = _on_paths(self._runs(level, is_dated=True), _ASIDE, FITTING_PATHS)
+        outputs = Task.outputs_of(batch)[0]
+        self.hedge = fit_hedge(lines, batch.grid.t1 - batch.grid.t0, outputs, Task.weighted(outputs, weights))
+
+    def tasks(self, key: Key, done: int, count: int, cost: float) -> Iterator[Task]:
+        """The tasks for `count` more members of a sample, each of which takes about this much work.
+
+        Their sizes depend on no clock and no machine, so neither do the sums.
+        """
+        level, way = key
+        runs, first = self._runs(level, way == Way.HEDGED), (len(Way) * level + way) * _STREAM_PATHS
+        if way == Way.PAIRED:  # a coarse step takes the noise of two fine ones
+            runs += [(replace(batch, merged=2), -weights) for batch, weights in self._runs(level - 1)]
+        most = _MOST_HEDGED_PATHS if way == Way.HEDGED else _MOST_TASK_PATHS
+        size = 1 if way == Way.SOBOL else min(2 ** int(math.log2(max(_TASK_NANOSECONDS / cost, 16))), most)
+        for start in range(done, done + count, size):
+            if way == Way.SOBOL:
+                yield Task(_on_paths(runs, first + start * sobol.POINTS, sobol.POINTS), is_sobol=True)
+            else:
+                paths = min(size, done + count - start)
+                yield Task(_on_paths(runs, first + start, paths), self.hedge if way == Way.HEDGED else None)
+
+
+def _on_paths(runs: Sequence[Variant], first: int, paths: int) -> list[Variant]:
+    layout, steps = runs[0][0].layout, runs[0][0].grid.steps
+    partition = replace(partition_for(layout, paths, steps), width=min(layout.lanes, paths), unit=paths)
+    return [(replace(batch, first_path=first, paths=paths, partition=partition), weights) for batch, weights in runs]
