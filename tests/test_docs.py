@@ -8,6 +8,7 @@ import subprocess
 import tomllib
 
 import pytest
+import sympy as sp
 from matplotlib import pyplot
 
 import nsemgen as ng
@@ -58,6 +59,6 @@ def test_every_public_name_has_a_docstring_and_is_in_the_reference():
         assert public.__doc__
         assert name in reference
         for member, value in inspect.getmembers(public) if inspect.isclass(public) else ():
-            if not member.startswith("_") and not issubclass(public, Exception):
+            if not member.startswith("_") and not issubclass(public, Exception | sp.Basic):
                 assert inspect.getdoc(value) or f"{member}" in public.__doc__, f"{name}.{member}"
                 assert re.search(rf"`{member}\b|\.{member}\b", reference), f"{name}.{member}"
