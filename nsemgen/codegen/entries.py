@@ -1,8 +1,8 @@
 """The cache folder: reading, adding and pruning its entries, safely beside other processes.
 
-An entry is a folder that holds the source, numba's machine code, and a checksum of both. It is built aside and
-renamed into place, and renamed away before it is deleted. Nothing is ever loaded from it in place, but only from a
-private copy whose checksum was found right: damaged code could crash the process, and numba wants to write.
+An entry is a folder that holds the source, its machine code, and a checksum of both. It is built aside and renamed
+into place, and renamed away before it is deleted. Damaged code could crash the process, so it is read whole and
+checked before it is loaded.
 """
 
 from __future__ import annotations
@@ -14,19 +14,16 @@ import re
 import shutil
 import tempfile
 import time
-from collections.abc import Iterator, Mapping
 from pathlib import Path
 
 import platformdirs
 
 from nsemgen.errors import warn
 
-SOURCE, _CHECKSUM = "solver.py", "checksum"
+_SOURCE, _CODE, _CHECKSUM = "solver.py", "solver.o", "checksum"
 DEFAULT_MEGABYTES = 256
 _KEY, _DRAFT = re.compile("[0-9a-f]{32}"), "nsemgen-draft-"
 _ABANDONED_SECONDS = 86_400
-
-Files = Mapping[str, bytes]  # by their paths within an entry
 
 
 def cache_folder() -> Path:
@@ -34,53 +31,36 @@ def cache_folder() -> Path:
     return Path(os.environ.get("NSEMGEN_CACHE_DIR") or platformdirs.user_cache_dir("nsemgen")).expanduser().absolute()
 
 
-def files_in(folder: Path) -> Files:
-    """The source and the machine code."""
-    paths = (folder / SOURCE, *sorted(folder.glob("__pycache__/*.nb[ic]")))
-    return {str(path.relative_to(folder)): path.read_bytes() for path in paths}
+def _checksum(source: bytes, code: bytes) -> bytes:
+    return hashlib.sha256(source + code).hexdigest().encode()
 
 
-def _checksum(files: Files) -> bytes:
-    return hashlib.sha256(b"".join(name.encode() + data for name, data in files.items())).hexdigest().encode()
-
-
-def read_entry(entry: Path) -> Files | None:
-    """The files of an entry, which is marked as used; None unless it is sound."""
+def read_code(entry: Path) -> bytes | None:
+    """The machine code of an entry, which is marked as used; None unless it is sound."""
     try:
-        files = files_in(entry)
-        if (entry / _CHECKSUM).read_bytes() != _checksum(files):
-            return None
+        source, code, checksum = ((entry / name).read_bytes() for name in (_SOURCE, _CODE, _CHECKSUM))
     except OSError:
         return None
     with contextlib.suppress(OSError):
         os.utime(entry / _CHECKSUM)
-    return files
+    return code if checksum == _checksum(source, code) else None
 
 
-@contextlib.contextmanager
-def draft_of(entry: Path, files: Files) -> Iterator[Path]:
-    """A private folder with these files: beside the entry, or if that is read-only among the temporary files."""
-    try:
-        entry.parent.mkdir(parents=True, exist_ok=True)
-        scratch = tempfile.TemporaryDirectory(prefix=_DRAFT, dir=entry.parent, ignore_cleanup_errors=True)
-    except OSError:
-        scratch = tempfile.TemporaryDirectory(prefix=_DRAFT, ignore_cleanup_errors=True)
-    with scratch as folder:
-        draft = Path(folder, entry.name)
-        (draft / "__pycache__").mkdir(parents=True)
-        for name, data in files.items():
-            (draft / name).write_bytes(data)
-        os.utime(draft / SOURCE, (1e9, 1e9))  # numba knows a source by its time
-        yield draft
-
-
-def publish(draft: Path, entry: Path) -> None:
-    """Make a draft the entry, in place of any other."""
+def publish(entry: Path, source: str, code: bytes) -> None:
+    """Add an entry, in place of any other."""
     with contextlib.suppress(OSError):  # another process was first, or the disk is full or read-only
-        (draft / _CHECKSUM).write_bytes(_checksum(files_in(draft)))
-        if entry.exists():
-            entry.rename(draft.with_name("old"))
-        draft.rename(entry)
+        entry.parent.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(prefix=_DRAFT, dir=entry.parent, ignore_cleanup_errors=True) as folder:
+            (draft := Path(folder, entry.name)).mkdir()
+            for name, data in (
+                (_SOURCE, source.encode()),
+                (_CODE, code),
+                (_CHECKSUM, _checksum(source.encode(), code)),
+            ):
+                (draft / name).write_bytes(data)
+            if entry.exists():
+                entry.rename(draft.with_name("old"))
+            draft.rename(entry)
 
 
 def _limit() -> float:
@@ -100,7 +80,7 @@ def prune(folder: Path) -> None:
                 if path.name.startswith(_DRAFT) and time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
                     shutil.rmtree(path)
                 elif _KEY.fullmatch(path.name):
-                    size = sum(file.stat().st_size for file in (path / SOURCE, *path.glob("__pycache__/*")))
+                    size = sum(file.stat().st_size for file in path.rglob("*") if file.is_file())
                     entries.append(((path / _CHECKSUM).stat().st_mtime, size, path))
     for _, size, path in sorted(entries, reverse=True):
         room -= size

@@ -44,6 +44,10 @@ class CodePrinter(StrPrinter):
         index = self.kernels.setdefault(kernel, spelling.KERNEL_PREFIX + kernel.function.upper())
         return f"{self._imported(spelling.CALL)}({self._imported(spelling.LINKED)}(job, {index}), (job, {operands}))"
 
+    def loop_over(self, kind: str) -> str:
+        """What a loop of this kind takes its lanes from."""
+        return self._imported(spelling.SIDE_BY_SIDE) if kind == "vector" else "range"
+
     def _imported(self, name: spelling.Name) -> str:
         if name.module != "builtins":
             self.imports.add(name)

@@ -20,6 +20,7 @@ class Name(NamedTuple):
 
 
 CALL, OFFSET, LINKED = Name(_PRIMITIVES, "call"), Name(_PRIMITIVES, "offset"), Name(_JOB, "linked")
+SIDE_BY_SIDE = Name(_PRIMITIVES, "side_by_side")
 INF, NAN = Name(_VECTOR, "INF"), Name(_VECTOR, "NAN")
 
 SIGNS = {op.Less: "<", op.AtMost: "<=", op.Equal: "==", op.Unequal: "!=", op.Both: "&", op.Either: "|"}
@@ -62,7 +63,14 @@ KERNELS = {
 }
 
 ROW_PREFIX, TABLE_PREFIX, KERNEL_PREFIX = "ROW_", "TABLE_", "KERNEL_"
-_TAKEN = {"w", "lanes", "job", "i", "range", *(n.name for n in (CALL, OFFSET, LINKED, INF, NAN, *FUNCTIONS.values()))}
+_TAKEN = {
+    "w",
+    "lanes",
+    "job",
+    "i",
+    "range",
+    *(n.name for n in (CALL, OFFSET, LINKED, SIDE_BY_SIDE, INF, NAN, *FUNCTIONS.values())),
+}
 
 
 def is_reserved(name: str) -> bool:

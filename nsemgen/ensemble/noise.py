@@ -9,6 +9,7 @@ import numpy as np
 from nsemgen.codegen import loading
 from nsemgen.kernels.launch import FILL_NORMALS, address
 from nsemgen.kernels.normals import ALONG_TIME
+from nsemgen.kernels.primitives import MANY_LANES
 
 _FILL = ctypes.CFUNCTYPE(
     None,
@@ -23,8 +24,11 @@ _FILL = ctypes.CFUNCTYPE(
 
 
 def driving_normals(seed: int, paths: range, steps: int, channels: int) -> np.ndarray:
-    """What `solve` draws for these paths with this seed, as (paths, steps, channels)."""
-    fill, quads = _FILL(loading.compiled(FILL_NORMALS).address), -(-steps * channels // 4)
+    """What `solve` draws for these paths with this seed, unless it is `fast`, as (paths, steps, channels)."""
+    fill, quads = (
+        _FILL(loading.compiled(FILL_NORMALS).address),
+        -(-steps * channels // (4 * MANY_LANES)) * MANY_LANES,
+    )
     rows = np.empty((len(paths), 4, quads))
     for own, path in zip(rows, paths, strict=True):
         fill(address(own), quads, quads, seed, path, 0, ALONG_TIME)

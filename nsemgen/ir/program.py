@@ -56,6 +56,7 @@ class Program:
     confined: bool = False  # whether the step itself keeps every state in the box
     lands: bool = False  # whether it puts paths on the faces that they can reach
     coarse_bridge: bool = False  # see `Layout`
+    is_fast: bool = False  # see `Scheme.fast`
     adapts: bool = False  # whether steps may be split
     is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`

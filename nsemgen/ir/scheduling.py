@@ -65,6 +65,7 @@ def schedule(program: Program) -> Schedule:
         kernels=(),
         cost=sum(loop.cost for loop in loops["step"]),
         coarse_bridge=program.coarse_bridge,
+        is_fast=program.is_fast,
         doubts=program.doubts,
         events=tuple(event.label for event in (program.system.source or program.system).events),
         is_exact=program.is_exact,

@@ -11,7 +11,7 @@ import numpy as np
 
 from nsemgen.kernels.job import Job
 from nsemgen.kernels.layout import LEAST_STEADY, STEADY
-from nsemgen.kernels.normals import philox
+from nsemgen.kernels.normals import ROUNDS, philox
 from nsemgen.kernels.primitives import inlined, sqrt
 from nsemgen.kernels.streams import CROSSINGS
 from nsemgen.kernels.walkers import CROSSED, SEARCH_DEPTH, SEARCHING, SETTLED, Walker
@@ -26,7 +26,7 @@ _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)  # each draw in a step has a key of it
 def _uniforms(job: Job, walker: Walker) -> tuple[float, float, float, float]:
     walker.draws += 1
     key = job.seed + np.uint64(walker.draws) * _KEY_STEP
-    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step), key)
+    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step), key, ROUNDS)
     unit, half = 2.0**-64, 2.0**-33
     return a * unit + half, b * unit + half, c * unit + half, d * unit + half
 

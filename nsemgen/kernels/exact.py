@@ -73,9 +73,9 @@ def _advance(job: Job, until: float) -> None:
         job.patience -= 1 + (count >> 3)
         job.cancelled |= job.patience < 0
         passes += 1
-        if 4 * resting >= count or passes % _CHECK_EVERY == 0:
+        if 4 * resting >= count or passes & (_CHECK_EVERY - 1) == 0:
             count = _retire(job, count)
-        if count and passes % _CHECK_EVERY == 0:
+        if count and passes & (_CHECK_EVERY - 1) == 0:
             if paths[0] == watched and (until - elapsed[0]) * _CHECK_EVERY >= _MOST_JUMPS * (elapsed[0] - since):
                 give_up(job, ENDLESS_JUMPS, job.step_time + elapsed[0])
             watched, since = paths[0], elapsed[0]

@@ -15,7 +15,7 @@ STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(len(SEC
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
-AHEAD_QUADS = 72  # how many are then made in one go, in fours
+AHEAD_QUADS = 80  # how many are then made in one go, in fours
 SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
 
 _FIELDS = (

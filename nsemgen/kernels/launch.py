@@ -13,6 +13,7 @@ from nsemgen.kernels.walkers import walker_bytes
 
 RUN_PATHS = Kernel("nsemgen.kernels.driver", "run_paths")
 FILL_NORMALS = Kernel("nsemgen.kernels.normals", "fill_normals")
+FILL_FAST_NORMALS = Kernel("nsemgen.kernels.fast_normals", "fill_fast_normals")
 SAVE_BETWEEN = Kernel("nsemgen.kernels.between", "save_between")
 REFINE = Kernel("nsemgen.kernels.refining", "refine")
 TRY_STEPS = Kernel("nsemgen.kernels.trials", "try_steps")
@@ -27,7 +28,12 @@ def driver_kernels(layout: Layout) -> list[Kernel]:
     if layout.is_exact:
         return [RUN_JUMPS, FILL_UNIFORMS]
     leaping = [FILL_UNIFORMS, RENEW_LEAPS, LEAP] * (layout.rows.signals.size > 0)
-    return [RUN_PATHS, FILL_NORMALS, *[REFINE, TRY_STEPS] * layout.refines, *leaping]
+    return [
+        RUN_PATHS,
+        FILL_FAST_NORMALS if layout.is_fast else FILL_NORMALS,
+        *[REFINE, TRY_STEPS] * layout.refines,
+        *leaping,
+    ]
 
 
 class JobStruct(ctypes.Structure):
@@ -70,7 +76,7 @@ class Machine:
             channels=layout.draws[0],
             shares_quads=layout.coarse_bridge and layout.draws[0] == 1,
             stream_count=len(streams),
-            **{kernel.function: compiled(kernel).address for kernel in called},
+            **{kernel.function.replace("fast_", ""): compiled(kernel).address for kernel in called},
             walker_bytes=walker_bytes(layout.draws[0], layout.rows.states.size),
             patience=2**62,
         )

@@ -85,6 +85,7 @@ class Layout(NamedTuple):
     cost: int  # roughly, the instructions in a step
     # Whether a saved time takes fewer levels of the bridge, and with one channel four paths share a counter there.
     coarse_bridge: bool
+    is_fast: bool  # whether it draws from the cheaper generator
     doubts: tuple[str, ...]  # for each of the last counters, how the warning "3% of the steps ..." goes on
     events: tuple[str, ...]  # the words that name each
     is_exact: bool  # whether the step is one jump

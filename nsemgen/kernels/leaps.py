@@ -4,8 +4,18 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.job import CASCADE, JOB, Job, row, run_section
-from nsemgen.kernels.normals import one_to_two, philox
-from nsemgen.kernels.primitives import INTEGER, ROW, Row, address_of, inlined, integers_at, offset, to_bits
+from nsemgen.kernels.normals import ROUNDS, one_to_two, philox
+from nsemgen.kernels.primitives import (
+    INTEGER,
+    ROW,
+    Row,
+    address_of,
+    inlined,
+    integers_at,
+    offset,
+    side_by_side,
+    to_bits,
+)
 from nsemgen.kernels.streams import JUMPS
 
 MOST_AT_ONCE = 1000  # events that may fire with no time between them
@@ -25,9 +35,9 @@ def fill_uniforms(job: Job, paths: Row, counts: Row, lanes: int) -> None:
     first, stride, pairs = row(job, job.uniforms_row), job.stride, job.uniforms_rows >> 1
     for pair in range(pairs):
         ones, others = offset(first, 2 * pair * stride), offset(first, (2 * pair + 1) * stride)
-        for i in range(lanes):
+        for i in side_by_side(lanes):
             count = to_bits(counts[i] * pairs + (2.0**52 + pair)) & _COUNT_BITS
-            a, b, c, d = philox(np.uint64(numbers[i] + JUMPS), count, key)
+            a, b, c, d = philox(np.uint64(numbers[i] + JUMPS), count, key, ROUNDS)
             ones[i] = one_to_two(a | (b >> _WORD)) - (1.0 - 2.0**-53)
             others[i] = one_to_two(c | (d >> _WORD)) - (1.0 - 2.0**-53)
 

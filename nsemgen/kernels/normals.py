@@ -9,6 +9,7 @@ is extended with 52 more bits, so the tail is neither cut off nor coarse.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from numba import types
@@ -21,7 +22,9 @@ from nsemgen.kernels.primitives import (
     from_bits,
     inlined,
     integers_at,
+    many_side_by_side,
     offset,
+    side_by_side,
     sqrt,
     to_bits,
     where,
@@ -30,8 +33,9 @@ from nsemgen.kernels.vector_math import log_of_normal, small_sin_cos
 
 # Counters go over successive paths, over successive quads, or over the paths listed at the address `path`.
 ACROSS_PATHS, ALONG_TIME, CHOSEN_PATHS = np.arange(3, dtype=np.int64)
-_DEEP_TAIL = -2.0 * math.log(2.0**-16)  # past this squared radius, the word is under 2^16
+DEEP_TAIL = -2.0 * math.log(2.0**-16)  # past this squared radius, the word is under 2^16
 
+ROUNDS = 10
 _MULTIPLIERS = np.uint64(0xD2511F53), np.uint64(0xCD9E8D57)
 _KEY_STEPS = np.uint64(0x9E3779B9), np.uint64(0xBB67AE85)
 _LOW, _SIGN, _EXTENSION = np.uint64(0xFFFFFFFF), np.uint64(2**63), np.uint64(2**62)
@@ -42,12 +46,12 @@ Words = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
 @inlined
-def philox(first: np.uint64, second: np.uint64, key: np.uint64) -> Words:
-    """Philox4x32-10. Each argument is two words, the earlier in its low half; each result is one, in its high half."""
+def philox(first: np.uint64, second: np.uint64, key: np.uint64, rounds: int) -> Words:
+    """Philox4x32. Each argument is two words, the earlier in its low half; each result is one, in its high half."""
     c0, c1, c2, c3 = first, first >> _HALF, second, second >> _HALF
     k0, k1 = key, key >> _HALF
     # A word's high half may hold anything: it is masked wherever it would matter.
-    for _ in range(10):
+    for _ in range(rounds):
         p0, p1 = _MULTIPLIERS[0] * (c0 & _LOW), _MULTIPLIERS[1] * (c2 & _LOW)
         c0, c1, c2, c3 = (p1 >> _HALF) ^ (c1 ^ k0), p1, (p0 >> _HALF) ^ (c3 ^ k1), p0
         k0, k1 = k0 + _KEY_STEPS[0], k1 + _KEY_STEPS[1]
@@ -61,12 +65,13 @@ def one_to_two(bits: np.uint64) -> float:
 
 
 @inlined
-def _extended(path: int, quad: int, pair: int, seed: np.uint64) -> float:
-    """A pair's radius word as a uniform number, with 52 more bits from a counter of its own."""
-    word = philox(np.uint64(path), np.uint64(quad), seed)[2 * pair]
-    more = philox(np.uint64(path), np.uint64(quad) | _EXTENSION, seed)
+def extended_square(seed: np.uint64, path: int, quad: int, way: int, i: int, pair: int, rounds: int) -> float:
+    """The squared radius of a pair, from its word and 52 more bits that have a counter of their own."""
+    first = np.uint64(integers_at(path)[i] if way == CHOSEN_PATHS else path + i * (way == ACROSS_PATHS))
+    second = np.uint64(quad + i * (way == ALONG_TIME))
+    word, more = philox(first, second, seed, rounds)[2 * pair], philox(first, second | _EXTENSION, seed, rounds)
     fraction = one_to_two(more[2 * pair] | (more[2 * pair + 1] >> _HALF)) - (1.0 - 2.0**-53)
-    return (one_to_two(word) - 1.0) + fraction * 2.0**-32
+    return -2.0 * log_of_normal((one_to_two(word) - 1.0) + fraction * 2.0**-32)
 
 
 @inlined
@@ -75,44 +80,38 @@ def _put(rows: Row, stride: int, i: int, words: Words) -> None:
     rows[2 * stride + i], rows[3 * stride + i] = from_bits(words[2]), from_bits(words[3])
 
 
+@inlined
+def fill_words(
+    put: Any, rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, way: int, rounds: int
+) -> None:
+    """Fill four rows with `count` words each, whose counters go in one of three ways."""
+    if way == CHOSEN_PATHS:
+        for i in many_side_by_side(count):
+            put(rows, stride, i, philox(np.uint64(integers_at(path)[i]), np.uint64(quad), seed, rounds))
+    elif way == ALONG_TIME:
+        for i in many_side_by_side(count):
+            put(rows, stride, i, philox(np.uint64(path), np.uint64(quad + i), seed, rounds))
+    else:
+        for i in many_side_by_side(count):
+            put(rows, stride, i, philox(np.uint64(path + i), np.uint64(quad), seed, rounds))
+
+
 FILL_NORMALS_SIGNATURE = types.void(ROW, INTEGER, INTEGER, WORD, INTEGER, INTEGER, INTEGER)
 
 
 def fill_normals(rows: Row, stride: int, count: int, seed: np.uint64, path: int, quad: int, way: int) -> None:
-    """Fill four rows with `count` normals each, whose counters go in one of three ways.
-
-    A row needs room for an even number. Short loops overlap in the processor better than one long one.
-    """
-    along_time = way == ALONG_TIME
-    if way == CHOSEN_PATHS:
-        chosen = integers_at(path)
-        for i in range(count):
-            _put(rows, stride, i, philox(np.uint64(chosen[i]), np.uint64(quad), seed))
-    elif along_time:
-        for i in range(count):
-            _put(rows, stride, i, philox(np.uint64(path), np.uint64(quad + i), seed))
-    else:
-        half = (count + 1) >> 1  # two counters at once hide the latency of ten rounds
-        for i in range(half):
-            first = philox(np.uint64(path + i), np.uint64(quad), seed)
-            second = philox(np.uint64(path + i + half), np.uint64(quad), seed)
-            _put(rows, stride, i, first)
-            _put(rows, stride, i + half, second)
-
+    """Fill four rows with `count` normals each. Short loops overlap in the processor better than one long one."""
+    fill_words(_put, rows, stride, count, seed, path, quad, way, ROUNDS)
     for pair in range(2):
         even, odd = offset(rows, 2 * pair * stride), offset(rows, (2 * pair + 1) * stride)
         deep = 0
-        for i in range(count):
-            even[i] = -2.0 * log_of_normal(one_to_two(to_bits(even[i])) - (1.0 - 2.0**-33))
-            deep += even[i] > _DEEP_TAIL
-        i = 0
-        while deep:
-            if even[i] > _DEEP_TAIL:
-                own = integers_at(path)[i] if way == CHOSEN_PATHS else path + i * (1 - along_time)
-                uniform = _extended(own, quad + i * along_time, pair, seed)
-                even[i], deep = -2.0 * log_of_normal(uniform), deep - 1
-            i += 1
-        for i in range(count):
+        for i in many_side_by_side(count):
+            even[i] = square = -2.0 * log_of_normal(one_to_two(to_bits(even[i])) - (1.0 - 2.0**-33))
+            deep += square > DEEP_TAIL
+        for i in range(count if deep else 0):
+            if even[i] > DEEP_TAIL:
+                even[i] = extended_square(seed, path, quad, way, i, pair, ROUNDS)
+        for i in side_by_side(count):
             # The first bit turns the point half way round, the second mirrors it, and 30 give an angle within ±π/4.
             word = to_bits(odd[i])
             sine, cosine = small_sin_cos((one_to_two(word << _TWO_BITS) - (1.5 - 2.0**-31)) * (math.pi / 2))

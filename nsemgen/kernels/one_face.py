@@ -8,7 +8,18 @@ from numba import types
 
 from nsemgen.kernels.job import JOB, Job
 from nsemgen.kernels.packing import list_marked, pack, spare_row, unpack
-from nsemgen.kernels.primitives import INTEGER, ROW, Row, copysign, fast_maximum, fast_minimum, inlined, sqrt, where
+from nsemgen.kernels.primitives import (
+    INTEGER,
+    ROW,
+    Row,
+    copysign,
+    fast_maximum,
+    fast_minimum,
+    inlined,
+    side_by_side,
+    sqrt,
+    where,
+)
 from nsemgen.kernels.vector_math import exp, log1p, log_of_normal, normal_tail
 
 LARGEST_SPREAD = 1e100
@@ -36,7 +47,7 @@ def _pack_wide(job: Job, spread: Row, z: Row, lanes: int) -> int:
     count, spreads, normals = list_marked(job, lanes), spare_row(job, 1), spare_row(job, 2)
     pack(job, spread, spreads, count)
     pack(job, z, normals, count)
-    for k in range(count):
+    for k in side_by_side(count):
         spreads[k], normals[k] = fast_minimum(LARGEST_SPREAD, abs(spreads[k])), copysign(1.0, spreads[k]) * normals[k]
     return count
 
@@ -47,7 +58,7 @@ PROPORTIONAL_FACTOR_SIGNATURE = ROOT_FACTOR_SIGNATURE = types.void(JOB, ROW, ROW
 def proportional_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
     """For noise in proportion to the distance: Milstein's parabola, or else a lognormal. It never reaches 0."""
     marks, marked = spare_row(job, 0), 0
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         s, normal = spread[i], z[i]
         bend, wide = 0.5 * s * s, abs(s) > _NEARLY_NORMAL
         factor[i], marks[i] = (
@@ -57,7 +68,7 @@ def proportional_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) 
         marked += wide
     if marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
-        for k in range(count):
+        for k in side_by_side(count):
             spreads[k] = lognormal_factor(spreads[k], normals[k])
         unpack(job, spreads, factor, count)
 
@@ -68,7 +79,7 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
     They meet at a spread of 1, which a CIR process passes only if it can reach its face. So no other lands there.
     """
     marks, marked = spare_row(job, 0), 0
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         s, normal = spread[i], z[i]
         centre, wide = sqrt(1.0 - 0.5 * s * s), abs(s) > 1.0
         share = 1.0 / (1.0 + centre)
@@ -77,6 +88,6 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
         marked += wide
     if marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
-        for k in range(count):
+        for k in side_by_side(count):
             spreads[k] = exponential_factor(spreads[k], normals[k])
         unpack(job, spreads, factor, count)

@@ -12,15 +12,23 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+VECTOR_LANES, MANY_LANES = 8, 16
+# `for i in side_by_side(n)` is a loop with no branch, whose passes are independent. It may run on up to the next
+# multiple of VECTOR_LANES, so its rows need room for that, and a count that it keeps may be too high.
+side_by_side = range
+many_side_by_side = range  # the same with MANY_LANES, which hides the latency of a long chain with few live values
+
 Row = Any  # a pointer to float64 values, one for each path of a block
 ROW = types.CPointer(types.float64)
 REAL, WORD, INTEGER = types.float64, types.uint64, types.int64
+SINGLE, SMALL_WORD = types.float32, types.uint32
 
 # `_nrt=False` leaves out reference counting; kernels allocate nothing.
 JIT_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
-_HELPER_OPTIONS = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
-inlined: Any = njit(**_HELPER_OPTIONS)
-inlined_sum: Any = njit(fastmath={"reassoc", "nsz"}, **_HELPER_OPTIONS)
+_HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
+called: Any = njit(**_HELPER_OPTIONS)  # it returns nothing, and all its callers share its code
+inlined: Any = njit(forceinline=True, **_HELPER_OPTIONS)
+inlined_sum: Any = njit(forceinline=True, fastmath={"reassoc", "nsz"}, **_HELPER_OPTIONS)
 
 
 def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
@@ -30,17 +38,31 @@ def _instruction(signature: Any, emit: Callable[..., Any]) -> Any:
         return signature, lambda context, builder, sig, values: emit(builder, *values)
 
     by_arity = {
+        0: lambda context: typed(context),
         1: lambda context, a: typed(context),
         2: lambda context, a, b: typed(context),
         3: lambda context, a, b, c: typed(context),
     }
-    return intrinsic(by_arity[len(signature.args)])
+    made = intrinsic(by_arity[len(signature.args)])
+    made.instruction = signature, emit
+    return made
+
+
+def _like(value: Any, scalar: Any) -> Any:
+    """This type, in as many lanes as the value has."""
+    return ir.VectorType(scalar, value.type.count) if isinstance(value.type, ir.VectorType) else scalar
+
+
+def _as(scalar: Any) -> Callable[..., Any]:
+    return lambda builder, value: builder.bitcast(value, _like(value, scalar))
 
 
 def _llvm(name: str, fastmath: tuple[str, ...] = ()) -> Callable[..., Any]:
     def emit(builder: Any, *operands: Any) -> Any:
-        kind = ir.FunctionType(ir.DoubleType(), [ir.DoubleType()] * len(operands))
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.f64")
+        kind = operands[0].type
+        suffix = f"v{kind.count}{kind.element.intrinsic_name}" if hasattr(kind, "count") else kind.intrinsic_name
+        signature = ir.FunctionType(kind, [kind] * len(operands))
+        function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}.{suffix}")
         return builder.call(function, operands, fastmath=fastmath)
 
     return emit
@@ -69,13 +91,19 @@ running_max = _instruction(_BINARY, _llvm("maxnum", ("nnan", "nsz")))
 running_min = _instruction(_BINARY, _llvm("minnum", ("nnan", "nsz")))
 divide = _instruction(_BINARY, lambda builder, a, b: builder.fdiv(a, b))
 sqrt = _instruction(_UNARY, _llvm("sqrt"))
+magnitude = _instruction(_UNARY, _llvm("fabs"))
 floor = _instruction(_UNARY, _llvm("floor"))
 ceiling = _instruction(_UNARY, _llvm("ceil"))
 copysign = _instruction(_BINARY, _llvm("copysign"))
 fma = _instruction(_TERNARY, _llvm("fma"))  # always rounded once
 muladd = _instruction(_TERNARY, _llvm("fmuladd"))  # fused where the processor can
-to_bits = _instruction(WORD(REAL), lambda builder, x: builder.bitcast(x, ir.IntType(64)))
-from_bits = _instruction(REAL(WORD), lambda builder, bits: builder.bitcast(bits, ir.DoubleType()))
+to_bits = _instruction(WORD(REAL), _as(ir.IntType(64)))
+from_bits = _instruction(REAL(WORD), _as(ir.DoubleType()))
+single_where = _instruction(SINGLE(types.boolean, SINGLE, SINGLE), lambda builder, *operands: builder.select(*operands))
+single_sqrt = _instruction(SINGLE(SINGLE), _llvm("sqrt"))
+single_muladd = _instruction(SINGLE(SINGLE, SINGLE, SINGLE), _llvm("fmuladd"))
+single_to_bits = _instruction(SMALL_WORD(SINGLE), _as(ir.IntType(32)))
+single_from_bits = _instruction(SINGLE(SMALL_WORD), _as(ir.FloatType()))
 offset = _instruction(ROW(ROW, INTEGER), lambda builder, row, count: builder.gep(row, [count]))
 address_of = _instruction(INTEGER(ROW), lambda builder, row: builder.ptrtoint(row, ir.IntType(64)))
 leading_zeros = _instruction(INTEGER(INTEGER), lambda builder, bits: builder.ctlz(bits, cgutils.false_bit))
@@ -88,29 +116,45 @@ def at_address(kind: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.inttoptr(values[0], context.get_value_type(signature.return_type))
 
-    return intrinsic(lambda context, address: (kind(INTEGER), emit))
+    made = intrinsic(lambda context, address: (kind(INTEGER), emit))
+    made.pointee = kind
+    return made
 
 
 floats_at = at_address(ROW)
 integers_at = at_address(types.CPointer(INTEGER))
+ROOM_SINGLES = 1024
+
+
+def _emit_room(builder: Any) -> Any:
+    """Room that lasts as long as the kernel's call."""
+    with builder.goto_entry_block():
+        room = builder.alloca(ir.ArrayType(ir.FloatType(), ROOM_SINGLES))
+    room.align = 64
+    return builder.bitcast(room, ir.FloatType().as_pointer())
+
+
+room_for_singles = _instruction(types.CPointer(SINGLE)(), _emit_room)
+
+
+def emit_polynomial(builder: Any, x: Any, terms: list[Any]) -> Any:
+    """Two Horner chains in x², which run side by side."""
+    fused, square, chains = _llvm("fmuladd"), builder.fmul(x, x), []
+    for *lower, total in (terms[0::2], terms[1::2]):
+        for term in reversed(lower):
+            total = fused(builder, total, square, term)
+        chains.append(total)
+    return fused(builder, chains[1], x, chains[0])
 
 
 @intrinsic
 def polynomial(_: Any, x: Any, coefficients: Any) -> Any:
-    """The sum of coefficients[k] x^k, as two Horner chains in x² that run side by side."""
+    """The sum of coefficients[k] x^k."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        fused = _llvm("fmuladd")
-        square = builder.fmul(values[0], values[0])
-        terms = cgutils.unpack_tuple(builder, values[1])
-        chains = []
-        for *lower, total in (terms[0::2], terms[1::2]):
-            for term in reversed(lower):
-                total = fused(builder, total, square, term)
-            chains.append(total)
-        return fused(builder, chains[1], values[0], chains[0])
+        return emit_polynomial(builder, values[0], cgutils.unpack_tuple(builder, values[1]))
 
-    return REAL(REAL, coefficients), emit
+    return x(x, coefficients), emit
 
 
 @intrinsic

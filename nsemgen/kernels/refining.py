@@ -41,7 +41,7 @@ def _identity(job: Job, lane: int) -> int:
     mixed = np.uint64(0)
     for channel in range(job.channels):
         mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.normals_row + channel)[lane] + 0.0)) * _MIXER
-    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) % STREAM_STEP)
+    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) & (STREAM_STEP - 1))
 
 
 @inlined

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from nsemgen.kernels.primitives import inlined
+from nsemgen.kernels.primitives import copysign, inlined
 
 # A time may miss the end of a table by this share of the table's size, through rounding.
 _TABLE_SLACK = 1e-12
@@ -37,8 +37,10 @@ def _between(value: float, a: float, b: float) -> float:
 def look_up(times: np.ndarray, values: np.ndarray, slopes: np.ndarray, t: float) -> float:
     """The value at `t` of a table that is linear from each of its times to the next; NaN outside it."""
     k = _last_knot(times, t)
+    if k < 0:
+        return math.nan
     value = values[k] + slopes[k] * max(t - times[k], 0.0)
-    return math.nan if k < 0 else _between(value, values[k], values[min(k + 1, len(times) - 1)])
+    return _between(value, values[k], values[min(k + 1, len(times) - 1)])
 
 
 @inlined
@@ -84,4 +86,7 @@ def gamma_function(u: float) -> float:
 @inlined
 def modulo(a: float, b: float) -> float:
     """The exact remainder, with the sign of `b`."""
-    return a % b
+    rest = np.fmod(a, b)
+    if rest == 0.0:
+        return copysign(0.0, b)
+    return float(rest + b if (rest < 0.0) != (b < 0.0) else rest)

@@ -12,7 +12,7 @@ from numba import types
 from nsemgen.kernels.job import JOB, Job
 from nsemgen.kernels.one_face import LARGEST_NORMAL, LARGEST_SPREAD, exponential_factor, lognormal_factor
 from nsemgen.kernels.packing import list_marked, pack, spare_row, unpack
-from nsemgen.kernels.primitives import INTEGER, ROW, Row, fast_maximum, fast_minimum, inlined, sqrt, where
+from nsemgen.kernels.primitives import INTEGER, ROW, Row, fast_maximum, fast_minimum, inlined, side_by_side, sqrt, where
 from nsemgen.kernels.vector_math import exp, log1p, log_of_normal, mills_ratio, normal_tail, turned_sine
 
 _FAR_NORMAL = 8.0  # the mass beyond it is lost in rounding
@@ -117,7 +117,7 @@ FIT_SKEWED_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, ROW, ROW, INTEGER)
 def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitted: Row, lanes: int) -> None:
     """`lands` is 1 where a path may land on the nearer face, and else 0. |skew| must be under 1/√2."""
     marks, marked = spare_row(job, 0), 0
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         bend, normal = abs(skew[i]), z[i]
         slope = sqrt(1.0 - 2.0 * bend * bend)
         short, long = where(skew[i] < 0.0, up[i], down[i]) - bend, where(skew[i] < 0.0, down[i], up[i])
@@ -134,6 +134,6 @@ def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitt
     pack(job, skew, skews, count)
     pack(job, lands, landings, count)
     pack(job, z, normals, count)
-    for k in range((count + 3) & ~3):  # whole vectors: one lane alone costs as much as four
+    for k in side_by_side(count):
         packed[k] = _fitted(packed[k], ups[k], skews[k], landings[k] != 0.0, normals[k])
     unpack(job, packed, fitted, count)

@@ -11,6 +11,7 @@ from nsemgen.kernels.primitives import (
     fast_maximum,
     fast_minimum,
     inlined,
+    side_by_side,
     where,
 )
 from nsemgen.kernels.vector_math import exp, mills_ratio
@@ -38,19 +39,19 @@ FIT_TAILS_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, INTEGER)
 def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> None:
     """Copy `z` to `fitted`, replacing each value that is larger than the room on either side."""
     marked = 0
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         fitted[i] = z[i]
         marked += abs(z[i]) > fast_minimum(down[i], up[i])
     if marked == 0:
         return
 
     marks, packed, ups, normals = spare_row(job, 0), spare_row(job, 1), spare_row(job, 2), spare_row(job, 3)
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         marks[i] = where(abs(z[i]) > fast_minimum(down[i], up[i]), 1.0, 0.0)
     count = list_marked(job, lanes)
     pack(job, down, packed, count)
     pack(job, up, ups, count)
     pack(job, z, normals, count)
-    for k in range(count):
+    for k in side_by_side(count):
         packed[k] = _replacement(packed[k], ups[k], normals[k])
     unpack(job, packed, fitted, count)

@@ -12,6 +12,7 @@ import numpy as np
 
 from nsemgen.kernels.primitives import (
     Row,
+    called,
     copysign,
     fast_maximum,
     fast_minimum,
@@ -21,6 +22,7 @@ from nsemgen.kernels.primitives import (
     inlined,
     muladd,
     polynomial,
+    side_by_side,
     to_bits,
     where,
 )
@@ -225,7 +227,7 @@ def turned_sine(x: float, quarter_turns: np.uint64) -> float:
 def _wave_row(angles: Row, results: Row, lanes: int, quarter_turns: np.uint64) -> None:
     """The few angles past LARGEST_VECTOR_ANGLE go to the C library."""
     large = 0
-    for i in range(lanes):
+    for i in side_by_side(lanes):
         large += abs(angles[i]) > LARGEST_VECTOR_ANGLE
         results[i] = turned_sine(angles[i], quarter_turns)
     for i in range(lanes if large else 0):
@@ -233,13 +235,13 @@ def _wave_row(angles: Row, results: Row, lanes: int, quarter_turns: np.uint64) -
             results[i] = math.cos(angles[i]) if quarter_turns else math.sin(angles[i])
 
 
-@inlined
+@called
 def sin_row(angles: Row, results: Row, lanes: int) -> None:
     """The sine of a row of values."""
     _wave_row(angles, results, lanes, np.uint64(0))
 
 
-@inlined
+@called
 def cos_row(angles: Row, results: Row, lanes: int) -> None:
     """The cosine of a row of values."""
     _wave_row(angles, results, lanes, np.uint64(1))

@@ -68,6 +68,8 @@ class Scheme(ABC):
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
         coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
+        fast: Whether it draws from the cheaper generator, and a large model's equations of one shape share a loop.
+            Both change the seeded paths. Every scheme takes it as an option.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
         given: The options that were given.
@@ -85,6 +87,7 @@ class Scheme(ABC):
     repeats_increments: ClassVar[bool] = False
     coarse_bridge: ClassVar[bool] = False
     adapts: bool = False
+    fast: bool = False
     counters: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
@@ -95,7 +98,9 @@ class Scheme(ABC):
         self.system, self.checked = system, checked
         self.given = {name: value for name, value in given.items() if value is not None}
         for name in self.given:
-            if name not in self.options:
+            if name == "fast" and name not in self.options:
+                self.fast = self.given[name] = as_switch(self.given[name], name)
+            elif name not in self.options:
                 raise ModelError(f'The scheme "{self.name}" has no option {name!r}. {suggestion(name, self.options)}')
 
     @abstractmethod
@@ -155,6 +160,13 @@ class Scheme(ABC):
         return value
 
 
+def as_switch(value: Any, name: str) -> bool:
+    """An option that is on or off."""
+    if not isinstance(value, int | np.bool_ | sp.Integer) or value not in (0, 1):
+        raise ModelError(f"{name} must be True or False, not {value!r:.80}.")
+    return bool(value)
+
+
 def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
     """Have a scheme write its step, as a program."""
     step = Step(scheme.system)
@@ -170,6 +182,7 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
         confined=scheme.confines,
         lands=scheme.lands,
         adapts=scheme.adapts,
+        is_fast=scheme.fast,
         coarse_bridge=scheme.coarse_bridge,
     )
 

@@ -110,7 +110,7 @@ class Nonstandard(Scheme):
 
     def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
         """The certificate's `max_step`, which speaks only of the standard α and φ."""
-        return 0.0 if self.given else certificate.max_step(eps, duration, self.name)
+        return 0.0 if self.given.keys() - {"fast"} else certificate.max_step(eps, duration, self.name)
 
 
 def _read_decay(function: Any) -> sp.Expr:

@@ -16,7 +16,7 @@ from nsemgen.checks import FILL_OR_DROP, refuse_disguised
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.symbolic.decimals import exact
 
-MOST_ROWS = 100_000  # numba keeps a constant array in its cached code only up to 1 MB
+MOST_ROWS = 100_000
 KINDS = ("linear", "previous", "cubic")
 _ROUNDING = 1e-12
 

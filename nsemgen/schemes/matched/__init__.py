@@ -10,7 +10,6 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.certificate import Certificate
@@ -18,7 +17,7 @@ from nsemgen.checks import as_number
 from nsemgen.errors import ModelError
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
-from nsemgen.schemes.base import RunParameters, Scheme
+from nsemgen.schemes.base import RunParameters, Scheme, as_switch
 from nsemgen.schemes.matched.kicks import Kicks
 from nsemgen.schemes.matched.mean import Mean
 from nsemgen.schemes.matched.orders import orders_of
@@ -40,15 +39,13 @@ class Matched(Scheme):
     strong_order = 1.0
     weak_order = 2.0
     options = ("adapt", "tolerance")
-    confines = lands = repeats_increments = coarse_bridge = True
+    confines = lands = repeats_increments = coarse_bridge = fast = True
     counters = ("fitted_steps",)
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
         super().__init__(system, given, checked)
-        adapt = self.given.get("adapt", True)
-        if not isinstance(adapt, int | np.bool_ | sp.Integer) or adapt not in (0, 1):
-            raise ModelError(f"adapt must be True or False, not {adapt!r:.80}.")
-        self.adapts, self.tolerance = bool(adapt), as_number(self.given.get("tolerance", 0.01), "tolerance")
+        self.adapts = as_switch(self.given.get("adapt", True), "adapt")
+        self.tolerance = as_number(self.given.get("tolerance", 0.01), "tolerance")
         self.given |= {
             name: value for name, value in (("adapt", self.adapts), ("tolerance", self.tolerance)) if name in self.given
         }

@@ -1,0 +1,64 @@
+"""Have LLVM make machine code for this processor, and load it."""
+
+from __future__ import annotations
+
+import sys
+from functools import cache
+from typing import Any, NamedTuple
+
+import llvmlite.binding as llvm
+from numba import config
+
+
+class Function(NamedTuple):
+    """Its machine code lives as long as its `engine` does."""
+
+    address: int
+    engine: Any
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """Its name and its features, unless numba's settings name others."""
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    try:
+        features = llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        features = ""
+    return config.CPU_NAME or llvm.get_host_cpu_name(), features if config.CPU_FEATURES is None else config.CPU_FEATURES
+
+
+def _target_machine() -> Any:
+    (name, features), target = processor(), llvm.Target.from_triple(llvm.get_process_triple())
+    # In the small model a constant is one operand. It needs code and data close together, which `load` sees to.
+    is_small = target.name == "x86-64" and sys.platform == "linux"
+    reloc = "pic" if is_small or target.name.startswith("ppc") else "static" if "x86" in target.name else "default"
+    model = "small" if is_small else "jitdefault"
+    return target.create_target_machine(name, features, opt=2, reloc=reloc, codemodel=model, jit=True)
+
+
+def optimised(text: str) -> Any:
+    """A module in LLVM's language, checked and optimised."""
+    machine, module = _target_machine(), llvm.parse_assembly(text, llvm.create_context())
+    module.triple, module.data_layout = machine.triple, str(machine.target_data)
+    module.verify()
+    options = llvm.create_pipeline_tuning_options(speed_level=2)
+    options.loop_vectorization, options.slp_vectorization, options.loop_unrolling = True, False, False
+    options.loop_interleaving = True
+    passes = llvm.create_pass_builder(machine, options)
+    passes.getModulePassManager().run(module, passes)
+    return module
+
+
+def machine_code(text: str) -> bytes:
+    """The object file for a module."""
+    return bytes(_target_machine().emit_object(optimised(text)))
+
+
+def load(code: bytes, names: list[str]) -> list[Function]:
+    """The functions of an object file."""
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _target_machine(), use_lmm=True)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    return [Function(engine.get_function_address(name), engine) for name in names]
