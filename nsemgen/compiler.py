@@ -25,6 +25,7 @@ from nsemgen.ir.program import Program
 from nsemgen.ir.pruning import prune
 from nsemgen.ir.reflecting import reflect_paths
 from nsemgen.ir.repeats import remove_repeats
+from nsemgen.ir.rolling import roll
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
@@ -61,7 +62,7 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     program = observe_outputs(program, outputs.observe)
     program = check_types(program)
     program = name_values(prune(program), is_reserved)
-    program = prune(hoist(program))
+    program = roll(prune(hoist(program)))
     program = share_exponentials(program)
     return remove_repeats(program)
 

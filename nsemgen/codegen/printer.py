@@ -23,6 +23,11 @@ def row_name(symbol: sp.Symbol) -> str:
     return f"{spelling.ROW_PREFIX}{symbol.name}"
 
 
+def as_float(number: sp.Expr) -> float:
+    """The nearest float."""
+    return math.nan if number is sp.zoo else number.p / number.q if number.is_Rational else float(number)
+
+
 class CodePrinter(StrPrinter):
     """As it prints, it notes the `imports`, `tables` and `kernels` that the module must then hold."""
 
@@ -48,6 +53,10 @@ class CodePrinter(StrPrinter):
         """What a loop of this kind takes its lanes from."""
         return self._imported(spelling.SIDE_BY_SIDE) if kind == "vector" else "range"
 
+    def decorator(self) -> str:
+        """That of a function which stages call."""
+        return self._imported(spelling.CALLED)
+
     def _imported(self, name: spelling.Name) -> str:
         if name.module != "builtins":
             self.imports.add(name)
@@ -60,7 +69,7 @@ class CodePrinter(StrPrinter):
             name = self.tables.setdefault(expr, f"{spelling.TABLE_PREFIX}{len(self.tables) + 1}")
             return ", ".join(f"{name}_{column}" for column in TABLE_COLUMNS)
         if expr.is_Number or expr is sp.zoo:
-            return self._number(math.nan if expr is sp.zoo else expr.p / expr.q if expr.is_Rational else float(expr))
+            return self._number(as_float(expr))
         return str(super()._print(expr, **settings))
 
     def _operation(self, expr: Operation, operands: Sequence[str]) -> str:

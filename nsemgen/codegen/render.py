@@ -10,7 +10,7 @@ from pathlib import Path
 
 import jinja2
 
-from nsemgen.codegen.printer import TABLE_COLUMNS, CodePrinter, row_name
+from nsemgen.codegen.printer import TABLE_COLUMNS, CodePrinter, as_float, row_name
 from nsemgen.ir.scheduling import Schedule
 from nsemgen.kernels.layout import Layout
 from nsemgen.symbolic.display import printable
@@ -28,7 +28,7 @@ def template(name: str) -> jinja2.Template:
         lstrip_blocks=True,
         keep_trailing_newline=True,
     )
-    environment.filters |= {"comment": printable, "literal": ascii, "row": row_name}
+    environment.filters |= {"comment": printable, "literal": ascii, "row": row_name, "number": as_float}
     environment.globals["version"] = __version__
     return environment.get_template(name)
 
@@ -45,7 +45,7 @@ class Generated:
 def render(schedule: Schedule, about: Sequence[str]) -> Generated:
     """The module, headed by the lines `about` it. It holds no parameter value, so that all values share it."""
     printer = CodePrinter()
-    stages = template("stages.py.j2").render(sections=schedule.sections, printer=printer)
+    stages = template("stages.py.j2").render(sections=schedule.sections, routines=schedule.routines, printer=printer)
     layout = schedule.layout._replace(kernels=tuple(printer.kernels))
     imports = groupby(sorted(printer.imports), key=lambda name: name.module)
     source = template("solver.py.j2").render(
@@ -53,6 +53,7 @@ def render(schedule: Schedule, about: Sequence[str]) -> Generated:
         imports={module: [name.name for name in names] for module, names in imports},
         stages=stages,
         sections=schedule.sections,
+        routines=schedule.routines,
         places=schedule.places,
         kernels=printer.kernels.values(),
         tables={

@@ -20,7 +20,7 @@ class Name(NamedTuple):
 
 
 CALL, OFFSET, LINKED = Name(_PRIMITIVES, "call"), Name(_PRIMITIVES, "offset"), Name(_JOB, "linked")
-SIDE_BY_SIDE = Name(_PRIMITIVES, "side_by_side")
+SIDE_BY_SIDE, CALLED = Name(_PRIMITIVES, "side_by_side"), Name(_PRIMITIVES, "called")
 INF, NAN = Name(_VECTOR, "INF"), Name(_VECTOR, "NAN")
 
 SIGNS = {op.Less: "<", op.AtMost: "<=", op.Equal: "==", op.Unequal: "!=", op.Both: "&", op.Either: "|"}

@@ -15,7 +15,7 @@ def keep_books(program: Program) -> Program:
     step, stores = resume(program)
     exits, nonfinite_steps = sp.Dummy("exits"), sp.Dummy("nonfinite_steps")
     left = nonfinite = sp.S.Zero
-    for i, x in enumerate(step.x):
+    for i, x in step.each(enumerate(step.x)):
         y = stores[x]
         if y == x:
             continue

@@ -30,6 +30,7 @@ class _Hoister:
     def __init__(self, namer: Namer, levels: dict[sp.Basic, int]) -> None:
         self.namer, self.levels = namer, levels
         self.hoisted: dict[int, list[Assignment]] = {CONSTANT: [], TIMED: []}
+        self.part_in_hand = 0
         self.known: dict[sp.Expr, sp.Symbol] = {}
 
     def split(self, section: Section, has_timed: bool) -> Section:
@@ -41,6 +42,7 @@ class _Hoister:
         for assignment in section.assignments:
             symbol, expr = assignment.symbol, assignment.expr.xreplace(moved)
             remarks += assignment.remarks
+            self.part_in_hand = assignment.part
             if (level := self.level(expr)) <= self.most:
                 moved[symbol] = self.hoist(expr, symbol)
                 remarks += [f"{assignment.note} ({moved[symbol]}, from the section {_HOMES[level]})"] * bool(
@@ -48,7 +50,9 @@ class _Hoister:
                 )
             else:
                 self.levels[symbol] = PATH
-                left.append(Assignment(symbol, self.within(expr, PATH), assignment.note, tuple(remarks)))
+                left.append(
+                    Assignment(symbol, self.within(expr, PATH), assignment.note, tuple(remarks), assignment.part)
+                )
                 remarks = []
         return Section(tuple(left), {row: self.part(v.xreplace(moved), PATH) for row, v in section.stores.items()})
 
@@ -65,7 +69,7 @@ class _Hoister:
             inner = self.within(expr, level)
             symbol = symbol or self.namer.fresh(f"{'k' if level == CONSTANT else 'u'}{len(self.known)}")
             self.known[expr], self.levels[symbol] = symbol, level
-            self.hoisted[level].append(Assignment(symbol, inner))
+            self.hoisted[level].append(Assignment(symbol, inner, part=self.part_in_hand))
         return self.known[expr]
 
     def part(self, expr: sp.Expr, level: int) -> sp.Expr:
@@ -81,4 +85,5 @@ class _Hoister:
             slow = [arg for arg in args if self.level(arg) <= min(level - 1, self.most)]
             if 1 < len(slow) < len(args) and not (len(slow) == 2 and slow[0] == -1 and slow[1].is_Symbol):
                 args = [expr.func(*slow), *(arg for arg in args if arg not in slow)]
-        return expr.func(*(self.part(arg, level) for arg in args))
+        parts = tuple(self.part(arg, level) for arg in args)
+        return expr if parts == expr.args else expr.func(*parts)

@@ -59,7 +59,9 @@ def _symbols(program: Program) -> list[sp.Symbol]:
     """Every symbol, those with the best claim to their names first."""
     rows = program.rows
     first = (*rows.states, *rows.parameters, *rows.observed)
-    assigned = (a.symbol for section in program.sections.values() for a in section.assignments)
+    sections = [*program.sections.values(), *(shape.body for shape in program.shapes.values())]
+    assigned = [symbol for section in sections for a in section.assignments for symbol in a.writes]
+    assigned += [symbol for shape in program.shapes.values() for symbol in (*shape.inputs, *shape.numbers)]
     return list(dict.fromkeys((*first, *(symbol for group in rows for symbol in group), *assigned)))
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 import sympy as sp
@@ -22,6 +22,42 @@ class Assignment:
     expr: sp.Expr
     note: str | None = None  # a comment on this line
     remarks: tuple[str, ...] = ()  # comments before it, on parts of the formula that need no line here
+    part: int = 0  # see `Step.each`
+
+    @property
+    def reads(self) -> Iterable[sp.Symbol]:
+        """The symbols that it needs."""
+        return set(self.expr.free_symbols)
+
+    @property
+    def writes(self) -> Symbols:
+        """The symbols that it gives a value."""
+        return (self.symbol,)
+
+
+@dataclass(frozen=True)
+class Use(Assignment):
+    """Stands for some assignments of a common `Shape`, in place of `symbol` and `expr`."""
+
+    shape: str = ""
+    inputs: Symbols = ()
+    numbers: tuple[sp.Expr, ...] = ()
+    outputs: Symbols = ()
+    shared: Symbols = ()  # what the shape reads by name, since it is the same in every use
+
+    @property
+    def reads(self) -> Iterable[sp.Symbol]:
+        """The symbols that it needs."""
+        return {*self.inputs, *self.shared}
+
+    @property
+    def writes(self) -> Symbols:
+        """The symbols that it gives a value."""
+        return self.outputs
+
+
+class Given(sp.Symbol):
+    """In a `Shape`, a number that differs from use to use. It has no row."""
 
 
 @dataclass(frozen=True)
@@ -38,10 +74,21 @@ class Section:
 
     def substituted(self, values: Mapping[sp.Expr, sp.Expr]) -> Section:
         """The section with these replacements made on both sides."""
+        if not values:
+            return self
         return Section(
             tuple(replace(a, symbol=a.symbol.xreplace(values), expr=a.expr.xreplace(values)) for a in self.assignments),
             {row.xreplace(values): value.xreplace(values) for row, value in self.stores.items()},
         )
+
+
+@dataclass(frozen=True)
+class Shape:
+    """Code that many parts of a section share. Each use has its own `inputs`, `numbers`, and rows for the stores."""
+
+    body: Section
+    inputs: Symbols
+    numbers: Symbols
 
 
 @dataclass(frozen=True)
@@ -61,6 +108,7 @@ class Program:
     is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`
     roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
+    shapes: Mapping[str, Shape] = field(default_factory=dict)
 
     def with_rows(self, **groups: Symbols) -> Program:
         """The program with these groups of rows in place of its own."""
@@ -71,8 +119,10 @@ class Program:
         return replace(self, sections={**self.sections, **sections})
 
     def each_section(self, change: Callable[[Section], Section]) -> Program:
-        """The program with every section changed."""
-        return replace(self, sections={name: change(section) for name, section in self.sections.items()})
+        """The program with every section changed, and the body of every shape."""
+        sections = {name: change(section) for name, section in self.sections.items()}
+        shapes = {name: replace(shape, body=change(shape.body)) for name, shape in self.shapes.items()}
+        return replace(self, sections=sections, shapes=shapes)
 
     def expressions(self) -> Iterator[sp.Expr]:
         """Every right-hand side of every section."""

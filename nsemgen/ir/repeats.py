@@ -44,7 +44,7 @@ def _without_repeats(section: Section, namer: Namer) -> Section:
         args = [emit(arg) for arg in expr.args]
         if loop_of(expr) == "rows":
             # The clock gets a copy too. Without it later names would shift, and seeded paths round otherwise.
-            args = [arg if arg.is_Symbol and arg.name not in CLOCK else name(arg) for arg in args]
+            args = [arg if type(arg) is sp.Symbol and arg.name not in CLOCK else name(arg) for arg in args]
         while expr.is_Add and len(args) > _LONGEST_SUM:
             args = [name(sp.Add(*args[k : k + _LONGEST_SUM])) for k in range(0, len(args), _LONGEST_SUM)]
         value = expr.func(*args)
@@ -52,7 +52,7 @@ def _without_repeats(section: Section, namer: Namer) -> Section:
 
     for assignment, expr in zip(section.assignments, reduced, strict=False):
         first, value = len(result), emit(expr, top=True)
-        result.append(Assignment(assignment.symbol, value, assignment.note))
+        result.append(replace(assignment, expr=value, remarks=()))
         result[first] = replace(result[first], remarks=assignment.remarks)
     values = [emit(expr) for expr in reduced[len(section.assignments) :]]
     stores = {

@@ -25,7 +25,7 @@ def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
         return program
     step, stores = resume(program)
     worst, culprit = sp.S.Zero, sp.S.Zero
-    for k, measure in sorted(program.roughness.items()):
+    for k, measure in step.each(sorted(program.roughness.items())):
         i = k if k < shown else next((i for i, x in enumerate(step.x[:shown]) if system.drift[k].has(x)), 0)
         culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
         worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure

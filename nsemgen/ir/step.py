@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from typing import TypeVar
 
 import sympy as sp
 
@@ -17,6 +18,7 @@ from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING, lowered
 
 DEFAULT_TOLERANCE = 0.01
+T = TypeVar("T")
 
 
 def finite_or_zero(value: sp.Expr) -> sp.Expr:
@@ -44,6 +46,7 @@ class Step:
         self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
         self._assignments: list[Assignment] = []
         self._remarks: list[str] = []
+        self._part = 0
         self._settings: dict[str, sp.Symbol] = {}
         self._counted: dict[str, sp.Expr] = {}
         self._roughness: dict[int, sp.Expr] = {}
@@ -56,9 +59,16 @@ class Step:
         if not expr.args or op.type_of(expr) is op.Type.TEST:
             self._remarks += [f"{note} ({name} is {getattr(expr, 'name', expr)})"] * bool(note)
             return expr
-        self._assignments.append(Assignment(sp.Dummy(name), expr, note, tuple(self._remarks)))
+        self._assignments.append(Assignment(sp.Dummy(name), expr, note, tuple(self._remarks), self._part))
         self._remarks.clear()
         return self._assignments[-1].symbol
+
+    def each(self, items: Iterable[T]) -> Iterator[T]:
+        """The items. What is written for one is a part; in a large model, parts of one shape can share their code."""
+        for item in items:
+            self._part += 1
+            yield item
+        self._part += 1
 
     def count(self, counter: str, test: sp.Basic) -> None:
         """Count this step under one of `Scheme.counters`, if the test holds or another for that counter does."""
@@ -178,6 +188,7 @@ def resume(program: Program) -> tuple[Step, dict[sp.Symbol, sp.Expr]]:
     (step.h,), (step.dt,) = program.rows.h, program.rows.dt
     step._normals = {source: [next(normals) for _ in range(count)] for source, count in program.draws.items()}
     step.z, step._assignments = step._normals["steps"], list(section.assignments)
+    step._part = 1 + (section.assignments[-1].part if section.assignments else 0)
     step._roughness = dict(program.roughness)
     step._settings = dict(zip(reversed(program.settings), reversed(program.rows.parameters), strict=False))
     return step, dict(section.stores)

@@ -176,7 +176,7 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
             f'advance of the scheme "{scheme.name}" must return a list with one expression for each of the '
             f"{len(step.x)} states, not {written!r:.80}."
         )
-    new = [step.let(f"next_{x}", y, "the step") for x, y in zip(step.x, written, strict=True)]
+    new = [step.let(f"next_{x}", y, "the step") for x, y in step.each(zip(step.x, written, strict=True))]
     return replace(
         begin(step, new, scheme.counters, parameters),
         confined=scheme.confines,

@@ -16,7 +16,7 @@ class EulerMaruyama(Scheme):
 
     def advance(self, step: Step) -> list[sp.Expr]:
         """x + f h + g ΔW."""
-        return [x + step.drift(i) * step.dt + step.noise(i) for i, x in enumerate(step.x)]
+        return [x + step.drift(i) * step.dt + step.noise(i) for i, x in step.each(enumerate(step.x))]
 
     def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
         """The certificate's `max_step`."""

@@ -50,10 +50,10 @@ class Fitted(Scheme):
         """Move each group by its drift, then add the noise channel by channel."""
         midpoint = step.let("t_mid", step.t + step.dt / 2)
         moves: dict[int, Move] = {}
-        for group in self._groups:
+        for group in step.each(self._groups):
             moves |= self._drift_and_noise_sizes(step, group, midpoint)
         y = {i: position for i, (position, _) in moves.items()}
-        for j in range(self.system.channels):
+        for j in step.each(range(self.system.channels)):
             for members in self._sharing(j, [i for i in moves if j in moves[i][1]]):
                 sizes = {i: moves[i][1][j] for i in members}
                 z = self._fitted_normal(step, j, y, sizes)

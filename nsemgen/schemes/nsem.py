@@ -76,7 +76,7 @@ class Nonstandard(Scheme):
             alpha = step.let("alpha_here", op.Where(op.Less(alpha, sp.oo), alpha, local), "where D is infinite")
         weight = step.phi("", alpha, step.h)[0] if self.decay is None else self._own_phi(step, alpha, self.decay)
         weight = step.let("weight", weight * op.Divide(step.dt, step.h), "phi itself, except between grid points")
-        return [x + step.drift(i) * weight + step.noise(i) for i, x in enumerate(step.x)]
+        return [x + step.drift(i) * weight + step.noise(i) for i, x in step.each(enumerate(step.x))]
 
     def _own_phi(self, step: Step, alpha: sp.Expr, decay: sp.Expr) -> sp.Expr:
         u = step.let("u", alpha * step.h)

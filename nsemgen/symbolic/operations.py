@@ -33,6 +33,13 @@ class Operation(sp.Function):
     cost: ClassVar[int]
     loop: ClassVar[Loop]
     is_number = False
+    is_commutative = True
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        """There is nothing to evaluate, and sympy's own constructor takes ten times as long."""
+        return sp.Expr.__new__(
+            cls, *[arg if isinstance(arg, sp.Basic) else sp.sympify(arg, strict=True) for arg in args]
+        )
 
     @classmethod
     def _should_evalf(cls, arg: sp.Expr) -> int:

@@ -47,9 +47,9 @@ class Kicks:
 
     def apply(self) -> list[sp.Expr]:
         """The next value of each state."""
-        for group in self.structure.groups:
+        for group in self.step.each(self.structure.groups):
             self._carry(group)
-        for j in self.structure.channel_order:
+        for j in self.step.each(self.structure.channel_order):
             parties, kicked = self._parties(j), self._kicked(j)
             for party in parties:
                 party.sizes = {flow: self.sizes.size(j, flow, kicked) for flow in (*party.flows, *party.followers)}

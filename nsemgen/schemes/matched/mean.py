@@ -48,9 +48,9 @@ class Mean:
         self.y: dict[int, sp.Expr] = {}
         self.parts: dict[int, list[Part]] = {}  # by the first state of their group
         self._exact: set[int] = set()
-        for group in structure.groups:
+        for group in step.each(structure.groups):
             self.parts[group[0]] = self._in_loop(group) if group[0] in structure.looped else self._alone(group[0])
-        for group in structure.groups:
+        for group in step.each(structure.groups):
             self._correct(group)
 
     def _alone(self, i: int) -> list[Part]:

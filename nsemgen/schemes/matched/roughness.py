@@ -36,26 +36,31 @@ class Roughness:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
         self.tolerance = step.setting("tolerance")
         self.strictness = strictness(step)
-        states = range(len(step.x))
-        self.start, self.end = (
-            [self._size(i, y) for i, y in enumerate(ys)] for ys in (step.x, map(mean.first.get, states))
-        )
-        self.own = [step.let(f"own_{step.x[i]}", _total(sizes.own[i].values())) for i in states]
-        self.noise = [step.let(f"noise_{step.x[i]}", self.own[i] + _total(sizes.carried[i].values())) for i in states]
-        self.largest = step.let("largest", op.fold(op.FastMaximum, self.start))
-        self.scale = [self._scale(i) for i in states]
+        self.start, self.end, self.own, self.noise = (list[sp.Expr]() for _ in range(4))
+        self.scale: dict[int, sp.Expr] = {}
+        self.largest = sp.S.Zero
+        for i, x in step.each(enumerate(step.x)):
+            self.start.append(self._size(i, x))
+            self.end.append(self._size(i, mean.first[i]))
+            self.own.append(step.let(f"own_{x}", _total(sizes.own[i].values())))
+            self.noise.append(step.let(f"noise_{x}", self.own[i] + _total(sizes.carried[i].values())))
+            self.largest = step.let("largest", op.FastMaximum(self.start[i], self.largest) if i else self.start[i])
 
     def mark(self) -> None:
         """Write every test that can matter for this model."""
-        for group in self.structure.groups:
+        for group in self.step.each(self.structure.groups):
             parts = self.mean.parts[group[0]]
             idle = {i: self._idle(i, parts) for i in group if i in self.structure.looped}
             for i in group:
+                self.scale[i] = self._scale(i)
                 measures = [*self._drift(i), *self._forcing(i), *self._fast_sources(i), *self._steep_noise(i)]
                 measures += self._late_switch(i)
                 measures += self._in_loop(i) if i in idle else []
+                worst = sp.S.Zero
                 for measure in measures:
-                    self.step.rough(i, op.Where(idle[i], 0, measure) if idle.get(i) is not None else measure)
+                    worst = self.step.let(f"measure_{self.step.x[i]}", op.FastMaximum(measure, worst))
+                if measures:
+                    self.step.rough(i, op.Where(idle[i], 0, worst) if idle.get(i) is not None else worst)
             for part in parts:
                 self._mark_flow(part, idle)
         self._mark_shared_channels()
@@ -266,7 +271,7 @@ class Roughness:
 
     def _mark_shared_channels(self) -> None:
         """States that share a normal move as one. Those that relax at very different rates do not."""
-        for column in self.structure.columns:
+        for column in self.step.each(self.structure.columns):
             rates = {self.mean.alpha[i]: i for i in column}
             if len(rates) > 1:
                 gap = op.fold(op.FastMaximum, list(rates)) - op.fold(op.FastMinimum, list(rates))

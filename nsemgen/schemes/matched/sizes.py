@@ -30,9 +30,9 @@ class Sizes:
         # drift then carries to each state from there.
         self.own = [
             {j: step.let(f"n_{x}{step.suffix(j)}", self._estimate(i, j)) for j in step.system.noise[i]}
-            for i, x in enumerate(step.x)
+            for i, x in step.each(enumerate(step.x))
         ]
-        self.carried = [self._carried(i) for i in range(len(step.x))]
+        self.carried = [self._carried(i) for i in step.each(range(len(step.x)))]
 
     def _estimate(self, i: int, j: int) -> sp.Expr:
         return op.times_or_zero(self.step.diffusion(i, j, self.mean.halfway), op.Sqrt(self.mean.noise_time[i]))

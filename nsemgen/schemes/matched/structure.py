@@ -99,8 +99,9 @@ class Structure:
 
     @cached_property
     def jacobian(self) -> list[dict[int, sp.Expr]]:
-        """∂f_i/∂x_k at [i][k]."""
-        return [self.gradient(f) for f in self.system.drift]
+        """∂f_i/∂x_k at [i][k]. A state's own comes first, so that like equations give like code."""
+        rows = map(self.gradient, self.system.drift)
+        return [({i: row[i]} if i in row else {}) | row for i, row in enumerate(rows)]
 
     @cached_property
     def loop_of(self) -> dict[int, list[int]]:
