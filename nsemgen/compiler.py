@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import gc
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -25,7 +27,7 @@ from nsemgen.ir.program import Program
 from nsemgen.ir.pruning import prune
 from nsemgen.ir.reflecting import reflect_paths
 from nsemgen.ir.repeats import remove_repeats
-from nsemgen.ir.rolling import roll
+from nsemgen.ir.rolling import may_roll, roll
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
@@ -40,6 +42,18 @@ from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
+
+
+@contextmanager
+def _no_collecting() -> Iterator[None]:
+    """A large model makes millions of objects and few cycles. Looking for those would take a fifth of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
@@ -60,13 +74,16 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
         program = keep_books(program)
     program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
-    program = check_types(program)
-    program = name_values(prune(program), is_reserved)
-    program = roll(prune(hoist(program)))
+    program = prune(check_types(program))
+    if may_roll(program):  # there is far less to name afterwards
+        program = name_values(roll(prune(hoist(program))), is_reserved)
+    else:
+        program = prune(hoist(name_values(program, is_reserved)))
     program = share_exponentials(program)
     return remove_repeats(program)
 
 
+@_no_collecting()
 def generate(
     sde: SDE,
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
@@ -125,5 +142,6 @@ def compile(
         **options: The scheme's own.
     """
     solver = generate(sde, scheme, adapt=adapt, tolerance=tolerance, check=check, observe=observe, stop=stop, **options)
-    loading.machine(solver.source)
+    with _no_collecting():
+        loading.machine(solver.source)
     return solver

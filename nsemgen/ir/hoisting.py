@@ -6,6 +6,7 @@ import sympy as sp
 
 from nsemgen.ir.naming import Namer
 from nsemgen.ir.program import Assignment, Program, Section
+from nsemgen.symbolic.lowering import replaced
 from nsemgen.symbolic.operations import Type, type_of
 
 CONSTANT, TIMED, PATH = range(3)  # how often a value changes
@@ -31,6 +32,8 @@ class _Hoister:
         self.namer, self.levels = namer, levels
         self.hoisted: dict[int, list[Assignment]] = {CONSTANT: [], TIMED: []}
         self.part_in_hand = 0
+        # By identity, which is quicker than equality: an expression, its level, and whether any of it may move.
+        self.seen: dict[int, tuple[sp.Basic, int, bool]] = {}
         self.known: dict[sp.Expr, sp.Symbol] = {}
 
     def split(self, section: Section, has_timed: bool) -> Section:
@@ -40,7 +43,7 @@ class _Hoister:
         left: list[Assignment] = []
         remarks: list[str] = []
         for assignment in section.assignments:
-            symbol, expr = assignment.symbol, assignment.expr.xreplace(moved)
+            symbol, expr = assignment.symbol, replaced(assignment.expr, moved)
             remarks += assignment.remarks
             self.part_in_hand = assignment.part
             if (level := self.level(expr)) <= self.most:
@@ -57,9 +60,14 @@ class _Hoister:
         return Section(tuple(left), {row: self.part(v.xreplace(moved), PATH) for row, v in section.stores.items()})
 
     def level(self, expr: sp.Basic) -> int:
-        if expr not in self.levels:
-            self.levels[expr] = max(map(self.level, expr.args), default=CONSTANT)
-        return self.levels[expr]
+        if not expr.args:
+            return self.levels.get(expr, CONSTANT)
+        if id(expr) not in self.seen:
+            levels = [*map(self.level, expr.args)]
+            slow = sum(level < PATH for level in levels)
+            has_slow_part = slow > 1 or slow == len(levels) or any(self.seen[id(a)][2] for a in expr.args if a.args)
+            self.seen[id(expr)] = expr, max(levels), has_slow_part
+        return self.seen[id(expr)][1]
 
     def hoist(self, expr: sp.Expr, symbol: sp.Symbol | None = None) -> sp.Expr:
         if not expr.args:
@@ -78,7 +86,7 @@ class _Hoister:
 
     def within(self, expr: sp.Expr, level: int) -> sp.Expr:
         """`expr`, with its largest parts that change less often than `level` replaced by symbols."""
-        if not expr.args or level == CONSTANT:
+        if not expr.args or level == CONSTANT or (self.level(expr) == PATH and not self.seen[id(expr)][2]):
             return expr
         args = list(expr.args)
         if expr.is_Add or expr.is_Mul:

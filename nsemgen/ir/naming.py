@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from nsemgen.ir.program import CLOCK, Program
+from nsemgen.ir.program import CLOCK, Given, Program, Shape
 from nsemgen.kernels.layout import Rows
 
 _LONGEST = 40
@@ -70,5 +70,10 @@ def name_values(program: Program, is_reserved: Callable[[str], bool]) -> Program
     clock = {symbol: sp.Symbol(name) for name in CLOCK for symbol in getattr(program.rows, name)}
     namer = Namer(is_reserved=lambda name: name in CLOCK or is_reserved(name))
     names = {symbol: clock.get(symbol) or namer.fresh(symbol.name) for symbol in _symbols(program)}
+    names |= {symbol: Given(name.name) for symbol, name in names.items() if isinstance(symbol, Given)}
+    shapes = {
+        label: Shape(shape.body, *(tuple(map(names.get, symbols)) for symbols in (shape.inputs, shape.numbers)))
+        for label, shape in program.shapes.items()
+    }
     rows = Rows(*(tuple(names[symbol] for symbol in group) for group in program.rows))
-    return replace(program, rows=rows).each_section(lambda section: section.substituted(names))
+    return replace(program, rows=rows, shapes=shapes).each_section(lambda section: section.substituted(names))

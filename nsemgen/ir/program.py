@@ -9,8 +9,11 @@ import sympy as sp
 
 from nsemgen.kernels.layout import Rows
 from nsemgen.model.system import System
+from nsemgen.symbolic.algebra import symbols_in
+from nsemgen.symbolic.lowering import replaced
 
 Symbols = tuple[sp.Symbol, ...]
+Change = Callable[[sp.Expr, Mapping[sp.Expr, sp.Expr]], sp.Expr]
 CLOCK = ("t", "h", "dt")  # the groups of rows that say when a step is taken
 
 
@@ -27,12 +30,16 @@ class Assignment:
     @property
     def reads(self) -> Iterable[sp.Symbol]:
         """The symbols that it needs."""
-        return set(self.expr.free_symbols)
+        return symbols_in(self.expr)
 
     @property
     def writes(self) -> Symbols:
         """The symbols that it gives a value."""
         return (self.symbol,)
+
+    def substituted(self, values: Mapping[sp.Expr, sp.Expr], change: Change) -> Assignment:
+        """With these replacements made on both sides."""
+        return replace(self, symbol=values.get(self.symbol, self.symbol), expr=change(self.expr, values))
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,13 @@ class Use(Assignment):
         """The symbols that it gives a value."""
         return self.outputs
 
+    def substituted(self, values: Mapping[sp.Expr, sp.Expr], change: Change) -> Assignment:
+        """With these symbols replaced."""
+        inputs, outputs, shared = (
+            tuple(values.get(s, s) for s in each) for each in (self.inputs, self.outputs, self.shared)
+        )
+        return replace(self, inputs=inputs, outputs=outputs, shared=shared)
+
 
 class Given(sp.Symbol):
     """In a `Shape`, a number that differs from use to use. It has no row."""
@@ -73,11 +87,12 @@ class Section:
         return [*(a.expr for a in self.assignments), *self.stores.values()]
 
     def substituted(self, values: Mapping[sp.Expr, sp.Expr]) -> Section:
-        """The section with these replacements made on both sides."""
+        """The section with these replacements, of symbols or else of calls, made on both sides."""
         if not values:
             return self
+        change = replaced if next(iter(values)).is_Symbol else sp.Basic.xreplace
         return Section(
-            tuple(replace(a, symbol=a.symbol.xreplace(values), expr=a.expr.xreplace(values)) for a in self.assignments),
+            tuple(a.substituted(values, change) for a in self.assignments),
             {row.xreplace(values): value.xreplace(values) for row, value in self.stores.items()},
         )
 

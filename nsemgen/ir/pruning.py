@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from nsemgen.ir.program import CLOCK, Assignment, Program, Section
+from nsemgen.symbolic.algebra import symbols_in
 
 
 def prune(program: Program) -> Program:
@@ -19,17 +20,17 @@ def prune(program: Program) -> Program:
         else:
             stores = {row: value for row, value in stores.items() if value != row}
         sections[name] = _without_unread(replace(sections[name], stores=stores))
-        read |= {symbol for expr in sections[name].expressions for symbol in expr.free_symbols}
+        read |= {symbol for expr in sections[name].expressions for symbol in symbols_in(expr)}
     clock = {name: tuple(symbol for symbol in getattr(rows, name) if symbol in read) for name in CLOCK}
     return replace(program, rows=rows._replace(**clock), sections=sections)
 
 
 def _without_unread(section: Section) -> Section:
-    needed = {symbol for value in section.stores.values() for symbol in value.free_symbols}
+    needed = {symbol for value in section.stores.values() for symbol in symbols_in(value)}
     kept: list[Assignment] = []
     for assignment in reversed(section.assignments):
         if assignment.symbol in needed:
-            needed |= assignment.expr.free_symbols
+            needed |= symbols_in(assignment.expr)
             kept.append(assignment)
         elif assignment.remarks and kept:
             kept[-1] = replace(kept[-1], remarks=assignment.remarks + kept[-1].remarks)

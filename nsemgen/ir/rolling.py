@@ -7,7 +7,7 @@ names of what it reads from outside. The parts stay in their order, so each may 
 from __future__ import annotations
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from nsemgen.ir.naming import Namer
 from nsemgen.ir.program import Assignment, Given, Program, Section, Shape, Use
 
-_LARGE, _FEWEST_USES = 1500, 6  # assignments in a section. A smaller one runs faster as it is
+_LARGE, _FEWEST_USES = 1500, 6  # assignments in a step. A smaller one runs faster as it is
+_LABEL = "shape_"
 COPY = "copy"  # the shape that takes a value to another row
 
 
@@ -42,6 +42,11 @@ class Forms:
         self._inner, self._seen, shape, part = {}, {}, [], Part(assignments, [])
         for assignment in assignments:
             form, leaves = self._of(assignment.expr)
+            # A state's own symbols recur. If they go first among like terms, they keep their places in every part.
+            counts = Counter(leaf for leaf in leaves if leaf.is_Symbol and leaf not in self._seen)
+            if recurring := [symbol for symbol, count in counts.most_common() if count > 2]:
+                self._seen |= {symbol: k for k, symbol in enumerate(recurring, len(self._seen))}
+                form, leaves = self._of(assignment.expr)
             shape.append(form)
             part.leaves.extend(leaves)
             self._inner[assignment.symbol] = self._number("inner", len(self._inner))
@@ -92,16 +97,21 @@ class Forms:
         return [*map(build, shape)]
 
 
+def may_roll(program: Program) -> bool:
+    """Only a `fast` program may have its sums regrouped."""
+    return program.is_fast and len(program.sections["step"].assignments) > _LARGE
+
+
 def roll(program: Program) -> Program:
-    """The program with a `Use` for each part whose shape is common. Only a `fast` one may regroup its sums so."""
+    """The program with a `Use` for each part whose shape is common."""
     for name, section in program.sections.items():
-        if program.is_fast and len(section.assignments) > _LARGE:
+        if len(section.assignments) > _LARGE // 8:
             program = _roll_section(program, name)
     return program
 
 
 def _roll_section(program: Program, name: str) -> Program:
-    section, forms, namer = program.sections[name], Forms(), Namer.beside(program)
+    section, forms = program.sections[name], Forms()
     parts = [forms.of_part(list(group)) for _, group in groupby(section.assignments, lambda a: a.part)]
     alike: dict[tuple[int, ...], list[Part]] = defaultdict(list)
     for shape, part in parts:
@@ -110,29 +120,29 @@ def _roll_section(program: Program, name: str) -> Program:
 
     shapes, uses = dict(program.shapes), {}
     if COPY not in shapes:
-        source, target = namer.fresh("source"), namer.fresh("target")
+        source, target = sp.Dummy("source"), sp.Dummy("target")
         shapes[COPY] = Shape(Section((Assignment(target, source),), {target: target}), (source,), ())
     for shape, members in alike.items():
         if len(members) >= _FEWEST_USES:
-            label = f"shape_{len(shapes)}"
-            shapes[label], made = _shared(label, shape, members, read, forms, namer)
+            label = f"{_LABEL}{len(shapes)}"
+            shapes[label], made = _shared(label, shape, members, read, forms)
             uses[shape] = iter(made)
     kept = (a for shape, part in parts for a in ([next(uses[shape])] if shape in uses else part.assignments))
     return replace(program, shapes=shapes).with_sections(**{name: Section(tuple(kept), section.stores)})
 
 
 def _shared(
-    label: str, shape: tuple[int, ...], members: list[Part], read: set[sp.Expr], forms: Forms, namer: Namer
+    label: str, shape: tuple[int, ...], members: list[Part], read: set[sp.Expr], forms: Forms
 ) -> tuple[Shape, list[Use]]:
     """The code that these parts share, and the use that each makes of it."""
 
     def general(symbol: sp.Symbol) -> sp.Symbol:
-        return namer.fresh(re.sub(r"(_\d+)+$|\d+", lambda found: "" if found[1] else "k", symbol.name))
+        return sp.Dummy(re.sub(r"(?<=[^\W\d_])\d+", "k", symbol.name))
 
     columns = list(zip(*(part.leaves for part in members), strict=True))
     slots = {
-        column: general(column[0]) if column[0].is_Symbol else Given(namer.fresh("number").name)
-        for column in dict.fromkeys(columns)
+        column: general(column[0]) if column[0].is_Symbol else Given(f"c{label.removeprefix(_LABEL)} {k}")
+        for k, column in enumerate(dict.fromkeys(columns))
         if len(set(column)) > 1
     }
     rows, numbers = ([column for column in slots if column[0].is_Symbol == wanted] for wanted in (True, False))

@@ -113,10 +113,11 @@ def _joined(loops: list[Loop], routines: Mapping[str, Routine], places: Mapping[
     """Make one call of successive uses of a shape, and enter them in its tables."""
     joined: list[Loop] = []
     for name, run in groupby(loops, lambda loop: loop.kind == "uses" and getattr(loop.assignments[0], "shape", "")):
+        calls = list(run)
         if not name:
-            joined += run
+            joined += calls
             continue
-        routine, uses = routines[name], [a for loop in run for a in loop.assignments if isinstance(a, Use)]
+        routine, uses = routines[name], [a for loop in calls for a in loop.assignments if isinstance(a, Use)]
         cost = len(uses) * sum(loop.cost for loop in routine.loops)
         joined.append(Loop("uses", list(uses), cost=cost, first=len(routine.rows)))
         routine.rows += [[places[symbol] for symbol in (*use.inputs, *use.outputs)] for use in uses]
@@ -140,7 +141,8 @@ def _arrange(section: Section, places: dict[sp.Symbol, int], first_scratch: int)
     """The section's loops. `places` gains the rows of scratch that they use."""
     loops: list[Loop] = []
     for are_uses, run in groupby(section.assignments, lambda a: isinstance(a, Use)):
-        loops += [Loop("uses", [use]) for use in run] if are_uses else _into_loops(list(run))
+        lines = list(run)
+        loops += [Loop("uses", [use]) for use in lines] if are_uses else _into_loops(lines)
     born = {symbol: k for k, loop in enumerate(loops) for a in loop.assignments for symbol in a.writes}
     reads = [{s for a in loop.assignments for s in a.reads if not isinstance(s, Given)} for loop in loops]
     last_read = {symbol: k for k, symbols in enumerate(reads) for symbol in symbols}

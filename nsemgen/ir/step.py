@@ -15,7 +15,8 @@ from nsemgen.kernels.layout import Rows
 from nsemgen.kernels.streams import SOURCES
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.lowering import ROUNDING, lowered
+from nsemgen.symbolic.algebra import symbols_in
+from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 DEFAULT_TOLERANCE = 0.01
 T = TypeVar("T")
@@ -28,8 +29,8 @@ def finite_or_zero(value: sp.Expr) -> sp.Expr:
 
 def guarded(expr: sp.Expr, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
     """A derivative or its like in operations, taken at a point, and left out where it is not finite."""
-    value = lowered(expr).xreplace(at or {})
-    return value if expr.is_polynomial(*expr.free_symbols) or not expr.free_symbols else finite_or_zero(value)
+    value = replaced(lowered(expr), at)
+    return value if not symbols_in(expr) or expr.is_polynomial(*symbols_in(expr)) else finite_or_zero(value)
 
 
 class Step:
@@ -87,7 +88,7 @@ class Step:
 
     def coefficient(self, name: str, expr: sp.Expr, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
         """Name an entry of f or g, taken at other states or another time if `at` says so."""
-        return self.let(name, with_face_limits(expr, self.system).xreplace(at or {}))
+        return self.let(name, replaced(with_face_limits(expr, self.system), at))
 
     def drift(self, i: int, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
         """f_i."""

@@ -24,6 +24,12 @@ MOST_ORDER = 100
 _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 
 
+@lru_cache(maxsize=65536)
+def symbols_in(expr: sp.Basic) -> frozenset[sp.Symbol]:
+    """`free_symbols`, which sympy works out anew each time, for an expression that binds none."""
+    return frozenset([expr]) if expr.is_Symbol else frozenset().union(*map(symbols_in, expr.args))
+
+
 def in_order(symbols: Iterable[sp.Symbol]) -> list[sp.Symbol]:
     """Symbols in an order that is the same in every process."""
     return sorted(symbols, key=lambda symbol: (symbol.name, getattr(symbol, "dummy_index", 0)))

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import sympy as sp
 
-from nsemgen.symbolic.algebra import power, substitute
+from nsemgen.symbolic.algebra import power, substitute, symbols_in
 from nsemgen.symbolic.functions import Exponent, Logistic
 from nsemgen.symbolic.table import HeldReading, Reading
 
@@ -24,16 +24,16 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     """∂expr/∂x, wherever `expr` is smooth."""
     if expr == x:
         return sp.S.One
-    if x not in expr.free_symbols or isinstance(expr, STEP_FUNCTIONS):
+    if x not in symbols_in(expr) or isinstance(expr, STEP_FUNCTIONS):
         return sp.S.Zero
     args = expr.args
     if isinstance(expr, sp.Piecewise):
         return sp.Piecewise(*((derivative(value, x), test) for value, test in args))
     if isinstance(expr, Reading):
         return expr.slope() * derivative(args[1], x)
-    inner = [derivative(arg, x) for arg in args]
     if expr.is_Add:
-        return sp.Add(*inner)
+        return sp.Add(*(derivative(arg, x) for arg in args if x in symbols_in(arg)))
+    inner = [derivative(arg, x) for arg in args]
     if expr.is_Mul:
         return sp.Add(*(sp.Mul(*args[:k], d, *args[k + 1 :]) for k, d in enumerate(inner) if d != 0))
     if expr.is_Pow:
@@ -49,6 +49,7 @@ def derivative(expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
     return sp.Add(*(_outer_derivative(expr, k) * d for k, d in enumerate(inner) if d != 0))
 
 
+@lru_cache(maxsize=16384)
 def _outer_derivative(call: sp.Function, index: int) -> sp.Expr:
     u = call.args[0]
     if isinstance(call, sp.Abs):

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from functools import lru_cache
+import operator
+from collections.abc import Mapping
+from functools import cmp_to_key, lru_cache
 
 import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import is_zero
+from nsemgen.symbolic.algebra import is_zero, symbols_in
 from nsemgen.symbolic.calculus import unwrapped
 from nsemgen.symbolic.functions import Expm1Over, Filled, Logistic, OverExpm1, U
 from nsemgen.symbolic.table import HeldReading, Reading
@@ -16,6 +18,7 @@ from nsemgen.symbolic.vocabulary import REDUCTIONS
 
 ROUNDING = 2.0**-48  # a result this small beside its terms is rounding error
 _TRUE, _FALSE = op.Less(0, 1), op.Less(1, 0)
+_SYMPY_ORDER = cmp_to_key(sp.Basic.compare)
 _RELATIONS = {"<": op.Less, "<=": op.AtMost, "==": op.Equal, "!=": op.Unequal}
 
 
@@ -43,6 +46,26 @@ def lowered(expr: sp.Basic) -> sp.Expr:
             result = lowered(value) if test == sp.true else op.Where(_test(test), lowered(value), result)
         return result
     return _call(expr)
+
+
+def replaced(expr: sp.Expr, values: Mapping[sp.Expr, sp.Expr] | None) -> sp.Expr:
+    """`xreplace` of symbols, in an expression that is lowered. A mere renaming needs only sorting, which is quick."""
+    names = {symbol: (values or {}).get(symbol, symbol) for symbol in symbols_in(expr)}
+    if not all(getattr(name, "is_Symbol", False) for name in names.values()) or len(set(names.values())) < len(names):
+        return expr.xreplace(values)
+
+    def renamed(node: sp.Expr) -> sp.Expr:
+        if not node.args:
+            return names[node] if node.is_Symbol else node
+        args = [*map(renamed, node.args)]
+        if all(map(operator.is_, args, node.args)):
+            return node
+        if node.is_Add or node.is_Mul:
+            first = int(args[0].is_Number)
+            args[first:] = sorted(args[first:], key=_SYMPY_ORDER)
+        return node.func(*args, evaluate=False)
+
+    return renamed(expr) if any(map(operator.is_not, names, names.values())) else expr
 
 
 def _test(test: sp.Basic) -> sp.Expr:
@@ -75,7 +98,9 @@ def _sum(expr: sp.Expr) -> sp.Expr:
 
 
 def _product(expr: sp.Expr) -> sp.Expr:
-    result = sp.Mul(*map(lowered, expr.args))
+    factors = tuple(map(lowered, expr.args))
+    is_plain = factors == expr.args and not any(factor.is_Add or factor.is_Mul for factor in factors)
+    result = expr if is_plain else sp.Mul(*factors)
     # u log(u) and u log(K/u) are 0 at u = 0.
     logs = [base.args[0] for base, _ in (f.as_base_exp() for f in expr.args) if isinstance(base, sp.log)]
     for base, exponent in (factor.as_base_exp() for factor in expr.args if logs):

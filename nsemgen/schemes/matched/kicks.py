@@ -79,8 +79,8 @@ class Kicks:
         step, column, kicked = self.step, self.structure.columns[j], {}
         held = self.structure.held(*column.values())
         for k in {*held, *self.structure.held(*(column[l] for l in held if l in column))}:
-            earlier = self.structure.channel_order[: self.structure.channel_order.index(j)]
-            if not any(l in earlier for i in self.structure.group_of[k] for l in self.system.noise[i]):
+            turn = self.structure.turn
+            if not any(turn[l] < turn[j] for i in self.structure.group_of[k] for l in self.system.noise[i]):
                 kicked[k] = self.mean.y[k]
             elif k in self._from_afar:
                 kicked[k] = step.let(f"kicked_{step.x[k]}", step.inside(k, self.y[k] - self._from_afar[k]))

@@ -128,9 +128,10 @@ class Mean:
         """½ Σ s_k s_l A_kl ∂_k∂_l expr, with s_k² = φ(2α_k, h/2), which is φ(α_k, h)/2."""
         noise, terms = self.system.noise, []
         noisy = [k for k in self.structure.held(expr) if noise[k]]
-        for (k, l), bend in self.structure.hessian(expr, noisy).items():
-            covariance = sp.Add(*(g * noise[l][j] for j, g in noise[k].items() if j in noise[l]))
-            if k <= l and covariance != 0:
+        for k, slope in self.structure.gradient(expr, noisy).items():
+            partners = {l for l in noisy if k <= l and noise[k].keys() & noise[l].keys()}
+            for l, bend in self.structure.gradient(slope, partners).items():
+                covariance = sp.Add(*(g * noise[l][j] for j, g in noise[k].items() if j in noise[l]))
                 a, b = self.weight[k], self.weight[l]
                 time = a if a == b else op.Sqrt(a) * op.Sqrt(b)
                 terms.append(time * guarded(covariance * bend, self.halfway) / (4 if k == l else 2))

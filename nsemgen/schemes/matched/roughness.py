@@ -97,7 +97,9 @@ class Roughness:
         if delta == 0:
             return []
         error = op.Where(op.Less(op.Magnitude(delta), sp.oo), op.Divide(op.Magnitude(delta), self.scale[i]), sp.oo)
-        error = op.Where(op.Less(op.Magnitude(step.drift(i, mean.now)), sp.oo), error, 0)
+        parts = mean.parts[self.structure.group_of[i][0]]
+        drift = sp.Add(*(op.Magnitude(part.amount) for part in parts if i in part.flow.weights))
+        error = op.Where(op.Less(drift, sp.oo), error, 0)
         # A state that is only now leaving 0 has no size to compare with. The steps after this one will have.
         found = [op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), self._at_most(64, error), error)]
         # α may be far from the slope that the state then meets. With noise that misstates its variance; without, δ
@@ -110,7 +112,6 @@ class Roughness:
             found.append(op.Where(op.fold(op.Either, matters), self._rate(slope, limit, mean.weight[i]), 0))
         if own == 0:
             return found
-        parts = mean.parts[self.structure.group_of[i][0]]
         curving = sp.Add(*(part.flow.weights.get(i, 0) * part.curving for part in parts))
         for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
             found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * own), 0))
@@ -179,12 +180,9 @@ class Roughness:
         x, face = self.step.x[i], self.system.faces_at(i)[0]
         outlets = [part.flow for part in parts if x in part.flow.amount.free_symbols]
         shapes = {split_factor(flow.amount, {x})[1] for flow in outlets}
-        outside = (f for k, f in enumerate(self.system.drift) if k not in self.structure.group_of[i])
-        if (
-            len(shapes) != 1
-            or any(i not in flow.weights for flow in outlets)
-            or any(x in f.free_symbols for f in outside)
-        ):
+        if len(shapes) != 1 or any(i not in flow.weights for flow in outlets):
+            return []
+        if not set(self.structure.driven_by[i]) <= set(self.structure.group_of[i]):
             return []
         term = leading(shapes.pop(), face.approach)
         if term is None or not 0 < term.order < 1:

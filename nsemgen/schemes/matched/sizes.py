@@ -113,7 +113,7 @@ class Sizes:
         old = dict(new)
         others = [k for k in held if k not in structure.group_of[flow.first]]
         # Channels that commute may as well come one after the other, each with the whole of the kicks before it.
-        in_turn = bool(others) and all(structure.commute(earlier, j) for earlier in order[: order.index(j)])
+        in_turn = bool(others) and all(structure.commute(earlier, j) for earlier in order[: structure.turn[j]])
         for k in others:
             x, kick = step.x[k], kicked[k] - self.mean.y[k]
             old[x] = step.let(f"old_{x}", step.inside(k, x + kick)) if in_turn and kick != 0 else x

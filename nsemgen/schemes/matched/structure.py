@@ -12,7 +12,7 @@ from sympy.utilities.iterables import strongly_connected_components
 from nsemgen.analysis.analysis import Analysis
 from nsemgen.model.system import Face, System, is_rough
 from nsemgen.schemes.rates import Rates
-from nsemgen.symbolic.algebra import coefficients, factored, is_zero, split_factor
+from nsemgen.symbolic.algebra import coefficients, factored, is_zero, split_factor, symbols_in
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.limits import value_at
 
@@ -81,27 +81,36 @@ class Structure:
 
     def held(self, *expressions: sp.Basic) -> list[int]:
         """The states that the expressions depend on."""
-        return sorted({self._index[s] for expr in expressions for s in expr.free_symbols if s in self._index})
+        return sorted({self._index[s] for expr in expressions for s in symbols_in(expr) if s in self._index})
 
-    def gradient(self, expr: sp.Expr) -> dict[int, sp.Expr]:
-        """The derivatives by the states, without their zeros."""
-        slopes = {k: derivative(expr, self.system.states[k]) for k in self.held(expr)}
+    def gradient(self, expr: sp.Expr, among: Collection[int] | None = None) -> dict[int, sp.Expr]:
+        """The derivatives by the states, or by some of them, without their zeros."""
+        slopes = {k: derivative(expr, self.system.states[k]) for k in self.held(expr) if among is None or k in among}
         return {k: slope for k, slope in slopes.items() if slope != 0}
 
     def along(self, expr: sp.Expr, direction: Mapping[int, sp.Expr]) -> sp.Expr:
         """The derivative along a vector."""
-        return sp.Add(*(direction[k] * slope for k, slope in self.gradient(expr).items() if k in direction))
+        return sp.Add(*(direction[k] * slope for k, slope in self.gradient(expr, direction).items()))
 
     def hessian(self, expr: sp.Expr, among: Collection[int]) -> dict[tuple[int, int], sp.Expr]:
         """The second derivatives by some of the states, without their zeros."""
-        slopes = ((k, slope) for k, slope in self.gradient(expr).items() if k in among)
-        return {(k, l): bend for k, slope in slopes for l, bend in self.gradient(slope).items() if l in among}
+        slopes = self.gradient(expr, among).items()
+        return {(k, l): bend for k, slope in slopes for l, bend in self.gradient(slope, among).items()}
 
     @cached_property
     def jacobian(self) -> list[dict[int, sp.Expr]]:
         """∂f_i/∂x_k at [i][k]. A state's own comes first, so that like equations give like code."""
         rows = map(self.gradient, self.system.drift)
         return [({i: row[i]} if i in row else {}) | row for i, row in enumerate(rows)]
+
+    @cached_property
+    def driven_by(self) -> list[list[int]]:
+        """For each state, those whose drift depends on it."""
+        found: list[list[int]] = [[] for _ in self.system.states]
+        for i, f in enumerate(self.system.drift):
+            for k in self.held(f):
+                found[k].append(i)
+        return found
 
     @cached_property
     def loop_of(self) -> dict[int, list[int]]:
@@ -172,6 +181,7 @@ class Structure:
             (j for j, column in enumerate(self.columns) if column),
             key=lambda j: not self.has_rough_noise(self.columns[j]),
         )
+        places = {j: place for place, j in enumerate(channels)}
         edges = [
             (j, earlier)
             for j in channels
@@ -181,8 +191,13 @@ class Structure:
             for earlier in noise[k]
         ]
         return [
-            j for part in strongly_connected_components((channels, edges)) for j in sorted(part, key=channels.index)
+            j for part in strongly_connected_components((channels, edges)) for j in sorted(part, key=places.__getitem__)
         ]
+
+    @cached_property
+    def turn(self) -> dict[int, int]:
+        """The place of each channel in that order."""
+        return {j: place for place, j in enumerate(self.channel_order)}
 
     def change(self, j: int, k: int, own: bool | None = None) -> dict[int, sp.Expr]:
         """How channel j's kick changes channel k's noise: in all, through each state's `own` group, or not."""
