@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from nsemgen.ir.program import Assignment, Given, Program, Section, Shape, Use
+from nsemgen.symbolic.algebra import symbols_in
 
 _LARGE, _FEWEST_USES = 1500, 6  # assignments in a step. A smaller one runs faster as it is
 _LABEL = "shape_"
@@ -32,27 +33,20 @@ class Part(NamedTuple):
 class Forms:
     """Numbers each form of expression. A form is a tag, and the numbers of the forms of its operands."""
 
-    def __init__(self) -> None:
+    def __init__(self, symbols: Iterable[sp.Symbol]) -> None:
         self._numbers: dict[tuple[Any, ...], int] = {("leaf", "symbol"): 0, ("leaf", "number"): 1}
+        self._places = {symbol: k for k, symbol in enumerate(symbols)}
         self._inner: dict[sp.Expr, int] = {}
-        self._seen: dict[sp.Expr, int] = {}
+        self._recurring: set[sp.Expr] = set()
 
     def of_part(self, assignments: list[Assignment]) -> tuple[tuple[int, ...], Part]:
         """The part's shape."""
-        self._inner, self._seen, shape, part = {}, {}, [], Part(assignments, [])
+        self._inner, self._recurring, shape, part = {}, set(), [], Part(assignments, [])
         for assignment in assignments:
             form, leaves = self._of(assignment.expr)
-            # A state's own symbols recur. If they go first among like terms, they keep their places in every part.
-            counts = Counter(leaf for leaf in leaves if leaf.is_Symbol and leaf not in self._seen)
-            if recurring := [symbol for symbol, count in counts.most_common() if count > 2]:
-                self._seen |= {symbol: k for k, symbol in enumerate(recurring, len(self._seen))}
-                form, leaves = self._of(assignment.expr)
             shape.append(form)
             part.leaves.extend(leaves)
             self._inner[assignment.symbol] = self._number("inner", len(self._inner))
-            for leaf in leaves:
-                if leaf.is_Symbol:
-                    self._seen.setdefault(leaf, len(self._seen))
         return tuple(shape), part
 
     def _number(self, *form: Any) -> int:
@@ -67,6 +61,9 @@ class Forms:
             form, leaves = self._of(expr.base)
             return self._number("power", expr.exp, form), leaves
         if expr.is_Add:
+            if len(expr.args) > 3:
+                counts = Counter(symbol for term in expr.args for symbol in symbols_in(term))
+                self._recurring.update(symbol for symbol, count in counts.items() if count > 2)
             return self._joined(sp.Add, sorted(map(self._product, expr.args), key=self._rank))
         return self._product(expr) if expr.is_Mul else self._joined(expr.func, [*map(self._of, expr.args)])
 
@@ -77,7 +74,8 @@ class Forms:
         return self._joined(sp.Mul, [self._of(coefficient), *sorted(map(self._of, rest), key=self._rank)])
 
     def _rank(self, item: tuple[int, list[sp.Expr]]) -> tuple[int, list[int]]:
-        return item[0], [self._seen.get(leaf, len(self._seen)) for leaf in item[1] if leaf.is_Symbol]
+        """Like terms go in the order of the states. A part's own state recurs, and goes first wherever it lies."""
+        return item[0], [self._places[leaf] for leaf in item[1] if leaf.is_Symbol and leaf not in self._recurring]
 
     def _joined(self, function: Any, items: list[tuple[int, list[sp.Expr]]]) -> tuple[int, list[sp.Expr]]:
         return self._number("call", function, *[form for form, _ in items]), [x for _, leaves in items for x in leaves]
@@ -111,7 +109,8 @@ def roll(program: Program) -> Program:
 
 
 def _roll_section(program: Program, name: str) -> Program:
-    section, forms = program.sections[name], Forms()
+    section = program.sections[name]
+    forms = Forms([*(symbol for group in program.rows for symbol in group), *(a.symbol for a in section.assignments)])
     parts = [forms.of_part(list(group)) for _, group in groupby(section.assignments, lambda a: a.part)]
     alike: dict[tuple[int, ...], list[Part]] = defaultdict(list)
     for shape, part in parts:
