@@ -155,3 +155,10 @@ def species(n=30):
 
 def all_workloads():
     return [gbm(), heston(), sir(), hodgkin_huxley(), species()]
+
+
+def oscillators(n):
+    """Kuramoto's, each coupled to all the others."""
+    pulls = [" + ".join(f"sin(x{j} - x{i})" for j in range(n) if j != i) for i in range(n)]
+    lines = (f"dx{i} = ({1 + i / n:.3f} + K/{n}*({pull})) dt + 0.1 dW{i}" for i, pull in enumerate(pulls))
+    return ng.SDE.from_equations("\n".join(lines), params={"K": 1})

@@ -5,11 +5,22 @@ import math
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.job import JOB, Job, carried, copy, exchange_blocks, row, set_lengths, step_from
+from nsemgen.kernels.job import JOB, ONE, Job, carried, copy_rows, exchange_blocks, row, set_lengths, step_from
 from nsemgen.kernels.layout import MOST_LANES
 from nsemgen.kernels.normals import ACROSS_PATHS
 from nsemgen.kernels.packing import spare_row
-from nsemgen.kernels.primitives import INTEGER, Row, call, floats_at, inlined, integers_at, offset, sqrt, where
+from nsemgen.kernels.primitives import (
+    INTEGER,
+    Row,
+    call,
+    floats_at,
+    inlined,
+    integers_at,
+    offset,
+    side_by_side,
+    sqrt,
+    where,
+)
 from nsemgen.kernels.saving import record
 from nsemgen.kernels.streams import BRIDGE, BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
 from nsemgen.kernels.trials import leaf_and_levels, midpoint_weight, shared_levels
@@ -35,7 +46,7 @@ def _draw_level(job: Job, node: int, rows: Row) -> None:
         number = job.step * job.channels + channel
         if channel == 0 or number & 3 == 0:
             call(job.fill_normals, (quad, MOST_LANES, job.lanes, job.seed, path + stream, number >> 2, ACROSS_PATHS))
-        copy(offset(quad, (number & 3) * MOST_LANES), offset(rows, channel * job.stride), job.lanes)
+        copy_rows(job, offset(quad, (number & 3) * MOST_LANES), offset(rows, channel * job.stride), ONE, job.lanes)
 
 
 @inlined
@@ -50,15 +61,15 @@ def _bridge(job: Job, whole: Row, place: float, result: Row) -> None:
     job.leaf, job.known_levels = leaf, max(known, levels)
     for channel in range(job.channels):
         total, position, root = offset(result, channel * stride), place, sqrt(place)
-        for i in range(lanes):
+        for i in side_by_side(lanes):
             total[i] = place * whole[channel * stride + i]
         for level in range(levels):
             weight = midpoint_weight(position, level, job.save_depth)
             midpoints = offset(floats_at(job.midpoints), (level * job.channels + channel) * stride)
-            for i in range(lanes):
+            for i in side_by_side(lanes):
                 total[i] += weight * midpoints[i]
             position = 2.0 * position - math.floor(2.0 * position)
-        for i in range(lanes):
+        for i in side_by_side(lanes):
             total[i] /= root
 
 
@@ -66,8 +77,10 @@ def _bridge(job: Job, whole: Row, place: float, result: Row) -> None:
 def _step_together(job: Job, place: float) -> None:
     """Take all lanes from the start of the step to one place in it."""
     block, stride = floats_at(job.side), job.stride
-    copy(floats_at(job.before), floats_at(job.work), carried(job) * stride)
-    copy(offset(block, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows * stride)
+    copy_rows(job, floats_at(job.before), floats_at(job.work), carried(job), job.lanes)
+    copy_rows(
+        job, offset(block, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows, job.lanes
+    )
     _bridge(job, offset(block, job.normals_row * stride), place, row(job, job.normals_row))
     set_lengths(job, job.step_length, place * job.step_length)
     step_from(job, job.step_time)

@@ -1,8 +1,8 @@
 """Fill a block's rows of normals for one step."""
 
-from nsemgen.kernels.job import AHEAD_QUADS, NARROW, Job, copy, row
+from nsemgen.kernels.job import AHEAD_QUADS, NARROW, ONE, Job, copy_rows, row
 from nsemgen.kernels.normals import ACROSS_PATHS, ALONG_TIME
-from nsemgen.kernels.primitives import Row, call, floats_at, inlined, integers_at, offset, sqrt
+from nsemgen.kernels.primitives import Row, call, floats_at, inlined, integers_at, offset, side_by_side, sqrt
 
 
 @inlined
@@ -38,7 +38,7 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
                 (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, ACROSS_PATHS),
             )
         if not whole:
-            copy(offset(unused, (number & 3) * stride), target, job.lanes)
+            copy_rows(job, offset(unused, (number & 3) * stride), target, ONE, job.lanes)
         done += 4 if whole else 1
 
 
@@ -46,11 +46,11 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 def _merge(job: Job, part: int) -> None:
     """Give a step the noise of two steps of a run with half its h. The first waits where midpoints will."""
     normals, earlier = row(job, job.normals_row), floats_at(job.midpoints)
-    for i in range(job.channels * job.stride):
-        if part:
+    if part:
+        for i in side_by_side(job.channels * job.stride):
             normals[i] = (normals[i] + earlier[i]) * 0.5**0.5
-        else:
-            earlier[i] = normals[i]
+    else:
+        copy_rows(job, normals, earlier, job.channels, job.lanes)
 
 
 @inlined

@@ -12,7 +12,7 @@ from nsemgen.kernels.job import (
     START,
     Job,
     carried,
-    copy,
+    copy_rows,
     fill,
     run_section,
     set_lengths,
@@ -60,7 +60,7 @@ def run_paths(job: Job) -> None:
                     call(job.renew, (job, BEFORE_A_STEP))
                 job.saves_inside = _is_inside(job, save, done)
                 if job.saves_inside or job.refine:
-                    copy(floats_at(job.work), floats_at(job.before), carried(job) * job.stride)
+                    copy_rows(job, floats_at(job.work), floats_at(job.before), carried(job), job.lanes)
                 draw(job, h)
                 step_from(job, t)
                 while job.saves_inside and _is_inside(job, save, done):

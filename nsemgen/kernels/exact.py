@@ -16,8 +16,8 @@ from nsemgen.kernels.job import (
     STEP,
     Job,
     carried,
-    copy,
     copy_lane,
+    copy_rows,
     exchange_blocks,
     fill,
     row,
@@ -55,8 +55,7 @@ def _advance(job: Job, until: float) -> None:
     set_lengths(job, job.step_length, until)
     set_time(job, job.step_time)
     fill(job, job.states_row - 1, np.int64(1), 0.0)
-    for index in range(job.scratch_row):
-        copy(row(job, index), offset(floats_at(job.side), index * job.stride), job.lanes)
+    copy_rows(job, floats_at(job.work), floats_at(job.side), job.scratch_row, job.lanes)
     exchange_blocks(job)
     elapsed, jumps, idle = row(job, job.states_row - 3), row(job, job.states_row - 2), row(job, job.states_row - 1)
     paths, count, passes, watched, since = integers_at(job.spare), job.lanes, 0, np.int64(-1), 0.0

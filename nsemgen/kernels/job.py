@@ -6,13 +6,15 @@ import numpy as np
 from numba import from_dtype, types
 
 from nsemgen.kernels.layout import SECTIONS, Rows
-from nsemgen.kernels.primitives import INTEGER, ROW, Row, call, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.primitives import INTEGER, ROW, Row, call, floats_at, inlined, integers_at, offset, side_by_side
 
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
 STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(len(SECTIONS), dtype=np.int64)
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
+
+ONE = np.int64(1)
 
 NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
 AHEAD_QUADS = 80  # how many are then made in one go, in fours
@@ -96,11 +98,21 @@ def copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None
 
 
 @inlined
+def copy_rows(job: Job, source: Row, target: Row, rows: int, lanes: int) -> None:
+    """Copy some lanes of some rows, and perhaps a few lanes more."""
+    for index in range(rows):
+        start = index * job.stride
+        for i in side_by_side(lanes):
+            target[start + i] = source[start + i]
+
+
+@inlined
 def fill(job: Job, first: int, rows: int, value: float) -> None:
     """Give every lane of some rows one value."""
-    values = row(job, first)
-    for i in range((rows - 1) * job.stride + job.lanes):
-        values[i] = value
+    for index in range(first, first + rows):
+        values = row(job, index)
+        for i in side_by_side(job.lanes):
+            values[i] = value
 
 
 @inlined

@@ -84,8 +84,13 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
         centre, wide = sqrt(1.0 - 0.5 * s * s), abs(s) > 1.0
         share = 1.0 / (1.0 + centre)
         square = centre + s * normal * (sqrt(2.0 * centre * share) + 0.5 * share * s * normal)
-        factor[i], marks[i] = fast_maximum(0.0, square), where(wide, 1.0, 0.0)
+        factor[i] = where(wide, 0.0, fast_maximum(0.0, square))
         marked += wide
+    for i in side_by_side(lanes if marked else 0):
+        # Most of those lanes are on the atom, and Φ(−z) ≥ ½ (1 − 0.34 z)³ shows that cheaply.
+        s = spread[i]
+        below = 1.0 - 0.34 * fast_maximum(copysign(1.0, s) * z[i], 0.0)
+        marks[i] = where((abs(s) > 1.0) & (not (1.0 + s * s) * below**3 > 4.0), 1.0, 0.0)
     if marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
         for k in side_by_side(count):

@@ -11,6 +11,7 @@ from nsemgen.kernels.primitives import (
     fast_maximum,
     fast_minimum,
     inlined,
+    many_side_by_side,
     side_by_side,
     where,
 )
@@ -18,19 +19,24 @@ from nsemgen.kernels.vector_math import exp, mills_ratio
 
 
 @inlined
-def _replacement(down: float, up: float, z: float) -> float:
-    """One of two values that fit in [−down, up] and together have mean zero.
+def _replace(down: Row, up: Row, z: Row, ratios: Row, tails: Row, count: int) -> None:
+    """For normals that point to the roomy side, put in `down` one of two values that fit and together have mean zero.
 
     They stand for the tail |z| > m. Values −m and `far` with mean zero have the variance m · far, and the
     tail's own is 1 + m/ratio, which gives `far`.
     """
-    m, size = fast_minimum(down, up), abs(z)
-    ratio = mills_ratio(m)
-    far = fast_minimum(fast_maximum(down, up), (ratio + m) / (ratio * m))
-    roomy_side = where(up >= down, 1.0, -1.0)
-    # Φ(−|z|) < 2 Φ(−m) m/(m + far), with both sides divided by p(m).
-    deep = mills_ratio(size) * exp(0.5 * (m - size) * (m + size)) * (m + far) < 2.0 * ratio * m
-    return roomy_side * where(deep & (roomy_side * z > 0.0), far, -m)
+    for k in many_side_by_side(count):
+        ratios[k] = mills_ratio(fast_minimum(down[k], up[k]))
+    for k in many_side_by_side(count):
+        tails[k] = mills_ratio(abs(z[k]))
+    for k in side_by_side(count):
+        m, size = fast_minimum(down[k], up[k]), abs(z[k])
+        tails[k] = tails[k] * exp(0.5 * (m - size) * (m + size))
+    for k in side_by_side(count):
+        m, ratio = fast_minimum(down[k], up[k]), ratios[k]
+        far = fast_minimum(fast_maximum(down[k], up[k]), (ratio + m) / (ratio * m))
+        # Φ(−|z|) < 2 Φ(−m) m/(m + far), with both sides divided by p(m).
+        down[k] = where(up[k] >= down[k], 1.0, -1.0) * where(tails[k] * (m + far) < 2.0 * ratio * m, far, -m)
 
 
 FIT_TAILS_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, INTEGER)
@@ -47,11 +53,14 @@ def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> 
 
     marks, packed, ups, normals = spare_row(job, 0), spare_row(job, 1), spare_row(job, 2), spare_row(job, 3)
     for i in side_by_side(lanes):
-        marks[i] = where(abs(z[i]) > fast_minimum(down[i], up[i]), 1.0, 0.0)
+        m, roomy_side = fast_minimum(down[i], up[i]), where(up[i] >= down[i], 1.0, -1.0)
+        fitted[i], marks[i] = (
+            where(abs(z[i]) > m, roomy_side * -m, z[i]),
+            where((abs(z[i]) > m) & (roomy_side * z[i] > 0.0), 1.0, 0.0),
+        )
     count = list_marked(job, lanes)
     pack(job, down, packed, count)
     pack(job, up, ups, count)
     pack(job, z, normals, count)
-    for k in side_by_side(count):
-        packed[k] = _replacement(packed[k], ups[k], normals[k])
+    _replace(packed, ups, normals, spare_row(job, 4), spare_row(job, 5), count)
     unpack(job, packed, fitted, count)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.job import CONSTANTS, JOB, STEP, TIMED, Job, carried, copy, row, run_section
+from nsemgen.kernels.job import CONSTANTS, JOB, ONE, STEP, TIMED, Job, carried, copy_rows, row, run_section
 from nsemgen.kernels.layout import MOST_LANES
 from nsemgen.kernels.normals import CHOSEN_PATHS
 from nsemgen.kernels.packing import spare_row
@@ -127,7 +127,7 @@ def try_steps(job: Job, count: int) -> None:
             work[first + k] = before[first + active[k]]
     for first in range(job.parameters_row * stride, (job.parameters_row + job.parameters_rows) * stride, stride):
         if not job.values_vary:
-            copy(offset(block, first), offset(work, first), count)
+            copy_rows(job, offset(block, first), offset(work, first), ONE, count)
         for k in range(count * job.values_vary):
             work[first + k] = block[first + active[k]]
     if job.channels:

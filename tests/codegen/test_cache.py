@@ -5,12 +5,18 @@ from concurrent.futures import ThreadPoolExecutor
 from tests.helpers import python
 
 # The smallest use of the cache: one function, with no model and no shared kernel.
+# It prints the function's result, and whether it came from the cache.
 SCRIPT = """
-import numba
-from nsemgen.codegen.cache import compile_source
-source = "def f(x): 'One more.'; return x + {}"
-_, (f,) = compile_source(source, lambda module: [(module.f, numba.float64(numba.float64))])
-print(f.ctypes(1.0), f.cache_hits)
+import ctypes
+from nsemgen.codegen import cache
+from nsemgen.kernels.primitives import ROW, types
+made, machine_code = [], cache.machine_code
+cache.machine_code = lambda text: made.append(text) or machine_code(text)
+source = "def f(x): 'One more.'; x[0] += {}"
+_, (f,) = cache.compile_source(source, lambda module: [(module.f, types.void(ROW))])
+x = ctypes.c_double(1)
+ctypes.CFUNCTYPE(None, ctypes.c_void_p)(f.address)(ctypes.addressof(x))
+print(x.value, 1 - len(made))
 """
 
 
@@ -26,12 +32,11 @@ def test_two_processes_at_once_leave_one_sound_entry(tmp_path):
 
 
 def test_a_damaged_entry_is_rebuilt(tmp_path):
-    env = {"NUMBA_CACHE_DIR": str(tmp_path / "numba")}  # which must not take the machine code elsewhere
-    run(tmp_path, **env)
-    (code,) = tmp_path.glob("*/__pycache__/*.nbc")
+    run(tmp_path)
+    (code,) = tmp_path.glob("*/*.o")
     data = code.read_bytes()
-    code.write_bytes(data[:500] + bytes(500) + data[1000:])
-    assert (run(tmp_path, **env), run(tmp_path, **env)) == ("2.0 0", "2.0 1")
+    code.write_bytes(data[:60] + bytes(40) + data[100:])
+    assert (run(tmp_path), run(tmp_path)) == ("2.0 0", "2.0 1")
 
 
 def test_a_folder_that_cannot_be_written(tmp_path):

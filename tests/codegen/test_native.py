@@ -1,0 +1,58 @@
+"""Our translation gives the bits that numba gives. The tests of exports hold whole solvers to the same."""
+
+import ctypes
+
+import numba
+import numpy as np
+import pytest
+
+from nsemgen.codegen.cache import compile_source
+from nsemgen.kernels.launch import address
+from nsemgen.kernels.primitives import INTEGER, JIT_OPTIONS, ROW
+
+SIGNATURE = numba.types.void(ROW, ROW, ROW, INTEGER)
+SOURCE = """
+import math
+from math import *
+import numpy as np
+from nsemgen.kernels.primitives import *
+from nsemgen.kernels.scalar_math import *
+from nsemgen.kernels.vector_math import *
+T, V, S = np.array([[-3.0, 0.5, 2.0, 7.0], [1.0, 4.0, 2.0, 2.5], [0.8, -1.3, 0.1, 0.0]])
+
+def f(first, second, results, count):
+    for i in {loop}(count):
+        a, b = first[i], second[i]
+        results[i] = {formula}
+"""
+SPECIAL = [0.0, -0.0, np.inf, -np.inf, np.nan, 5e-324, 1.0, -1.0, 2.0, 1e308, -750.0, 0.5]
+ON_VECTORS = [
+    "-a**7 / b**2 + a**3 - 0.1 * b",
+    "where((a < b) & (a != 1.0) | (not a >= 0.5), maximum(a, b), fast_minimum(abs(a), b))",
+    "exp(a) + expm1(b) * tanh(a)",
+    "power(a, b) + log(a) + log1p(b)",
+    "normal_tail(a) * sqrt(b) + floor(a) * ceiling(b)",
+    "where(b > 1.0, 1.0 / 0.0, 2.0 / 3.0 * a)",
+]
+ON_SCALARS = [
+    "modulo(a, b)",
+    "min(a, b) + 2.0 * max(a, b)",
+    "look_up(T, V, S, a) + look_up_cubic(T, V, S, b, 1.0) + next_knot(T, V, S, a, b)",
+    "gamma_function(a) + lgamma(b)",
+    "atan2(a, b) + asinh(a) + erfc(b) + math.erf(a)",
+    "(i & 3) / 2 + (i >> 1) if 0.0 < a < 3.0 and not b < 0.0 or i > 900 else -i",
+]
+
+
+@pytest.mark.parametrize("formula", ON_VECTORS + ON_SCALARS)
+def test_the_same_bits_as_numba(formula):
+    source = SOURCE.format(loop="side_by_side" if formula in ON_VECTORS else "range", formula=formula)
+    module, (ours,) = compile_source(source, lambda module: [(module.f, SIGNATURE)])
+    drawn = np.random.default_rng(1).normal(0, 3, (2, 880))
+    a, b = (np.r_[grid.ravel(), values] for grid, values in zip(np.meshgrid(SPECIAL, SPECIAL), drawn, strict=True))
+    results = np.zeros((2, len(a)))
+    for function, found in zip((ours, numba.cfunc(SIGNATURE, **JIT_OPTIONS)(module.f)), results, strict=True):
+        call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(function.address)
+        call(address(a), address(b), address(found), len(a))
+    assert np.isfinite(results).sum() > 200
+    assert np.array_equal(*np.where(np.isnan(results), 7.0, results).view(np.int64))
