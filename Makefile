@@ -31,7 +31,9 @@ paper: .venv/has-plot
 bench: .venv-bench/has-peers
 	mkdir -p output
 	$(BENCH)/python -m benchmarks.throughput --plot output/heston_error.png
+	$(BENCH)/python -m benchmarks.whole_paths
 	$(BENCH)/python -m benchmarks.latency
+	$(BENCH)/python -m benchmarks.compiling
 	$(BENCH)/python -m benchmarks.scaling
 	$(BENCH)/python -m benchmarks.features
 	$(BENCH)/python -m benchmarks.reactions

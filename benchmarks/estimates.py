@@ -40,9 +40,9 @@ def coverage():
 def peer_seconds(work):
     from benchmarks.peers import PEERS
 
-    short = replace(work, h=1 / 16, steps=160, paths=2**17)
-    seconds = {name: best_time(peer(short), repeats=3)[0] / (short.steps * short.paths) for name, peer in PEERS.items()}
-    solver, steps, biases = work.compile("em", observe={"call": CALL}), 10 * 2 ** np.arange(4, 7), []
+    short = replace(work, h=1 / 16, steps=160, paths=2**16)
+    seconds = {name: best_time(peer(short), repeats=2)[0] / (short.steps * short.paths) for name, peer in PEERS.items()}
+    solver, steps, biases = work.compile("em", observe={"call": CALL}, fast=True), 10 * 2 ** np.arange(4, 7), []
     for count in steps:
         run = work.solve(solver, h=10 / count, paths=2**22, keep="stats")
         biases.append(abs(run.mean("call")[-1] - workloads.HESTON_CALL))
@@ -58,7 +58,7 @@ def peer_seconds(work):
 def heston():
     work, times, misses = workloads.heston(), [], []
     ng.estimate(work.sde, CALL, work.x0, (0, work.end), rtol=0.1)
-    for seed in range(9):
+    for seed in range(7):
         before = time.perf_counter()
         found = ng.estimate(work.sde, CALL, work.x0, (0, work.end), rtol=0, atol=ATOL, seed=seed)
         times.append(time.perf_counter() - before)

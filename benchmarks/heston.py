@@ -13,7 +13,7 @@ import sympy as sp
 from scipy.integrate import quad
 
 import nsemgen as ng
-from benchmarks.measure import best_time, describe_machine, print_table, print_targets
+from benchmarks.measure import describe_machine, in_turns, print_table, print_targets, ratio
 
 H, PATHS, TIMED_PATHS = 0.25, 16 * 10**6, 2**18
 
@@ -106,9 +106,12 @@ def main():
         results = [matched(solver, in_logs, c, PATHS) for in_logs, solver in solvers.items()]
         results.append((payoffs.mean(), payoffs.std() / PATHS**0.5, 1))
         biases = [f"{discount * mean - price:+.3f} ± {discount * error:.3f}" for mean, error, _ in results]
-        ours = best_time(lambda c=c: matched(solvers[False], False, c, TIMED_PATHS))[0]
-        ratio = best_time(lambda c=c: qe_payoffs(c, TIMED_PATHS))[0] / ours
-        rows.append([name, f"{price:.4f}", *biases, f"{results[0][2]:.2f}", f"{ratio:.2f}"])
+        runs = {
+            "QE": lambda c=c: qe_payoffs(c, TIMED_PATHS),
+            "ours": lambda c=c: matched(solvers[False], False, c, TIMED_PATHS),
+        }
+        speed = ratio(*in_turns(runs, 9).values())
+        rows.append([name, f"{price:.4f}", *biases, f"{results[0][2]:.2f}", speed])
         worst = max(worst, *(abs(discount * mean - price) for mean, _, _ in results[:2]))
     print_table(["call", "price", "bias in S", "bias in log S", "bias of QE", "substeps", "QE's time over ours"], rows)
     print_targets([("the worst bias of the default scheme", worst, "at most", 0.15)])

@@ -2,6 +2,7 @@
 
 import math
 import platform
+import statistics
 import time
 from importlib import metadata
 from pathlib import Path
@@ -22,6 +23,38 @@ def best_time(run, repeats=7, budget=3.0):
         if time.perf_counter() - started > budget:
             break
     return best, result
+
+
+def in_turns(runs, rounds=5):
+    """Each contestant's timings. They take turns after a warm-up, so that a busy spell falls on all alike."""
+    times = {name: [] for name in runs}
+    for _ in range(rounds + 1):
+        for name, run in runs.items():
+            before = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - before)
+    return {name: seconds[1:] for name, seconds in times.items()}
+
+
+typical = statistics.median
+
+
+class Ratio(float):
+    """A median, which prints with its range."""
+
+    def __format__(self, style):
+        return f"{float(self):.3g} ({self.least:.3g} to {self.most:.3g})"
+
+    def __str__(self):
+        return format(self)
+
+
+def ratio(above, below):
+    """Of two lists of timings, round by round."""
+    each = [a / b for a, b in zip(above, below, strict=True)]
+    found = Ratio(typical(each))
+    found.least, found.most = min(each), max(each)
+    return found
 
 
 def print_table(header, rows):

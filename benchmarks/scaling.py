@@ -1,9 +1,7 @@
-"""How analysis and compiling grow with the model, and how time and memory grow with the paths."""
+"""What the analysis costs, and how time and memory grow with the paths."""
 
-import os
 import subprocess
 import sys
-import tempfile
 import time
 
 import nsemgen as ng
@@ -38,17 +36,6 @@ def main():
         targets.append((f"seconds for the whole report on {work.name}", took, "at most", limit))
 
     gbm = workloads.gbm()
-    gbm.compile("matched")  # so that the shared kernels are ready
-    rows, totals = [], {}
-    for n in (10, 30, 100):
-        building, sde = seconds(lambda n=n: workloads.species_equations(n))
-        analysis = seconds(lambda sde=sde: str(ng.analyze(sde)))[0]
-        compiling = seconds(lambda sde=sde: ng.compile(sde))[0]
-        totals[n] = building + analysis + compiling
-        rows.append((n, *(f"{value:.2f}" for value in (building, analysis, compiling, totals[n] / n))))
-    print_table(("species", "reading, s", "analysis, s", "compiling, s", "all, s for each species"), rows)
-    targets.append(("seconds to read, analyse and compile 100 species", totals[100], "at most", 60))
-
     runs = {}
     for paths in (10**5, 10**7, 10**8):
         output = subprocess.run([sys.executable, "-c", ENSEMBLE.format(paths)], check=True, capture_output=True).stdout
@@ -66,6 +53,4 @@ def main():
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as empty:
-        os.environ["NSEMGEN_CACHE_DIR"] = empty
-        main()
+    main()

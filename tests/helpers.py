@@ -1,5 +1,6 @@
 """Small tools that several tests use."""
 
+import ast
 import os
 import re
 import subprocess
@@ -8,6 +9,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+
+from nsemgen.codegen.native.library import load, machine_code
+from nsemgen.codegen.native.translation import translate
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,6 +25,20 @@ def python(*args, cwd=ROOT, env=None, check=True):
     )
     assert not check or result.returncode == 0, result.stdout + result.stderr
     return result
+
+
+def exported(solver, folder):
+    """The names of a solver's export. It is compiled by our translator, since numba would take ten times as long."""
+    solver.export(folder / "solver.py")
+    source, names = (folder / "solver.py").read_text(encoding="utf-8"), {"__name__": "exported"}
+    exec(source, names)
+    tree = ast.parse(source)
+
+    def cfunc(signature, **options):
+        return lambda f: load(machine_code(translate([(f, signature)], tree, "exported")), [f.__name__])[0]
+
+    names["cfunc"] = cfunc
+    return names
 
 
 def assert_mean(samples, expected, errors=4.0, bias=0.0):

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nsemgen.kernels.job import Job, fill, row
-from nsemgen.kernels.primitives import fast_minimum, floats_at, inlined, offset
+from nsemgen.kernels.primitives import VECTOR_LANES, fast_minimum, floats_at, inlined, offset
 
 
 @inlined
@@ -15,11 +15,13 @@ def load(job: Job) -> None:
     fill(job, job.stopped_at_row, job.stopped_at_rows, math.inf)
     fill(job, job.gates_row, job.gates_rows, 0.0 if job.steps_before else 1.0)
     states, parameters = row(job, job.states_row), row(job, job.parameters_row)
-    for i in range(job.lanes):
-        start = offset(floats_at(job.starts), (job.block_start + i) * job.states_rows * job.starts_vary)
+    # A loop may run past the last lane. Copies of that lane there call for no rare branch that it does not.
+    for i in range((job.lanes + VECTOR_LANES - 1) & -VECTOR_LANES):
+        path = job.block_start + min(i, job.lanes - 1)
+        start = offset(floats_at(job.starts), path * job.states_rows * job.starts_vary)
         for k in range(job.states_rows):
             states[k * job.stride + i] = start[k]
-        values = offset(floats_at(job.values), (job.block_start + i) * job.parameters_rows * job.values_vary)
+        values = offset(floats_at(job.values), path * job.parameters_rows * job.values_vary)
         for k in range(job.parameters_rows):
             parameters[k * job.stride + i] = values[k]
     for i in range(job.lanes if job.stopped_before else 0):

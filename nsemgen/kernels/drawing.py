@@ -21,7 +21,10 @@ def _draw_along_time(job: Job, step: int) -> None:
                 own = offset(ahead, 4 * AHEAD_QUADS * i)
                 call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, ALONG_TIME))
         place = ((number - job.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
-        for i in range(job.lanes):
+        last = ahead[4 * AHEAD_QUADS * (job.lanes - 1) + place]
+        for i in side_by_side(job.lanes):  # a whole vector is read back sooner than its parts would be
+            normals[channel * job.stride + i] = last
+        for i in range(job.lanes - 1):
             normals[channel * job.stride + i] = ahead[4 * AHEAD_QUADS * i + place]
 
 

@@ -1,7 +1,6 @@
 import json
 import math
 import pickle
-import runpy
 
 import numpy as np
 import pytest
@@ -9,7 +8,7 @@ import sympy as sp
 from scipy.linalg import expm
 
 import nsemgen as ng
-from tests.helpers import assert_mean, assert_variance
+from tests.helpers import assert_mean, assert_variance, exported
 
 x, y, a = sp.symbols("x y a")
 BOX = {x: (0, None), y: (0, None)}
@@ -142,10 +141,9 @@ def test_files_starts_stops_and_exports(tmp_path):
     assert_mean(~np.isnan(solution.stop_time), 1 / 3, bias=0.005)
     solution.save(tmp_path / "run.npz")
     assert ng.load(tmp_path / "run.npz").sde == sde
-    solver.export(tmp_path / "solver.py")
-    exported = runpy.run_path(str(tmp_path / "solver.py"))["solve"]
-    assert np.array_equal(exported([0.3, 0.3], (0, 20), 0.1, 50, 1, save_at=[0.55, 20])[1], solution.x[:50])
-    for call in (solver.solve, lambda x0, t_span: exported(x0, t_span, 0.1), lambda x0, _: ng.analyze(sde, x0=x0)):
+    alone = exported(solver, tmp_path)["solve"]
+    assert np.array_equal(alone([0.3, 0.3], (0, 20), 0.1, 50, 1, save_at=[0.55, 20])[1], solution.x[:50])
+    for call in (solver.solve, lambda x0, t_span: alone(x0, t_span, 0.1), lambda x0, _: ng.analyze(sde, x0=x0)):
         with pytest.raises(ValueError, match=r"x0 breaks the constraint x \+ y <= 1"):
             call([0.6, 0.5], (0, 1))
     assert_inside(solver.solve([0.1 + 0.2, 0.7], (0, 1), seed=1))

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import sympy as sp
-from scipy import integrate, special
+from scipy import integrate, special, stats
 
 import nsemgen as ng
 from nsemgen import Event, Jump
@@ -135,7 +135,11 @@ def test_noisy_and_steady_barriers_are_not_taken_for_one_another():
     assert_mean(values, 0)
     values, _, times = ends((x >= 1) & (t >= 0.55))
     assert_mean(values, 0)
-    assert_mean(abs(times - 0.55) < 1e-9, special.ndtr(-1 / 0.55**0.5))
+    # Those beyond the barrier stop at 0.55, exactly unless they are within the reach of the finest cell, h/256.
+    beyond = special.ndtr(-1 / 0.55**0.5)
+    assert_mean(abs(times - 0.55) < 1e-9, beyond, bias=beyond - special.ndtr(-(1 + 1 / 32) / 0.55**0.5))
+    later = integrate.quad(lambda u: 2 * special.ndtr((u - 1) / 0.1) * stats.norm.pdf(u, scale=0.55**0.5), 0, 1)[0]
+    assert_mean(times < 0.56, beyond + later)
     values, counts, times = ends(x >= 1, jumps=Jump(5, {n: 1}))
     assert_mean(values == 1, 0.3173)
     assert_mean(counts - 5 * np.nan_to_num(times, nan=1), 0)

@@ -1,12 +1,10 @@
-import runpy
-
 import numpy as np
 import pytest
 import sympy as sp
 from scipy import stats
 
 import nsemgen as ng
-from tests.helpers import assert_mean, assert_variance
+from tests.helpers import assert_mean, assert_variance, exported
 
 x, y = sp.symbols("x y")
 BROWNIAN = ng.SDE(x, 0, 1)
@@ -31,8 +29,7 @@ def test_they_bound_the_saved_path_and_go_on_through_a_file_and_an_export(tmp_pa
     assert (whole["low"] <= np.minimum.accumulate(whole[x], axis=1)).all()
     solver.solve(0, (0, 0.5), **settings).save(tmp_path / "half.npz")
     rest = solver.solve(ng.load(tmp_path / "half.npz"), (0.5, 1), h=0.125)
-    solver.export(tmp_path / "solver.py")
-    observed = runpy.run_path(str(tmp_path / "solver.py"))["solve"](0, (0, 1), full=True, **settings)[2]
+    observed = exported(solver, tmp_path)["solve"](0, (0, 1), full=True, **settings)[2]
     for name in ALL:
         assert np.array_equal(rest[name][:, -1], whole[name][:, -1])
         assert np.array_equal(observed[name], whole[name])

@@ -3,7 +3,6 @@
 import json
 import math
 import pickle
-import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -13,7 +12,7 @@ from scipy import integrate, special, stats
 
 import nsemgen as ng
 from nsemgen.compiler import generate
-from tests.helpers import assert_mean, assert_variance, increments
+from tests.helpers import assert_mean, assert_variance, exported, increments
 
 x, y = sp.symbols("x y")
 
@@ -205,8 +204,7 @@ def test_files_executors_windows_and_exports(tmp_path):
     loaded = ng.load(tmp_path / "run.npz")
     assert loaded.sde == sde
     assert np.array_equal(solver.solve(loaded, (1, 2), h=0.25).x, whole.x[:, 4:])
-    solver.export(tmp_path / "solver.py")
-    assert np.array_equal(runpy.run_path(str(tmp_path / "solver.py"))["solve"]([1, 0], (0, 2), **run)[1], whole.x)
+    assert np.array_equal(exported(solver, tmp_path)["solve"]([1, 0], (0, 2), **run)[1], whole.x)
 
 
 def test_a_model_with_no_rule_pays_for_none():

@@ -1,4 +1,3 @@
-import runpy
 from fractions import Fraction
 
 import mpmath
@@ -10,7 +9,7 @@ from scipy.integrate import quad, solve_ivp
 
 import nsemgen as ng
 from nsemgen.analysis.proof.enclosure import enclose
-from tests.helpers import assert_mean
+from tests.helpers import assert_mean, exported
 
 x, y, k = sp.symbols("x y k")
 POSITIVE = (0, None)
@@ -71,10 +70,9 @@ def test_a_coupled_model_follows_scipy(tmp_path):
 
         expected = solve_ivp(drift, (0, 2), [3, 0], t_eval=solution.t, rtol=1e-9, atol=1e-12).y.T
         np.testing.assert_allclose(path[-1], expected[-1], rtol=0.02)
-    solver.export(tmp_path / "solver.py")
-    exported = runpy.run_path(str(tmp_path / "solver.py"))
-    assert "scipy" in exported["__doc__"]
-    assert np.array_equal(exported["solve"]([3, 0], (0, 2), 0.1)[1][0], solution.x[0])
+    module = exported(solver, tmp_path)
+    assert "scipy" in module["__doc__"]
+    assert np.array_equal(module["solve"]([3, 0], (0, 2), 0.1)[1][0], solution.x[0])
 
 
 def test_a_noisy_model_reaches_its_stationary_law_on_any_number_of_threads():

@@ -1,5 +1,4 @@
 import pickle
-import runpy
 from fractions import Fraction
 
 import numpy as np
@@ -13,7 +12,7 @@ import nsemgen as ng
 from nsemgen.analysis.proof.enclosure import enclose
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.numeric import evaluate
-from tests.helpers import assert_mean
+from tests.helpers import assert_mean, exported
 
 x, r, area, t = sp.symbols("x r area t")
 TIMES, VALUES = [0, 0.3, 1, 1.1, 2.5, 4], [0.7, 0, 0, 2.1, 2.3, 0.1]
@@ -133,9 +132,8 @@ def test_a_path_that_leaves_its_table_is_reported(tmp_path):
     speed = ng.table("speed", [0, 1], [1, 2])
     solver = ng.compile(ng.SDE(x, speed(x), 0), "fitted", stop=x >= 5)
     solver.solve(0, (0, 0.5), h=0.01)
-    solver.export(tmp_path / "solver.py")
     with pytest.warns(UserWarning, match="'speed', which covers 0 to 1"):
-        runpy.run_path(str(tmp_path / "solver.py"))["solve"](0.9, (0, 1), 1)
+        exported(solver, tmp_path)["solve"](0.9, (0, 1), 1)
     with pytest.warns(ng.NsemgenWarning, match="end values were used"):
         assert solver.solve(1, (0, 1), h=0.5).x[0, -1, 0] == pytest.approx(3)
     held = ng.compile(ng.SDE(x, speed(sp.Min(x, 1)), 0))

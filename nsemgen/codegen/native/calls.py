@@ -33,11 +33,11 @@ def call_builtin(arithmetic: Arithmetic, function: Any, args: list[Any]) -> Any:
         signature, emit = function.instruction
         operands = [arithmetic.code(arg, kind, width) for arg, kind in zip(args, signature.args, strict=True)]
         return Value(signature.return_type, emit(builder, *operands))
-    if function is primitives.polynomial:
+    if function.__name__ == primitives.polynomial.__name__:
         kind = kind_of(args[0])
         terms = [arithmetic.code(term, kind, width) for term in args[1]]
         return Value(kind, primitives.emit_polynomial(builder, args[0].code, terms))
-    if function is primitives.call:
+    if function.__name__ == primitives.call.__name__:
         operands = [arithmetic.code(arg, kind_of(arg)) for arg in args[1]]
         callee = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands]).as_pointer()
         return builder.call(builder.inttoptr(arithmetic.code(args[0], INTEGER), callee), operands)

@@ -15,7 +15,7 @@ import sympy as sp
 from nsemgen.model.system import System
 from nsemgen.symbolic.numeric import Values, evaluate
 
-DATES, FITTING_PATHS = 16, 2**14
+DATES, FITTING_PATHS = 32, 2**14
 _MOST_STATES, _MOST_KURTOSIS = 3, 100
 
 Lines = Mapping[int, tuple[float, float]]  # by state: its drift at 0, and the slope
@@ -57,7 +57,7 @@ class Hedge:
     kept: np.ndarray
     centres: np.ndarray  # (dates, states, 1)
     widths: np.ndarray
-    holdings: np.ndarray  # (quantities, dates, states, 1 + states)
+    holdings: np.ndarray  # (quantities, dates, states, 1 + 2 · states)
 
     @property
     def nanoseconds(self) -> float:
@@ -68,7 +68,8 @@ class Hedge:
         """The unexpected moves; and bounded functions of where each began."""
         x = outputs[:, self.states]
         gaps = x[:-1] - self.centres
-        shapes = np.concatenate([np.ones_like(gaps[:, :1]), gaps / (np.abs(gaps) + self.widths)], axis=1)
+        gaps /= np.abs(gaps) + self.widths
+        shapes = np.concatenate([np.ones_like(gaps[:, :1]), gaps, gaps * gaps], axis=1)
         return x[1:] - self.kept * x[:-1] - self.inflow, shapes
 
     def gains(self, outputs: np.ndarray) -> np.ndarray:

@@ -22,7 +22,7 @@ from nsemgen.studies.estimating.sampling import Task, Variant
 FEWEST_STEPS = 4
 _STREAM_PATHS, _LEAST_TOLERANCE = 2**33, 1e-8  # each sample has its own range of paths
 _ASIDE = len(Way) * (MOST_LEVEL + 1) * _STREAM_PATHS  # paths that only serve to choose and to fit
-_TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**11
+_TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
 
 
 @dataclass

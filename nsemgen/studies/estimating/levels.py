@@ -110,11 +110,12 @@ class Levels:
 
     @staticmethod
     def _aims(top: int) -> np.ndarray:
-        """The value, which is the finest mean, extrapolated; and the last difference, which checks that."""
+        """The value, which is the finest mean, extrapolated; and the differences that check it."""
         means = np.eye(top + 1)
         if top < 2:
             return means[-1:]
-        return np.array([means[-1] + _TAKEN * (means[-1] - means[-3]) / 3, (means[-1] - means[-2]) / 6])
+        taken = _TAKEN * (means[-1] - means[-3]) / 3
+        return np.array([means[-1] + taken, taken, (means[-1] - means[-2]) / 10])
 
     def _measure(self, aims: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The value and the standard error of each aim, as (aims, quantities)."""

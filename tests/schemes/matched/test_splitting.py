@@ -1,6 +1,5 @@
 """Split steps, with everything else that a solver does."""
 
-import runpy
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -10,7 +9,7 @@ import sympy as sp
 import nsemgen as ng
 from nsemgen.cli import main
 from tests import models
-from tests.helpers import increments
+from tests.helpers import exported, increments
 from tests.models import free, positive, scalar
 
 # B rides along, to show which Brownian path the others were given.
@@ -107,13 +106,10 @@ def test_files_and_exports(tmp_path):
     run.save(tmp_path / "run.npz")
     loaded = ng.load(tmp_path / "run.npz")
     assert (loaded.substeps, loaded.unresolved, loaded.options) == (run.substeps, run.unresolved, {"tolerance": 0.02})
-    solver.export(tmp_path / "solver.py")
-    exported = runpy.run_path(tmp_path / "solver.py")["solve"](
-        [0.06, 0, 0], (0, 1), 0.25, 700, 4, save_at=TIMES, full=True
-    )
-    assert np.array_equal(exported.x, run.x)
-    assert np.array_equal(exported.observed["root"], run["root"])
-    assert np.array_equal(exported.stop_time, run.stop_time, equal_nan=True)
+    alone = exported(solver, tmp_path)["solve"]([0.06, 0, 0], (0, 1), 0.25, 700, 4, save_at=TIMES, full=True)
+    assert np.array_equal(alone.x, run.x)
+    assert np.array_equal(alone.observed["root"], run["root"])
+    assert np.array_equal(alone.stop_time, run.stop_time, equal_nan=True)
 
 
 def test_a_model_file_needs_no_step_and_may_set_the_tolerance(tmp_path):
