@@ -23,7 +23,7 @@ _BLOCK_BYTES = 192 * 1024  # a block's rows should stay in a core's own cache
 _PADDING = 8  # rows a power of two apart would compete for the same cache lines
 # Roughly, the arithmetic instructions in one loop. The processor overlaps the passes of a short loop
 # best, but each loop takes time to compile, so a large model gets longer ones.
-_SHORT_LOOP, _LONG_LOOP, _LOOPS_WANTED = 36, 140, 24
+_SHORT_LOOP, _LONG_LOOP, _LOOPS_WANTED = 32, 140, 120
 
 
 @dataclass
