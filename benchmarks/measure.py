@@ -25,15 +25,17 @@ def best_time(run, repeats=7, budget=3.0):
     return best, result
 
 
-def in_turns(runs, rounds=5):
+def in_turns(runs, rounds=5, warm=()):
     """Each contestant's timings. They take turns after a warm-up, so that a busy spell falls on all alike."""
     times = {name: [] for name in runs}
-    for _ in range(rounds + 1):
+    for name in (name for name in runs if name not in warm):
+        runs[name]()
+    for _ in range(rounds):
         for name, run in runs.items():
             before = time.perf_counter()
             run()
             times[name].append(time.perf_counter() - before)
-    return {name: seconds[1:] for name, seconds in times.items()}
+    return times
 
 
 typical = statistics.median

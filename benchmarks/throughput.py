@@ -14,7 +14,8 @@ from benchmarks import workloads
 from benchmarks.measure import CORES, describe_machine, in_turns, print_table, print_targets, ratio, typical
 from benchmarks.peers import PEERS
 
-OURS = {'"matched"': ("matched", {})} | {
+UNSPLIT = '"matched", no step split'  # the same code, with a tolerance that no step of these models exceeds
+OURS = {'"matched"': ("matched", {}), UNSPLIT: ("matched", {"tolerance": 1.0})} | {
     f'"{scheme}"{", fast" * fast}': (scheme, {"fast": fast})
     for scheme in ("fitted", "nsem", "em")
     for fast in (False, True)
@@ -40,9 +41,11 @@ def time_workload(work):
     runs = {name: partial(work.solve, work.compile(scheme, **options)) for name, (scheme, options) in OURS.items()}
     runs |= {FLOOR: generator_alone(work)} | {name: peer(work) for name, peer in PEERS.items()}
     ours = runs['"em"']()
+    if runs[UNSPLIT]().substeps > 1.001:
+        raise SystemExit(f"Steps of {work.name} are still split.")
     for name in PEERS:
         check_means(name, work, runs[name](), ours)
-    return in_turns(runs)
+    return in_turns(runs, warm=PEERS)
 
 
 def heston_errors(work, times):
@@ -102,7 +105,10 @@ def main():
 
     for seconds in times.values():
         seconds["fastest peer"] = min((seconds[peer] for peer in PEERS), key=typical)
-    pairs = [("fastest peer", name) for name in OURS] + [('"matched"', '"fitted"'), ('"matched"', '"fitted", fast')]
+    pairs = [("fastest peer", name) for name in OURS if name != UNSPLIT] + [
+        (UNSPLIT, '"fitted"'),
+        (UNSPLIT, '"fitted", fast'),
+    ]
     ratios = {pair: [ratio(*map(seconds.get, pair)) for seconds in times.values()] for pair in pairs}
     print_table(["ratio", *times], [(" over ".join(pair), *found) for pair, found in ratios.items()])
     limits = {
@@ -111,7 +117,7 @@ def main():
     }
     targets = [
         (f"{name}: {' over '.join(pair)}", found, *limit)
-        for pair, limit in (limits | {('"matched"', '"fitted"'): ("at most", 2.5)}).items()
+        for pair, limit in (limits | {(UNSPLIT, '"fitted"'): ("at most", 2.5)}).items()
         for name, found in zip(times, ratios[pair], strict=True)
     ]
 

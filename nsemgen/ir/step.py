@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import TypeVar
@@ -10,8 +11,9 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
+from nsemgen.ir.mending import mending
 from nsemgen.ir.program import Assignment, Program, Section, Symbols
-from nsemgen.kernels.layout import Rows
+from nsemgen.kernels.layout import Kernel, Rows
 from nsemgen.kernels.streams import SOURCES
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
@@ -19,6 +21,7 @@ from nsemgen.symbolic.algebra import symbols_in
 from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 DEFAULT_TOLERANCE = 0.01
+RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
 
 
@@ -41,7 +44,8 @@ class Step:
     `system` has the formulas, in the same symbols: `drift[i]`, `noise[i][j]`, `parameters` and `channels`.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: System, is_fast: bool = False) -> None:
+        self._is_fast = is_fast
         self.system, self.x, self.t = system, system.states, system.time
         self.h, self.dt = sp.Dummy("h"), sp.Dummy("dt")
         self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
@@ -116,9 +120,14 @@ class Step:
         """φ(α, h) = (1 − exp(−αh))/α, and exp(−αh) − 1."""
         if alpha == 0:
             return h, sp.S.Zero
+        note = "the denominator, (1 - exp(-alpha h))/alpha"
+        if self._is_fast:
+            u = self.let(f"u{name}", op.FastMinimum(sys.float_info.max, alpha * h))
+            share = self.let(f"relaxed{name}", RelaxedShare(u))
+            return self.let(f"phi{name}", share * h, note), -u * share
         decay = self.let(f"decay{name}", op.Expm1(-alpha * h))
         value = op.Where(op.Less(op.Magnitude(decay), 1e-17), h, -decay / alpha)
-        return self.let(f"phi{name}", value, "the denominator, (1 - exp(-alpha h))/alpha"), decay
+        return self.let(f"phi{name}", value, note), decay
 
     def bounds(self, i: int) -> list[tuple[sp.Expr, int]]:
         """The finite bounds of a state, each with the direction into the box."""
@@ -134,6 +143,9 @@ class Step:
     def is_outside(self, i: int, value: sp.Expr) -> sp.Expr | None:
         """A test of whether a state's next value is past a face by more than rounding; None with no face."""
         size = op.Magnitude(self.x[i])
+        if len(self.system.faces_at(i)) == 2:  # one test serves for both
+            face = self.inside(i, value)
+            return op.Less(4 * ROUNDING * (size + op.Magnitude(face)), op.Magnitude(value - face))
         tests = [
             op.Less(
                 4 * ROUNDING * (size + (abs(bound) if bound.is_Number else op.Magnitude(bound))),

@@ -68,8 +68,8 @@ class Scheme(ABC):
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
         coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
-        fast: Whether it draws from the cheaper generator, and a large model's equations of one shape share a loop.
-            Both change the seeded paths. Every scheme takes it as an option.
+        fast: Whether it has the cheaper generator and φ, and a large model's equations of one shape share a loop.
+            These change the seeded paths. Every scheme takes it as an option.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
         given: The options that were given.
@@ -169,7 +169,7 @@ def as_switch(value: Any, name: str) -> bool:
 
 def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
     """Have a scheme write its step, as a program."""
-    step = Step(scheme.system)
+    step = Step(scheme.system, scheme.fast)
     written = scheme.advance(step)
     if not isinstance(written, list | tuple | sp.MatrixBase) or len(written) != len(step.x):
         raise ModelError(

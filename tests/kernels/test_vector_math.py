@@ -5,7 +5,9 @@ import mpmath
 import numba
 import numpy as np
 import pytest
+import sympy as sp
 
+import nsemgen as ng
 from nsemgen.kernels import vector_math as vm
 from nsemgen.kernels.launch import address
 from nsemgen.kernels.primitives import floats_at
@@ -89,3 +91,12 @@ def test_power():
         for y in (0.0, 3.0, -2.0, 0.5, -0.5, np.nan):
             with np.errstate(all="ignore"):
                 np.testing.assert_allclose(power(x, y), np.power(x, y), rtol=1e-15)
+
+
+def test_the_fast_denominator_is_exact_to_rounding_on_both_sides_of_its_series():
+    x, rate = sp.symbols("x rate")
+    rates = np.r_[0, spread(-20, 2.5), RANDOM.uniform(-0.6, 0.6, 500)]
+    solver = ng.compile(ng.SDE(x, 1 - rate * x, 0), "fitted", fast=True)
+    found = solver.solve(0, (0, 1), h=1, params={rate: rates}).x[:, -1, 0]
+    with mpmath.workdps(40):
+        assert worst_ulps(found, [-mpmath.expm1(-u) / u if u else mpmath.mpf(1) for u in rates]) <= 4

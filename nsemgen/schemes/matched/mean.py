@@ -53,6 +53,10 @@ class Mean:
         for group in step.each(structure.groups):
             self._correct(group)
 
+    def times(self, i: int, value: sp.Expr, time: sp.Expr) -> sp.Expr:
+        """A value times one of state i's times, with 0 · ∞ as 0. In a loop no time is longer than the step."""
+        return value * time if i in self.structure.looped else op.times_or_zero(value, time)
+
     def _alone(self, i: int) -> list[Part]:
         step, rates, x, drift = self.step, self.structure.rates, self.step.x[i], self.system.drift[i]
         f = step.drift(i, self.now)
@@ -143,9 +147,9 @@ class Mean:
             i, flow = part.flow.first, part.flow
             change = step.coefficient(f"f_half_{part.name}", flow.amount, self.halfway) - part.amount
             change += self.alpha[i] * step.let(f"halfway_{step.x[i]}", self.halfway[step.x[i]] - step.x[i])
-            part.curving = step.let(f"curving_{part.name}", op.times_or_zero(self._curvature(flow.amount), part.time))
+            part.curving = step.let(f"curving_{part.name}", self.times(i, self._curvature(flow.amount), part.time))
             change = step.let(f"change_{part.name}", change)
-            changes.append((flow, step.let(f"delta_{part.name}", op.times_or_zero(change, part.time) + part.curving)))
+            changes.append((flow, step.let(f"delta_{part.name}", self.times(i, change, part.time) + part.curving)))
 
         crowding = []
         for i in group:

@@ -77,7 +77,7 @@ class Roughness:
         """What an error in a state is compared with."""
         start, end = self.start[i], self.end[i]
         size = op.Where(
-            op.Less(start, end), end, start + _VANISHED * self.largest + 1e-300 * op.Where(op.Less(0, start), 1, 0)
+            op.Less(start, end), end, start + _VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0)
         )
         return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i]))
 

@@ -35,7 +35,7 @@ class Sizes:
         self.carried = [self._carried(i) for i in step.each(range(len(step.x)))]
 
     def _estimate(self, i: int, j: int) -> sp.Expr:
-        return op.times_or_zero(self.step.diffusion(i, j, self.mean.halfway), op.Sqrt(self.mean.noise_time[i]))
+        return self.mean.times(i, self.step.diffusion(i, j, self.mean.halfway), op.Sqrt(self.mean.noise_time[i]))
 
     def slope(self, i: int, k: int) -> sp.Expr:
         """∂f_i/∂x_k, half way through the step."""
