@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import tempfile
@@ -7,6 +8,7 @@ from hypothesis import HealthCheck, settings
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+gc.set_threshold(50_000)  # sympy's caches make each collection slow
 
 
 def pytest_configure(config):

@@ -28,9 +28,13 @@ def python(*args, cwd=ROOT, env=None, check=True):
 
 
 def exported(solver, folder):
-    """The names of a solver's export. It is compiled by our translator, since numba would take ten times as long."""
     solver.export(folder / "solver.py")
-    source, names = (folder / "solver.py").read_text(encoding="utf-8"), {"__name__": "exported"}
+    return run_export(folder / "solver.py")
+
+
+def run_export(path):
+    """The names in an exported module. Our translator compiles it, since numba would take ten times as long."""
+    source, names = Path(path).read_text(encoding="utf-8"), {"__name__": "exported"}
     exec(source, names)
     tree = ast.parse(source)
 

@@ -13,7 +13,7 @@ from matplotlib import pyplot
 
 import nsemgen as ng
 from nsemgen.cli import main
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_export
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -33,6 +33,7 @@ def run_line(line):
 def test_code_blocks_and_links(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("runpy.run_path", run_export)
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "manual"}
     for language, code in re.findall(r"^```(\w*)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if language == "python":

@@ -35,7 +35,7 @@ def _toolchain() -> bytes:
     return repr(facts).encode() + b"".join(path.read_bytes() for path in files)
 
 
-def compile_source(source: str, wanted: Wanted) -> tuple[ModuleType, list[Function]]:
+def compile_source(source: str, wanted: Wanted, lightly: bool = False) -> tuple[ModuleType, list[Function]]:
     """Run `source` as a module, and compile the `wanted` functions in it. Not for two threads at once."""
     if numba.config.DISABLE_JIT:
         raise ModelError("NUMBA_DISABLE_JIT is set, and a solver runs only as machine code. Unset it.")
@@ -44,7 +44,7 @@ def compile_source(source: str, wanted: Wanted) -> tuple[ModuleType, list[Functi
     exec(compile(source, f"<{module.__name__}>", "exec"), vars(module))
     functions = wanted(module)
     if (code := entries.read_code(entry)) is None:
-        code = machine_code(translate(functions, ast.parse(source), module.__name__))
+        code = machine_code(translate(functions, ast.parse(source), module.__name__), lightly)
         entries.publish(entry, source, code)
         if next(_added) % _PRUNE_EVERY == 0:
             entries.prune(entry.parent)

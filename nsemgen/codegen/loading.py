@@ -44,6 +44,8 @@ def _compiled(kernel: Kernel) -> Any:
 
 @lru_cache(maxsize=256)
 def _machine(source: str) -> Machine:
-    module, stages = compile_source(source, lambda m: [(f, STAGE_SIGNATURE) for section in m.STAGES for f in section])
+    module, stages = compile_source(
+        source, lambda m: [(f, STAGE_SIGNATURE) for section in m.STAGES for f in section], lightly=True
+    )
     rest = iter(stages)
     return Machine(module.LAYOUT, [[next(rest) for _ in section] for section in module.STAGES], compiled)

@@ -11,7 +11,7 @@ import ctypes
 from nsemgen.codegen import cache
 from nsemgen.kernels.primitives import ROW, types
 made, machine_code = [], cache.machine_code
-cache.machine_code = lambda text: made.append(text) or machine_code(text)
+cache.machine_code = lambda *text: made.append(text) or machine_code(*text)
 source = "def f(x): 'One more.'; x[0] += {}"
 _, (f,) = cache.compile_source(source, lambda module: [(module.f, types.void(ROW))])
 x = ctypes.c_double(1)

@@ -7,7 +7,11 @@ import numpy as np
 import pytest
 
 from nsemgen.codegen.cache import compile_source
-from nsemgen.kernels.launch import address
+from nsemgen.codegen.loading import compiled
+from nsemgen.kernels import skewed_fit, tail_fit
+from nsemgen.kernels.job import SPARE_ROWS
+from nsemgen.kernels.launch import JobStruct, address
+from nsemgen.kernels.layout import Kernel
 from nsemgen.kernels.primitives import INTEGER, JIT_OPTIONS, ROW
 
 SIGNATURE = numba.types.void(ROW, ROW, ROW, INTEGER)
@@ -47,7 +51,7 @@ ON_SCALARS = [
 @pytest.mark.parametrize("formula", ON_VECTORS + ON_SCALARS)
 def test_the_same_bits_as_numba(formula):
     source = SOURCE.format(loop="side_by_side" if formula in ON_VECTORS else "range", formula=formula)
-    module, (ours,) = compile_source(source, lambda module: [(module.f, SIGNATURE)])
+    module, (ours,) = compile_source(source, lambda module: [(module.f, SIGNATURE)], lightly=True)
     drawn = np.random.default_rng(1).normal(0, 3, (2, 880))
     a, b = (np.r_[grid.ravel(), values] for grid, values in zip(np.meshgrid(SPECIAL, SPECIAL), drawn, strict=True))
     results = np.zeros((2, len(a)))
@@ -56,3 +60,18 @@ def test_the_same_bits_as_numba(formula):
         call(address(a), address(b), address(found), len(a))
     assert np.isfinite(results).sum() > 200
     assert np.array_equal(*np.where(np.isnan(results), 7.0, results).view(np.int64))
+
+
+@pytest.mark.parametrize(("module", "name"), [(skewed_fit, "fit_skewed"), (tail_fit, "fit_tails")])
+def test_the_mending_passes_give_the_same_bits_too(module, name):
+    kernel, random = Kernel(module.__name__, name), np.random.default_rng(2)
+    function, signature = kernel.found_in(vars(module))
+    shapes = [random.uniform(-0.7, 0.7, 256), random.integers(0, 2, 256) * 1.0] * (name == "fit_skewed")
+    operands = [*10 ** random.uniform(-1, 1, (2, 256)), *shapes, random.normal(0, 1, 256)]
+    spare, results = np.zeros(SPARE_ROWS * 256), np.zeros((2, 256))
+    job = JobStruct(spare=address(spare))
+    for made, found in zip((compiled(kernel), numba.cfunc(signature, **JIT_OPTIONS)(function)), results, strict=True):
+        call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(operands) + 2), ctypes.c_int64)(made.address)
+        call(ctypes.addressof(job), *map(address, operands), address(found), 251)
+    assert np.array_equal(*results[:, :251])
+    assert (results[0] != operands[-1]).mean() > 0.3

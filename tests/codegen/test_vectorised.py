@@ -16,7 +16,7 @@ pytestmark = pytest.mark.skipif(not llvmlite.binding.get_host_cpu_features().get
 
 
 def code_of(functions, source=""):
-    return str(optimised(translate(functions, ast.parse(source), "model")))
+    return str(optimised(translate(functions, ast.parse(source), "model"), lightly=bool(source)))
 
 
 @allow_warnings

@@ -38,27 +38,33 @@ def _target_machine() -> Any:
     return target.create_target_machine(name, features, opt=2, reloc=reloc, codemodel=model, jit=True)
 
 
-def optimised(text: str) -> Any:
-    """A module in LLVM's language, checked and optimised."""
-    machine, module = _target_machine(), llvm.parse_assembly(text, llvm.create_context())
+def optimised(text: str, lightly: bool = False) -> Any:
+    """A module in LLVM's language, checked and optimised. A model's own code runs as fast if that is done `lightly`."""
+    machine, module = _target_machine(), llvm.parse_assembly(text)
     module.triple, module.data_layout = machine.triple, str(machine.target_data)
     module.verify()
     options = llvm.create_pipeline_tuning_options(speed_level=2)
     options.loop_vectorization, options.slp_vectorization, options.loop_unrolling = True, False, False
     options.loop_interleaving = True
     passes = llvm.create_pass_builder(machine, options)
-    passes.getModulePassManager().run(module, passes)
+    if lightly and hasattr(manager := llvm.create_new_module_pass_manager(), "add_sroa_pass"):  # llvmlite 0.45 has it
+        manager.add_sroa_pass()
+        manager.add_simplify_cfg_pass()
+        manager.add_loop_rotate_pass()
+    else:
+        manager = passes.getModulePassManager()
+    manager.run(module, passes)
     return module
 
 
-def machine_code(text: str) -> bytes:
+def machine_code(text: str, lightly: bool = False) -> bytes:
     """The object file for a module."""
-    return bytes(_target_machine().emit_object(optimised(text)))
+    return bytes(_target_machine().emit_object(optimised(text, lightly)))
 
 
 def load(code: bytes, names: list[str]) -> list[Function]:
     """The functions of an object file."""
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly("", llvm.create_context()), _target_machine(), use_lmm=True)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     return [Function(engine.get_function_address(name), engine) for name in names]

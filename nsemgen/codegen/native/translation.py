@@ -305,7 +305,13 @@ class Writer:
         return Value(owner[0].kind, chosen)
 
     def _find_BinOp(self, node: ast.BinOp) -> Any:
-        return self.arithmetic.binary(type(node.op), self._value(node.left), self._value(node.right))
+        chain = [node]  # a long product leans to the left, further than Python may recurse
+        while isinstance(chain[-1].left, ast.BinOp):
+            chain.append(chain[-1].left)
+        value = self._value(chain[-1].left)
+        for link in reversed(chain):
+            value = self.arithmetic.binary(type(link.op), value, self._value(link.right))
+        return value
 
     def _find_UnaryOp(self, node: ast.UnaryOp) -> Any:
         value = self._value(node.operand)
