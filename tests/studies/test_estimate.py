@@ -222,3 +222,17 @@ def test_the_best_counts_for_telescoping_levels_are_those_of_giles():
     assert np.allclose(weights_of(keys, variances, aims), 1)
     counts = cheapest_counts(keys, variances, costs, np.zeros(3), aims, np.array([0.01]))
     assert np.allclose(counts, 1e4 * 7 * np.array([3, 0.5, 0.125]))
+
+
+def test_it_shows_progress(monkeypatch, capsys):
+    monkeypatch.setattr("nsemgen.ensemble.progress._QUIET_SECONDS", 0.0)
+    ng.estimate(GBM, CALL, 100, (0, 1), rtol=0.003, seed=1, progress=True)
+    assert "%|" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("size", [1e-150, 1e150])
+def test_the_error_does_not_depend_on_the_units(size):
+    usual, found = (ng.estimate(GBM, S, start, (0, 1), wrt=S, confidence=SURE, seed=1) for start in (1, size))
+    assert_covers(found, size * math.exp(known.RATE))
+    assert found.error / size == pytest.approx(usual.error, rel=1e-6)
+    assert found.gradient_error == pytest.approx(usual.gradient_error, rel=1e-6)

@@ -158,15 +158,20 @@ def estimate(
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
-        ladder = search.cheapest_start(Ladder([(batch, outputs)], column))
+        ladder, units = search.cheapest_start(Ladder([(batch, outputs)], column))
         lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
-        outcome = search.run(ladder, replace(blank, samples={}), lambda found: atol + rtol * abs(found.value), lines)
+        outcome = search.run(
+            ladder, replace(blank, samples={}), lambda found: atol / units + rtol * abs(found.value), lines
+        )
         paths, found, slopes = search.paths, outcome.finding, {}
         for name, value in varied.items():
             slopes[name] = np.full(len(outputs), np.nan), np.full(len(outputs), np.inf), [INTERRUPTED] * len(outputs)
             if search.halted != INTERRUPTED:  # each derivative has its share of the time
                 search.deadline, search.halted = search.deadline + seconds / (1 + len(varied)), ""
-                bumped, negligible = partial(_bumped, planner, request, plan, name), atol + rtol * abs(found.value)
+                bumped, negligible = (
+                    partial(_bumped, planner, request, plan, name),
+                    atol / units + rtol * abs(found.value),
+                )
                 try:
                     slopes[name] = slope_of(search, bumped, value, ladder, blank, 0.1 * negligible)
                 except KeyboardInterrupt:
@@ -181,17 +186,17 @@ def estimate(
             if doubts[k]:
                 warn(f"The derivative of {each.label} by {name} is not known to 10%: {doubts[k]}.")
         estimates[each.key] = Estimate(
-            value=float(found.value[k]),
-            error=float(found.error[k]),
+            value=float(units[k] * found.value[k]),
+            error=float(units[k] * found.error[k]),
             converged=not outcome.doubts[k] and not troubles,
             confidence=confidence,
-            bias=float(found.bias[k]),
-            stderr=float(found.stderr[k]),
+            bias=float(units[k] * found.bias[k]),
+            stderr=float(units[k] * found.stderr[k]),
             h=ladder.step_at(outcome.levels.top),
             paths=paths,
             seed=batch.seed,
-            gradient={name: float(values[k]) for name, (values, _, _) in slopes.items()},
-            gradient_error={name: float(errors[k]) for name, (_, errors, _) in slopes.items()},
+            gradient={name: float(units[k] * values[k]) for name, (values, _, _) in slopes.items()},
+            gradient_error={name: float(units[k] * errors[k]) for name, (_, errors, _) in slopes.items()},
         )
     return estimates if isinstance(quantity, Mapping) else estimates[None]
 

@@ -20,8 +20,8 @@ from nsemgen.studies.estimating.levels import MOST_LEVEL
 from nsemgen.studies.estimating.sampling import Task, Variant
 
 FEWEST_STEPS = 4
-_STREAM_PATHS, _LEAST_TOLERANCE = 2**33, 1e-8  # each sample has its own range of paths
-_ASIDE = len(Way) * (MOST_LEVEL + 1) * _STREAM_PATHS  # paths that only serve to choose and to fit
+_LEAST_TOLERANCE = 1e-8
+_ASIDE = (0, len(Way))  # the key of paths that only serve to choose and to fit
 _TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
 
 
@@ -68,11 +68,11 @@ class Ladder:
 
     def trial(self, paths: int) -> Task:
         """A few paths of level 0, which no sample holds."""
-        return Task(_on_paths(self._runs(0), _ASIDE, paths))
+        return Task(_on_paths(self._runs(0), _ASIDE, 0, paths))
 
     def fit_hedge(self, lines: Lines, level: int) -> None:
         """Fit the hedge, on paths that no sample holds."""
-        ((batch, weights),) = _on_paths(self._runs(level, is_dated=True), _ASIDE, FITTING_PATHS)
+        ((batch, weights),) = _on_paths(self._runs(level, is_dated=True), _ASIDE, 0, FITTING_PATHS)
         outputs = Task.outputs_of(batch)[0]
         self.hedge = fit_hedge(lines, batch.grid.t1 - batch.grid.t0, outputs, Task.weighted(outputs, weights))
 
@@ -82,20 +82,25 @@ class Ladder:
         Their sizes depend on no clock and no machine, so neither do the sums.
         """
         level, way = key
-        runs, first = self._runs(level, way == Way.HEDGED), (len(Way) * level + way) * _STREAM_PATHS
+        runs = self._runs(level, way == Way.HEDGED)
         if way == Way.PAIRED:  # a coarse step takes the noise of two fine ones
             runs += [(replace(batch, merged=2), -weights) for batch, weights in self._runs(level - 1)]
         most = _MOST_HEDGED_PATHS if way == Way.HEDGED else _MOST_TASK_PATHS
         size = 1 if way == Way.SOBOL else min(2 ** int(math.log2(max(_TASK_NANOSECONDS / cost, 16))), most)
         for start in range(done, done + count, size):
             if way == Way.SOBOL:
-                yield Task(_on_paths(runs, first + start * sobol.POINTS, sobol.POINTS), is_sobol=True)
+                yield Task(_on_paths(runs, key, start * sobol.POINTS, sobol.POINTS), is_sobol=True)
             else:
                 paths = min(size, done + count - start)
-                yield Task(_on_paths(runs, first + start, paths), self.hedge if way == Way.HEDGED else None)
+                yield Task(_on_paths(runs, key, start, paths), self.hedge if way == Way.HEDGED else None)
 
 
-def _on_paths(runs: Sequence[Variant], first: int, paths: int) -> list[Variant]:
+def _on_paths(runs: Sequence[Variant], key: tuple[int, int], first: int, paths: int) -> list[Variant]:
+    """Each sample has a seed of its own."""
+    seed = int(np.random.SeedSequence(runs[0][0].seed, spawn_key=key).generate_state(1, np.uint64)[0])
     layout, steps = runs[0][0].layout, runs[0][0].grid.steps
     partition = replace(partition_for(layout, paths, steps), width=min(layout.lanes, paths), unit=paths)
-    return [(replace(batch, first_path=first, paths=paths, partition=partition), weights) for batch, weights in runs]
+    return [
+        (replace(batch, seed=seed, first_path=first, paths=paths, partition=partition), weights)
+        for batch, weights in runs
+    ]

@@ -46,8 +46,11 @@ class Search:
     paths: int = 0
     halted: str = ""  # why nothing more may be done
 
-    def cheapest_start(self, ladder: Ladder) -> Ladder:
-        """The ladder whose first level costs about least. With fewer steps than that, they would only be split."""
+    def cheapest_start(self, ladder: Ladder) -> tuple[Ladder, np.ndarray]:
+        """The ladder whose first level costs about least. With fewer steps than that, they would only be split.
+
+        It measures each quantity in a unit near its size, which comes second, so that no power of it leaves the floats.
+        """
         best, least, layout = ladder, math.inf, ladder.variants[0][0].layout
         while ladder.steps <= _MOST_FIRST_STEPS:
             ((_, sample),) = self.sampler.samples([(None, ladder.trial(_TRIAL_PATHS))])
@@ -61,7 +64,9 @@ class Search:
             ):
                 break
             ladder = replace(ladder, steps=2 * ladder.steps)
-        return best
+        sizes = np.maximum(-sample.moments.finish("min"), sample.moments.finish("max"))
+        units = np.ldexp(1.0, np.frexp(np.where((sizes > 1e-300) & (sizes < np.inf), sizes, 1))[1] - 1)
+        return replace(best, variants=[(batch, weights / units[:, None]) for batch, weights in best.variants]), units
 
     def run(
         self,
@@ -168,5 +173,7 @@ def _doubt(found: Finding, k: int, tail: Any, reason: str) -> str:
     if found.is_sparse[k]:
         return f"too few paths have seen the event that matters, and {reason}"
     return (
-        "it cannot be told from 0, for which only atol serves, and " if found.error[k] >= abs(found.value[k]) else ""
+        "it cannot be told from 0, for which only atol serves, and "
+        if abs(found.value[k]) <= found.error[k] < math.inf
+        else ""
     ) + reason

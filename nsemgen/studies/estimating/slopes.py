@@ -43,14 +43,14 @@ def slope_of(
         return np.asarray(found.error[:count] + (abs(found.value[count:]) + found.error[count:]) / 3)
 
     def tolerance_of(found: Finding) -> np.ndarray:
-        wanted = np.maximum(ACCURACY * abs(found.value[:count]) / (1 + ACCURACY), negligible / scale)
+        wanted = np.maximum(ACCURACY * abs(found.value[:count]) / (1 + ACCURACY), negligible)
         return np.concatenate([0.6 * wanted, 0.6 * wanted])
 
     for halvings in range(_MOST_HALVINGS + 1):
         levels = replace(
             blank, samples={}, is_random=np.tile(blank.is_random, 2), is_condition=np.zeros(2 * count, bool)
         )
-        variants, bump = _variants(bumped, bump, outputs)
+        variants, bump = _variants(bumped, bump, outputs, scale)
         outcome = search.run(
             replace(ladder, variants=variants, hedge=None), replace(levels, is_slope=True), tolerance_of
         )
@@ -64,11 +64,16 @@ def slope_of(
         or ("it cannot be told from 0" if error <= wanted[k] else "the mean bends too sharply")
         for k, (slope, error) in enumerate(zip(slopes, errors, strict=True))
     ]  # fmt: skip
-    return slopes, errors, doubts
+    return slopes / scale, errors / scale, doubts
 
 
-def _variants(bumped: Callable[[float], Batch], bump: float, outputs: np.ndarray) -> tuple[list[Variant], float]:
-    """The runs for the largest bump, up to this one, that the model allows: to both sides, or else to one."""
+def _variants(
+    bumped: Callable[[float], Batch], bump: float, outputs: np.ndarray, scale: float
+) -> tuple[list[Variant], float]:
+    """The runs for the largest bump, up to this one, that the model allows: to both sides, or else to one.
+
+    Their weights give the change for a bump of `scale`.
+    """
     refusals = []
     for size in bump / 4.0 ** np.arange(4):
         for stencil, side in ((_CENTRAL, 1), (_ONE_SIDED, 1), (_ONE_SIDED, -1)):
@@ -77,6 +82,6 @@ def _variants(bumped: Callable[[float], Batch], bump: float, outputs: np.ndarray
             except ModelError as error:
                 refusals.append(error)
                 continue
-            weights = {k: np.vstack([w * outputs for w in stencil[k]]) / (side * size) for k in stencil}
+            weights = {k: np.vstack([w * outputs for w in stencil[k]]) / (side * size / scale) for k in stencil}
             return [(batches[k], weights[k]) for k in stencil], float(size)
     raise ModelError(f"wrt needs the model at values near the given one, and they are refused. {refusals[-1]}")
