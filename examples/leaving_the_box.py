@@ -13,9 +13,10 @@ def main(paths=16, picture="leaving_the_box.png"):
     print(ng.analyze(sde))
     figure, panels = pyplot.subplots(1, 2, figsize=(9, 2.9), sharey=True, layout="constrained")
     for ax, scheme, title in zip(panels, ("em", "matched"), ("Euler-Maruyama", "nsemgen"), strict=True):
+        solver = ng.compile(sde, scheme, fast=False)  # one generator, and so the same noise
         with warnings.catch_warnings():  # the picture shows what they would say
             warnings.simplefilter("ignore", ng.NsemgenWarning)
-            sol = ng.compile(sde, scheme).solve(0.5, (0, 10), h=0.4, paths=paths, seed=1)
+            sol = solver.solve(0.5, (0, 10), h=0.4, paths=paths, seed=1)
         left = (sol["x"] < 0).any(axis=1)
         assert left.sum() == sol.exits
         ax.axhspan(-9, 0, color="0.9")

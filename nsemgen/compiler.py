@@ -129,7 +129,7 @@ def compile(
     stop: Any = None,
     **options: Any,
 ) -> Solver:
-    """Analyse a model, generate its solver, and compile that with numba or load it from the cache.
+    """Analyse a model, generate its solver, and compile that or load it from the cache.
 
     Args:
         sde: The model.
@@ -139,7 +139,7 @@ def compile(
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
         stop: A condition. A path is frozen when it first holds.
-        **options: The scheme's own.
+        **options: The scheme's own; and for any scheme `fast`, which trades its seeded paths for speed.
     """
     solver = generate(sde, scheme, adapt=adapt, tolerance=tolerance, check=check, observe=observe, stop=stop, **options)
     with _no_collecting():

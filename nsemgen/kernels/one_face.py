@@ -20,7 +20,7 @@ from nsemgen.kernels.primitives import (
     sqrt,
     where,
 )
-from nsemgen.kernels.vector_math import exp, log1p, log_of_normal, normal_tail
+from nsemgen.kernels.vector_math import exp, least_normal_tail, log1p, log_of_normal, normal_tail
 
 LARGEST_SPREAD = 1e100
 LARGEST_NORMAL = 12.0  # the generator stays within 11; only a user's own increments go further
@@ -87,10 +87,9 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
         factor[i] = where(wide, 0.0, fast_maximum(0.0, square))
         marked += wide
     for i in side_by_side(lanes if marked else 0):
-        # Most of those lanes are on the atom, and Φ(−z) ≥ ½ (1 − 0.34 z)³ shows that cheaply.
-        s = spread[i]
-        below = 1.0 - 0.34 * fast_maximum(copysign(1.0, s) * z[i], 0.0)
-        marks[i] = where((abs(s) > 1.0) & (not (1.0 + s * s) * below**3 > 4.0), 1.0, 0.0)
+        s = spread[i]  # most of those lanes are plainly on the atom
+        tail = least_normal_tail(fast_maximum(copysign(1.0, s) * z[i], 0.0))
+        marks[i] = where((abs(s) > 1.0) & (not (1.0 + s * s) * tail > 2.0), 1.0, 0.0)
     if marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
         for k in side_by_side(count):

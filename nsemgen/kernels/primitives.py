@@ -1,6 +1,6 @@
 """Single machine instructions that numba has no name for.
 
-Nothing is compiled with fastmath "contract": LLVM may fuse a vector loop and its scalar remainder
+Nothing is compiled with fastmath "contract": under numba, LLVM may fuse a vector loop and its scalar remainder
 differently, and a path would then depend on its place in a block. Fused operations are written out.
 """
 

@@ -15,7 +15,7 @@ from nsemgen.kernels.primitives import (
     side_by_side,
     where,
 )
-from nsemgen.kernels.vector_math import exp, mills_ratio
+from nsemgen.kernels.vector_math import exp, least_normal_tail, mills_ratio
 
 
 @inlined
@@ -54,10 +54,11 @@ def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> 
     marks, packed, ups, normals = spare_row(job, 0), spare_row(job, 1), spare_row(job, 2), spare_row(job, 3)
     for i in side_by_side(lanes):
         m, roomy_side = fast_minimum(down[i], up[i]), where(up[i] >= down[i], 1.0, -1.0)
-        fitted[i], marks[i] = (
-            where(abs(z[i]) > m, roomy_side * -m, z[i]),
-            where((abs(z[i]) > m) & (roomy_side * z[i] > 0.0), 1.0, 0.0),
-        )
+        fitted[i] = where(abs(z[i]) > m, roomy_side * -m, z[i])
+        # Close to a face the far value is rare. Its chance is at most m/(m + far), and `far` at least 1/m or the room.
+        tail = least_normal_tail(abs(z[i]))
+        is_near = (tail * (m + fast_maximum(down[i], up[i])) > 1.001 * m) & (tail * (m * m + 1.0) > 1.001 * m * m)
+        marks[i] = where((roomy_side * z[i] > m) & (not is_near), 1.0, 0.0)
     count = list_marked(job, lanes)
     pack(job, down, packed, count)
     pack(job, up, ups, count)

@@ -206,6 +206,12 @@ def normal_tail(z: float) -> float:
 
 
 @inlined
+def least_normal_tail(z: float) -> float:
+    """A cheap lower bound on Φ(−z), for z ≥ 0."""
+    return 0.5 * (1.0 - 0.34 * z) ** 3
+
+
+@inlined
 def small_sin_cos(r: float) -> tuple[float, float]:
     """sin and cos, for |r| ≤ π/4."""
     square = r * r

@@ -6,6 +6,7 @@ import numba
 import numpy as np
 import pytest
 import sympy as sp
+from scipy.special import ndtr
 
 import nsemgen as ng
 from nsemgen.kernels import vector_math as vm
@@ -100,3 +101,8 @@ def test_the_fast_denominator_is_exact_to_rounding_on_both_sides_of_its_series()
     found = solver.solve(0, (0, 1), h=1, params={rate: rates}).x[:, -1, 0]
     with mpmath.workdps(40):
         assert worst_ulps(found, [-mpmath.expm1(-u) / u if u else mpmath.mpf(1) for u in rates]) <= 4
+
+
+def test_the_cheap_bound_on_the_normal_tail_holds():
+    z = np.linspace(0, 6, 10_001)
+    assert (vectorised("least_normal_tail")(z) <= ndtr(-z)).all()
