@@ -147,6 +147,7 @@ def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Sol
     from nsemgen.schemes import DEFAULT_SCHEME
 
     in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
+    options = {name: {"true": True, "false": False}.get(str(value).lower(), value) for name, value in options.items()}
     for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
         raise ModelError(f"--option takes an option of the scheme, such as alpha, not {name!r}.")
     options = (

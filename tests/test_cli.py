@@ -65,3 +65,9 @@ def test_help_and_version_import_nothing_heavy():
     assert "generate" in result.stdout
     assert not any(name in result.stderr for name in ("numba", "sympy", "numpy"))
     assert python("-m", "nsemgen", "--version").stdout.split() == ["nsemgen", ng.__version__]
+
+
+@pytest.mark.parametrize(("text", "value"), [("true", True), ("False", False), ("1", True)])
+def test_an_option_that_is_on_or_off(tmp_path, text, value):
+    assert main(["run", CIR, "--paths", "5", "--option", f"fast={text}", "--out", str(tmp_path / "run.npz")]) == 0
+    assert ng.load(tmp_path / "run.npz").options == {"fast": value}

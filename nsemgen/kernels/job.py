@@ -128,7 +128,7 @@ def _run_shared(job: Job, section: int, first: int, rows: int) -> None:
     """Run a section that fills these rows. Unless parameters differ between paths, one lane serves for all."""
     run_section(job, section, job.lanes if job.values_vary else 1)
     for index in range(first, first if job.values_vary else first + rows):
-        fill(job, index, np.int64(1), row(job, index)[0])
+        fill(job, index, ONE, row(job, index)[0])
 
 
 @inlined

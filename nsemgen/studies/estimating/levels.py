@@ -172,11 +172,13 @@ class Levels:
             return self
         lower = replace(self, top=self.top - 1, samples={k: s for k, s in self.samples.items() if k[0] < self.top})
         ours, theirs = self.finding(), lower.finding()
-        is_better = (theirs.error < ours.error) & (np.abs(theirs.value - ours.value) < ours.error)
+        is_better = (theirs.error < self.z * ours.stderr) & (
+            np.abs(theirs.value - ours.value) < 2 * self.z * ours.stderr
+        )
         return lower if is_better.all() else self
 
     def is_flat(self) -> np.ndarray:
-        """Whether every path of the largest sample gave the same value, though noise could change it."""
+        """Whether every plain path gave the same value, though noise could change it."""
         return np.asarray(self.is_random & (self._spread(self.plain)[0] == 0))
 
     def tail_index(self) -> np.ndarray:
@@ -242,10 +244,7 @@ class Levels:
                 return {(self.top + 1, Way.PAIRED): self.least(Way.PAIRED)}, later
         if is_coarse or not self.is_random.any():
             return {}, math.inf
-        if (
-            unmet
-            & (self.finding().is_sparse | self.is_flat() | np.isfinite(self.tail_index()) & (self.tail_index() < 2))
-        ).any():
+        if (unmet & (self.finding().is_sparse | self.is_flat() | (self.tail_index() < 2))).any():
             needs[self.base] = max(needs[self.base], _GROWTH * self.count(self.base))
         if not any(need > 1.05 * max(self.count(key), self.least(key[1])) for key, need in needs.items()):
             # They are short of the aim by chance, or by a bias that only more paths can show.
