@@ -30,6 +30,7 @@ from nsemgen.ir.repeats import remove_repeats
 from nsemgen.ir.rolling import may_roll, roll
 from nsemgen.ir.scheduling import schedule
 from nsemgen.ir.splitting import mark_rough_steps
+from nsemgen.ir.step import DEFAULT_TOLERANCE
 from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
 from nsemgen.ir.stopping import stop_paths
 from nsemgen.ir.watching import watch_tables
@@ -46,7 +47,7 @@ from nsemgen.solver.solver import Solver
 
 @contextmanager
 def _no_collecting() -> Iterator[None]:
-    """A large model makes millions of objects and few cycles. Looking for those would take a fifth of the time."""
+    """A large model makes millions of objects and few cycles. Looking for those takes about a tenth of the time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -89,7 +90,7 @@ def generate(
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
     adapt: bool = True,
-    tolerance: float = 0.01,
+    tolerance: float = DEFAULT_TOLERANCE,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,
@@ -98,7 +99,7 @@ def generate(
     """All of `compile` but the machine code, which the solver then makes at its first run."""
     system = system_of(sde)
     kind, outputs = find(scheme), Outputs(system, sde.outputs, observe, stop)
-    for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, 0.01)):
+    for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, DEFAULT_TOLERANCE)):
         if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
             options[name] = value
     if SOFT in system.rules.values() and not kind.confines:
@@ -123,7 +124,7 @@ def compile(
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
     *,
     adapt: bool = True,
-    tolerance: float = 0.01,
+    tolerance: float = DEFAULT_TOLERANCE,
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,

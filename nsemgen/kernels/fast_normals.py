@@ -42,7 +42,7 @@ _UNIT, _HALF_UNIT, _TURN, _HALF_TURN = np.array(
     [2**-31 - 2**-55, 2**-32, math.pi * 2**-33, math.pi * 2**-32], np.float32
 )
 _SINGLE_ROOT_HALF = np.float32(0.5**0.5).view(np.uint32)
-_ONE_PLACE, _TWO_PLACES, _FRACTION_PLACES, _HIGH_WORD = np.array([1, 2, 23, 32], np.uint32)
+_ONE_PLACE, _TWO_PLACES, _HIGH_WORD = np.array([1, 2, 32], np.uint32)
 _FRACTION, _FIRST_BIT = np.array([2**23 - 1, 2**31], np.uint32)
 _NEARLY_DEEP = np.float32(DEEP_TAIL - 1e-4)
 

@@ -47,7 +47,7 @@ def optimised(text: str, lightly: bool = False) -> Any:
     options.loop_vectorization, options.slp_vectorization, options.loop_unrolling = True, False, False
     options.loop_interleaving = True
     passes = llvm.create_pass_builder(machine, options)
-    if lightly and hasattr(manager := llvm.create_new_module_pass_manager(), "add_sroa_pass"):  # llvmlite 0.45 has it
+    if lightly and hasattr(manager := llvm.create_new_module_pass_manager(), "add_sroa_pass"):  # llvmlite 0.44 lacks it
         manager.add_sroa_pass()
         manager.add_simplify_cfg_pass()
         manager.add_loop_rotate_pass()

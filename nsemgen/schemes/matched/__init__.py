@@ -15,7 +15,7 @@ import sympy as sp
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import as_number
 from nsemgen.errors import ModelError
-from nsemgen.ir.step import Step
+from nsemgen.ir.step import DEFAULT_TOLERANCE, Step
 from nsemgen.model.system import System
 from nsemgen.schemes.base import RunParameters, Scheme, as_switch
 from nsemgen.schemes.matched.kicks import Kicks
@@ -45,7 +45,7 @@ class Matched(Scheme):
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
         super().__init__(system, given, checked)
         self.adapts = as_switch(self.given.get("adapt", True), "adapt")
-        self.tolerance = as_number(self.given.get("tolerance", 0.01), "tolerance")
+        self.tolerance = as_number(self.given.get("tolerance", DEFAULT_TOLERANCE), "tolerance")
         self.given |= {
             name: value for name, value in (("adapt", self.adapts), ("tolerance", self.tolerance)) if name in self.given
         }

@@ -27,7 +27,7 @@ from nsemgen.solver.request import Request
 from nsemgen.studies.estimating.combining import Way
 from nsemgen.studies.estimating.hedging import known_means
 from nsemgen.studies.estimating.ladder import Ladder
-from nsemgen.studies.estimating.levels import Levels
+from nsemgen.studies.estimating.levels import Finding, Levels
 from nsemgen.studies.estimating.quantities import is_random, read_quantities
 from nsemgen.studies.estimating.sampling import Sampler
 from nsemgen.studies.estimating.search import INTERRUPTED, Outcome, Search
@@ -160,20 +160,19 @@ def estimate(
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
         ladder, units = search.cheapest_start(Ladder([(batch, outputs)], column))
         lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
-        outcome = search.run(
-            ladder, replace(blank, samples={}), lambda found: atol / units + rtol * abs(found.value), lines
-        )
+
+        def tolerance_of(found: Finding) -> np.ndarray:
+            return np.asarray(atol / units + rtol * abs(found.value))
+
+        outcome = search.run(ladder, replace(blank, samples={}), tolerance_of, lines)
         paths, found, slopes = search.paths, outcome.finding, {}
         for name, value in varied.items():
             slopes[name] = np.full(len(outputs), np.nan), np.full(len(outputs), np.inf), [INTERRUPTED] * len(outputs)
             if search.halted != INTERRUPTED:  # each derivative has its share of the time
                 search.deadline, search.halted = search.deadline + seconds / (1 + len(varied)), ""
-                bumped, negligible = (
-                    partial(_bumped, planner, request, plan, name),
-                    atol / units + rtol * abs(found.value),
-                )
+                bumped = partial(_bumped, planner, request, plan, name)
                 try:
-                    slopes[name] = slope_of(search, bumped, value, ladder, blank, 0.1 * negligible)
+                    slopes[name] = slope_of(search, bumped, value, ladder, blank, 0.1 * tolerance_of(found))
                 except KeyboardInterrupt:
                     search.halted = INTERRUPTED
 
