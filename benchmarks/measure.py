@@ -7,7 +7,7 @@ import time
 from importlib import metadata
 from pathlib import Path
 
-from nsemgen.ensemble.limits import available_cores
+from nsemgen.ensemble.resources import available_cores
 
 CORES = available_cores()
 

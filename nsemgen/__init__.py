@@ -17,15 +17,15 @@ if TYPE_CHECKING:
     from nsemgen.studies.convergence import Convergence, convergence
     from nsemgen.studies.estimating.estimate import Estimate, estimate
     from nsemgen.symbolic.functionals import at, integral, maximum, minimum
-    from nsemgen.symbolic.leaps import Event, Jump
     from nsemgen.symbolic.table import table
+    from nsemgen.symbolic.transitions import Event, Jump
 
 # Imported on first use, so that the command line starts without sympy or numba.
 _HOMES = {
     "SDE": "model.sde",
     "table": "symbolic.table",
-    "Jump": "symbolic.leaps",
-    "Event": "symbolic.leaps",
+    "Jump": "symbolic.transitions",
+    "Event": "symbolic.transitions",
     "analyze": "analysis.certificate",
     "Certificate": "analysis.certificate",
     "compile": "compiler",

@@ -13,27 +13,26 @@ from nsemgen.codegen import loading
 from nsemgen.codegen.render import render
 from nsemgen.codegen.spelling import is_reserved
 from nsemgen.errors import ModelError
-from nsemgen.ir.bookkeeping import keep_books
-from nsemgen.ir.checking import check_types
-from nsemgen.ir.constraining import drop_totals
-from nsemgen.ir.exact import EXACT, exact_program, is_pure_jump
-from nsemgen.ir.exponentials import share_exponentials
-from nsemgen.ir.extremes import track_extremes
-from nsemgen.ir.hiding import hide_states
-from nsemgen.ir.hoisting import hoist
-from nsemgen.ir.naming import name_values
-from nsemgen.ir.observing import observe_outputs
+from nsemgen.ir.barriers.stop import stop_paths
+from nsemgen.ir.features.exit_counts import keep_books
+from nsemgen.ir.features.extremes import track_extremes
+from nsemgen.ir.features.gillespie import EXACT, exact_program, is_pure_jump
+from nsemgen.ir.features.outputs import hide_states, observe_outputs
+from nsemgen.ir.features.prepare_system import with_hazard, with_totals, without_ruled_faces
+from nsemgen.ir.features.reflection import reflect_paths
+from nsemgen.ir.features.roughness import mark_rough_steps
+from nsemgen.ir.features.totals import drop_totals
+from nsemgen.ir.features.warning_counts import watch_tables
+from nsemgen.ir.passes.check_types import check_types
+from nsemgen.ir.passes.cse import remove_repeats
+from nsemgen.ir.passes.hoist import hoist
+from nsemgen.ir.passes.name_values import name_values
+from nsemgen.ir.passes.prune import prune
+from nsemgen.ir.passes.roll_loops import may_roll, roll
+from nsemgen.ir.passes.schedule import schedule
+from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
-from nsemgen.ir.pruning import prune
-from nsemgen.ir.reflecting import reflect_paths
-from nsemgen.ir.repeats import remove_repeats
-from nsemgen.ir.rolling import may_roll, roll
-from nsemgen.ir.scheduling import schedule
-from nsemgen.ir.splitting import mark_rough_steps
 from nsemgen.ir.step import DEFAULT_TOLERANCE
-from nsemgen.ir.stepped import with_hazard, with_totals, without_ruled_faces
-from nsemgen.ir.stopping import stop_paths
-from nsemgen.ir.watching import watch_tables
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.model.system import System

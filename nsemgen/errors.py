@@ -5,10 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from nsemgen.analysis.certificate import Certificate
+from typing import Any
 
 # Our own code is the package's folder or, in an exported module, this one file.
 _OWN_CODE = os.path.dirname(__file__) + os.sep if __name__ == "nsemgen.errors" else inspect.getfile(lambda: None)
@@ -19,9 +16,9 @@ class ModelError(ValueError):
 
 
 class NotInvariantError(ModelError):
-    """The model can leave its box. `certificate` says where."""
+    """The model can leave its box. `certificate`, a `Certificate`, says where."""
 
-    def __init__(self, message: str, certificate: "Certificate | None" = None) -> None:
+    def __init__(self, message: str, certificate: Any = None) -> None:
         super().__init__(message)
         self.certificate = certificate
 

@@ -11,7 +11,7 @@ import xarray
 
 import nsemgen as ng
 from nsemgen.cli import main
-from nsemgen.ensemble import limits
+from nsemgen.ensemble import resources
 from tests.helpers import ROOT, python
 
 CIR = str(ROOT / "examples" / "cir.toml")
@@ -141,7 +141,7 @@ CONTROL_GROUPS = {
 @pytest.fixture
 def large_machine(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
-    for name in (*limits._CORE_VARIABLES, "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"):
+    for name in (*resources._CORE_VARIABLES, "SLURM_MEM_PER_NODE", "SLURM_MEM_PER_CPU"):
         monkeypatch.delenv(name, raising=False)
 
 
@@ -150,13 +150,13 @@ def test_the_limits_of_a_control_group(tmp_path, large_machine, files):
     for name, text in files.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert (limits.available_cores(str(tmp_path)), limits.memory_left(0, 0, str(tmp_path))) == (3, 700)
+    assert (resources.available_cores(str(tmp_path)), resources.memory_left(0, 0, str(tmp_path))) == (3, 700)
 
 
 def test_the_limits_of_a_batch_job(tmp_path, large_machine, monkeypatch):
-    assert limits.available_cores(str(tmp_path)) == 64
+    assert resources.available_cores(str(tmp_path)) == 64
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", "2")
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "50")
-    assert limits.available_cores(str(tmp_path)) == 2
+    assert resources.available_cores(str(tmp_path)) == 2
     with pytest.raises(ng.ModelError, match="MB is free"):
         ng.compile(ng.SDE.from_equations("dx = dW"), "em").solve(0, (0, 1), h=0.01, paths=200_000)

@@ -27,9 +27,9 @@ from nsemgen.checks import as_number, by_name
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
-from nsemgen.model.leaps import Leap
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.model.system import Face, require_values
+from nsemgen.model.transitions import Leap
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.decimals import exact
 

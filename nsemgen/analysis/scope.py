@@ -11,7 +11,7 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.limits import Limits
+from nsemgen.analysis.bounds.sub_box import Limits
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.analysis.proof.enclosure import End, enclose, fraction
 from nsemgen.checks import as_number, by_name, read_starts

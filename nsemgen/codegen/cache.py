@@ -31,7 +31,7 @@ _PRUNE_EVERY, _added = 50, itertools.count()
 def _toolchain() -> bytes:
     """All that shapes machine code, apart from the source."""
     facts = sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor()
-    files = (path for package in (kernels, native) for path in sorted(Path(str(package.__file__)).parent.glob("*.py")))
+    files = (path for package in (kernels, native) for path in sorted(Path(str(package.__file__)).parent.rglob("*.py")))
     return repr(facts).encode() + b"".join(path.read_bytes() for path in files)
 
 

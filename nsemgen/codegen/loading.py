@@ -9,9 +9,9 @@ from functools import cache, lru_cache
 from typing import Any
 
 from nsemgen.codegen.cache import compile_source
-from nsemgen.kernels.job import STAGE_SIGNATURE
-from nsemgen.kernels.launch import Machine
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.job import STAGE_SIGNATURE
+from nsemgen.kernels.abi.launch import Machine
+from nsemgen.kernels.abi.layout import Kernel
 
 _LOCK = threading.RLock()
 

@@ -11,7 +11,7 @@ from sympy.printing.str import StrPrinter
 
 from nsemgen.codegen import spelling
 from nsemgen.ir.mending import Mending
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic.operations import Operation, Type
 from nsemgen.symbolic.table import Table
 

@@ -11,8 +11,8 @@ from pathlib import Path
 import jinja2
 
 from nsemgen.codegen.printer import TABLE_COLUMNS, CodePrinter, as_float, row_name
-from nsemgen.ir.scheduling import Schedule
-from nsemgen.kernels.layout import Layout
+from nsemgen.ir.passes.schedule import Schedule
+from nsemgen.kernels.abi.layout import Layout
 from nsemgen.symbolic.display import printable
 from nsemgen.version import __version__
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 from typing import NamedTuple
 
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic import operations as op
 
 _PRIMITIVES, _VECTOR, _SCALAR, _JOB = (
-    f"nsemgen.kernels.{name}" for name in ("primitives", "vector_math", "scalar_math", "job")
+    f"nsemgen.kernels.{name}" for name in ("abi.primitives", "math.vector", "math.scalar", "abi.job")
 )
 
 
@@ -58,7 +58,7 @@ FUNCTIONS = {
     op.LogAbsGamma: Name("math", "lgamma"),
 }
 KERNELS = {
-    operation: Kernel("nsemgen.kernels.callbacks", f"{name}_row", in_python=True)
+    operation: Kernel("nsemgen.kernels.math.scipy_callbacks", f"{name}_row", in_python=True)
     for name, operation in op.FROM_SCIPY.items()
 }
 

@@ -10,9 +10,9 @@ import numpy as np
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
 from nsemgen.errors import ModelError
-from nsemgen.kernels.launch import SAVE_BETWEEN, Machine, address
-from nsemgen.kernels.layout import Layout
-from nsemgen.kernels.streams import BRIDGE_DEPTH, COARSE_DEPTH
+from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address
+from nsemgen.kernels.abi.layout import Layout
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH, COARSE_DEPTH
 from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
 

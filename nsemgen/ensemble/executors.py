@@ -11,8 +11,8 @@ from functools import partial
 from typing import Any
 
 from nsemgen.ensemble.batch import Batch, Kept
-from nsemgen.ensemble.limits import available_cores
 from nsemgen.ensemble.memory import in_bytes
+from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally, total
 from nsemgen.ensemble.threads import Report, in_turn, run_locally
 from nsemgen.errors import ModelError

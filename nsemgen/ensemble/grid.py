@@ -10,7 +10,7 @@ import numpy as np
 
 from nsemgen.checks import as_number, as_numbers
 from nsemgen.errors import ModelError
-from nsemgen.kernels.streams import COARSE_DEPTH
+from nsemgen.kernels.random.streams import COARSE_DEPTH
 
 MOST_STEPS = 10**13
 

@@ -1,6 +1,6 @@
 """Refuse a run whose results would not fit in memory."""
 
-from nsemgen.ensemble.limits import memory_left
+from nsemgen.ensemble.resources import memory_left
 from nsemgen.errors import ModelError
 
 _ALWAYS_FITS = 2**26

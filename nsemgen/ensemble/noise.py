@@ -7,9 +7,9 @@ import ctypes
 import numpy as np
 
 from nsemgen.codegen import loading
-from nsemgen.kernels.launch import FILL_NORMALS, address
-from nsemgen.kernels.normals import ALONG_TIME
-from nsemgen.kernels.primitives import MANY_LANES
+from nsemgen.kernels.abi.launch import FILL_NORMALS, address
+from nsemgen.kernels.abi.primitives import MANY_LANES
+from nsemgen.kernels.random.normals import ALONG_TIME
 
 _FILL = ctypes.CFUNCTYPE(
     None,

@@ -10,7 +10,7 @@ from queue import SimpleQueue
 from typing import Any
 
 from nsemgen.ensemble.batch import Batch, Kept, Unit
-from nsemgen.ensemble.limits import available_cores
+from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally, total
 
 _BRIEF_SECONDS = 0.01  # a run this short needs no thread to keep it open to Ctrl-C

@@ -18,7 +18,7 @@ from nsemgen.codegen.loading import source_of
 from nsemgen.codegen.render import Generated, template
 from nsemgen.export import standalone
 from nsemgen.files import PathLike, replacing
-from nsemgen.kernels.launch import SAVE_BETWEEN, driver_kernels
+from nsemgen.kernels.abi.launch import SAVE_BETWEEN, driver_kernels
 from nsemgen.model.sde import system_of
 from nsemgen.symbolic.numeric import evaluate
 

@@ -13,10 +13,10 @@ from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.threads import run_locally
 from nsemgen.errors import warn
-from nsemgen.kernels.job import STAGE_SIGNATURE
-from nsemgen.kernels.launch import Machine
-from nsemgen.kernels.layout import Kernel, Layout
-from nsemgen.kernels.primitives import JIT_OPTIONS
+from nsemgen.kernels.abi.job import STAGE_SIGNATURE
+from nsemgen.kernels.abi.launch import Machine
+from nsemgen.kernels.abi.layout import Kernel, Layout
+from nsemgen.kernels.abi.primitives import JIT_OPTIONS
 
 
 class Paths(NamedTuple):

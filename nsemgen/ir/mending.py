@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from typing import Any, ClassVar
 
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic.operations import Operation, Type
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from nsemgen.kernels.layout import Rows
+from nsemgen.kernels.abi.layout import Rows
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import symbols_in
 from nsemgen.symbolic.lowering import replaced

@@ -13,15 +13,15 @@ from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.mending import mending
 from nsemgen.ir.program import Assignment, Program, Section, Symbols
-from nsemgen.kernels.layout import Kernel, Rows
-from nsemgen.kernels.streams import SOURCES
+from nsemgen.kernels.abi.layout import Kernel, Rows
+from nsemgen.kernels.random.streams import SOURCES
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import symbols_in
 from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 DEFAULT_TOLERANCE = 0.01
-RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.relaxing", "relaxed_share"), 1)
+RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.mending.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
 
 

@@ -11,13 +11,13 @@ from nsemgen.model.arguments import Bounds
 from nsemgen.model.canonical import canonical, holds_rounding
 from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
-from nsemgen.model.leaps import exact_leaps
 from nsemgen.model.rules import ABSORB, REFLECT, Rules
 from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
+from nsemgen.model.transitions import exact_leaps
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
-from nsemgen.symbolic.leaps import Event, Jump
 from nsemgen.symbolic.removable import filled
+from nsemgen.symbolic.transitions import Event, Jump
 
 Noise = dict[int, sp.Expr]  # one state's entries of g, by channel
 

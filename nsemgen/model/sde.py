@@ -18,14 +18,14 @@ from nsemgen.model import arguments
 from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
-from nsemgen.model.leaps import described, parts_of, read_leaps
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System
+from nsemgen.model.transitions import described, parts_of, read_leaps
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
 from nsemgen.reading.reactions import read_reactions
 from nsemgen.symbolic.display import latex, printable, text
-from nsemgen.symbolic.leaps import Event, Jump
+from nsemgen.symbolic.transitions import Event, Jump
 from nsemgen.symbolic.trees import from_tree, to_tree
 
 CALCULI = ("ito", "stratonovich")

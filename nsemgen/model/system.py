@@ -14,16 +14,16 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
-from nsemgen.model.leaps import Leap, whole_states
+from nsemgen.model.transitions import Leap, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import connected, in_order, is_zero, zero_to_powers
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
-from nsemgen.symbolic.leaps import RANGES
 from nsemgen.symbolic.limits import leading, towards, value_at
 from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.polytope import eliminate
 from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.transitions import RANGES
 
 T = TypeVar("T")
 

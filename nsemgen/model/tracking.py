@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 import sympy as sp
 
 from nsemgen.errors import ModelError
-from nsemgen.model.leaps import EARLY, Leap
 from nsemgen.model.system import System
+from nsemgen.model.transitions import EARLY, Leap
 from nsemgen.symbolic import functionals
 from nsemgen.symbolic.algebra import rebuild
 from nsemgen.symbolic.display import printable, text

@@ -19,8 +19,8 @@ from nsemgen.reading.scope import Scope
 from nsemgen.reading.statements import statements
 from nsemgen.reading.tokens import CLOSERS, Token
 from nsemgen.symbolic.functionals import FUNCTIONALS
-from nsemgen.symbolic.leaps import LAWS, Draw, Event, Jump
 from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.transitions import LAWS, Draw, Event, Jump
 
 _INFINITY = re.compile(r"\s*([-+−]?)\s*(?:inf|infinity|oo|∞|\\infty)\s*", re.IGNORECASE)
 

@@ -20,8 +20,8 @@ from nsemgen.reading.latex import standard_name
 from nsemgen.reading.reactions import read_reactions
 from nsemgen.reading.sbml.model import read_sbml
 from nsemgen.reading.tokens import Token
-from nsemgen.symbolic.leaps import Event, Jump
 from nsemgen.symbolic.table import table
+from nsemgen.symbolic.transitions import Event, Jump
 
 T = TypeVar("T")
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from nsemgen.errors import ModelError
-from nsemgen.symbolic.leaps import Jump
+from nsemgen.symbolic.transitions import Jump
 
 
 class Reaction(NamedTuple):

@@ -13,7 +13,7 @@ from nsemgen.analysis.analysis import Analysis
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.ir.mending import mending
 from nsemgen.ir.step import Step
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import vanishes_on
 from nsemgen.schemes.base import FinishedRun, Scheme
 from nsemgen.schemes.rates import Rates
@@ -23,7 +23,7 @@ from nsemgen.symbolic.calculus import derivative
 
 SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
 
-FitTail = mending("FitTail", Kernel("nsemgen.kernels.tail_fit", "fit_tails"), operands=3)
+FitTail = mending("FitTail", Kernel("nsemgen.kernels.mending.tail_fit", "fit_tails"), operands=3)
 
 Move = tuple[sp.Expr, dict[int, sp.Expr]]  # a state after the drift, and its noise size in each channel
 

@@ -20,7 +20,7 @@ from nsemgen.ensemble.executors import check_executor
 from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
-from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
+from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.sde import default_values
 from nsemgen.model.system import require_values

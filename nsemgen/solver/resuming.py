@@ -11,7 +11,7 @@ import sympy as sp
 
 from nsemgen.ensemble.grid import Grid, count_steps, make_grid, time_slack
 from nsemgen.errors import ModelError
-from nsemgen.kernels.streams import SEED_FROM_INCREMENTS
+from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.canonical import canonical
 from nsemgen.model.sde import SDE
 from nsemgen.model.system import System

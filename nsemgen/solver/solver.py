@@ -16,13 +16,13 @@ from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
 from nsemgen.files import PathLike
-from nsemgen.ir.exact import EXACT
+from nsemgen.ir.features.gillespie import EXACT
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
 from nsemgen.solver.running import run
-from nsemgen.studies.sweep import run_sweep
+from nsemgen.solver.sweep import run_sweep
 from nsemgen.symbolic.display import printable, text
 
 

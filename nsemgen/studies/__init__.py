@@ -1,1 +1,1 @@
-"""What runs a solver many times."""
+"""Questions that take several solvers or many runs: orders of convergence, and estimates."""

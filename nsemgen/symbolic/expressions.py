@@ -11,8 +11,8 @@ from sympy.logic.boolalg import Boolean
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.algebra import MOST_ORDER
 from nsemgen.symbolic.functionals import Functional
-from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import Table
+from nsemgen.symbolic.transitions import Draw
 from nsemgen.symbolic.trees import CONSTANTS, NODE_TYPES
 
 MOST_STATES = 1000

@@ -8,8 +8,8 @@ import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from nsemgen.symbolic.functionals import FUNCTIONALS
-from nsemgen.symbolic.leaps import Draw
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
+from nsemgen.symbolic.transitions import Draw
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 _LOGIC = (sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE, sp.Implies, sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)

@@ -9,7 +9,7 @@ from tests.helpers import python
 SCRIPT = """
 import ctypes
 from nsemgen.codegen import cache
-from nsemgen.kernels.primitives import ROW, types
+from nsemgen.kernels.abi.primitives import ROW, types
 made, machine_code = [], cache.machine_code
 cache.machine_code = lambda *text: made.append(text) or machine_code(*text)
 source = "def f(x): 'One more.'; x[0] += {}"

@@ -8,20 +8,20 @@ import pytest
 
 from nsemgen.codegen.cache import compile_source
 from nsemgen.codegen.loading import compiled
-from nsemgen.kernels import skewed_fit, tail_fit
-from nsemgen.kernels.job import SPARE_ROWS
-from nsemgen.kernels.launch import JobStruct, address
-from nsemgen.kernels.layout import Kernel
-from nsemgen.kernels.primitives import INTEGER, JIT_OPTIONS, ROW
+from nsemgen.kernels.abi.job import SPARE_ROWS
+from nsemgen.kernels.abi.launch import JobStruct, address
+from nsemgen.kernels.abi.layout import Kernel
+from nsemgen.kernels.abi.primitives import INTEGER, JIT_OPTIONS, ROW
+from nsemgen.kernels.mending import skewed_fit, tail_fit
 
 SIGNATURE = numba.types.void(ROW, ROW, ROW, INTEGER)
 SOURCE = """
 import math
 from math import *
 import numpy as np
-from nsemgen.kernels.primitives import *
-from nsemgen.kernels.scalar_math import *
-from nsemgen.kernels.vector_math import *
+from nsemgen.kernels.abi.primitives import *
+from nsemgen.kernels.math.scalar import *
+from nsemgen.kernels.math.vector import *
 T, V, S = np.array([[-3.0, 0.5, 2.0, 7.0], [1.0, 4.0, 2.0, 2.5], [0.8, -1.3, 0.1, 0.0]])
 
 def f(first, second, results, count):

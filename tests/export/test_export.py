@@ -59,7 +59,7 @@ def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
 
 
 def test_the_files_of_an_export_define_no_name_twice_and_need_no_other_package():
-    modules = [f"nsemgen.kernels.{module.name}" for module in pkgutil.iter_modules(kernels.__path__)]
+    modules = [module.name for module in pkgutil.walk_packages(kernels.__path__, "nsemgen.kernels.")]
     pieces = pieces_for([*modules, "nsemgen.export.standalone"]).values()
     names = Counter()
     for node in (node for piece in pieces for node in ast.parse(piece.code).body):
@@ -70,7 +70,7 @@ def test_the_files_of_an_export_define_no_name_twice_and_need_no_other_package()
     imports = {line for piece in pieces for line in piece.imports}
     names.update(line.split()[-1] for line in imports)
     assert [name for name, count in names.items() if count > 1] == []
-    usual = pieces_for([*set(modules) - {"nsemgen.kernels.callbacks"}, "nsemgen.export.standalone"]).values()
+    usual = pieces_for([*set(modules) - {"nsemgen.kernels.math.scipy_callbacks"}, "nsemgen.export.standalone"]).values()
     packages = {line.split()[1].partition(".")[0] for piece in usual for line in piece.imports}
     assert packages - sys.stdlib_module_names == {"numpy", "numba", "llvmlite"}
     assert "__future__" not in packages

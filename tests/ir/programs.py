@@ -3,7 +3,7 @@
 import numpy as np
 
 import nsemgen as ng
-from nsemgen.ir.naming import name_values
+from nsemgen.ir.passes.name_values import name_values
 from nsemgen.model.sde import system_of
 from nsemgen.schemes import find
 from nsemgen.schemes.base import trace

@@ -9,8 +9,8 @@ from typing import Literal
 
 import sympy as sp
 
-from nsemgen.analysis.bounds.limits import Limits
 from nsemgen.analysis.bounds.secants import secant, secant_pieces
+from nsemgen.analysis.bounds.sub_box import Limits
 from nsemgen.analysis.faces.restriction import restrict
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.analysis.proof.closed_forms import closed_form

@@ -22,8 +22,8 @@ from nsemgen.analysis.faces.landing import Landing
 from nsemgen.analysis.faces.restriction import restrict
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.errors import ModelError
-from nsemgen.model.leaps import Leap
 from nsemgen.model.system import Face, System
+from nsemgen.model.transitions import Leap
 from nsemgen.symbolic.algebra import in_order, substitute
 
 KINDS: tuple[Kind, Kind] = ("drift", "noise")

@@ -15,9 +15,9 @@ from nsemgen.analysis.proof.closed_forms import closed_form
 from nsemgen.analysis.proof.enclosure import Region, enclose
 from nsemgen.analysis.proof.prover import settle
 from nsemgen.analysis.proof.regions import Point
-from nsemgen.model.leaps import Leap
 from nsemgen.model.rules import ABSORB, REFLECT
 from nsemgen.model.system import Face, System
+from nsemgen.model.transitions import Leap
 from nsemgen.symbolic.algebra import expanded, is_zero, substitute, zero_to_powers
 from nsemgen.symbolic.calculus import root_of_affine
 

@@ -20,8 +20,8 @@ from nsemgen.codegen.native.values import (
     llvm_type,
     width_of,
 )
-from nsemgen.kernels import primitives
-from nsemgen.kernels.primitives import INTEGER, REAL
+from nsemgen.kernels.abi import primitives
+from nsemgen.kernels.abi.primitives import INTEGER, REAL
 
 
 def call_builtin(arithmetic: Arithmetic, function: Any, args: list[Any]) -> Any:

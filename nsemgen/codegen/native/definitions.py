@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
-from nsemgen.kernels.primitives import MANY_LANES, VECTOR_LANES
+from nsemgen.kernels.abi.primitives import MANY_LANES, VECTOR_LANES
 
 
 class Definition(NamedTuple):

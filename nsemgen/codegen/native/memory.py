@@ -9,7 +9,7 @@ from llvmlite import ir
 from numba import from_dtype, types
 
 from nsemgen.codegen.native.values import BYTES, Arithmetic, Lanes, Value, llvm_type
-from nsemgen.kernels.primitives import INTEGER
+from nsemgen.kernels.abi.primitives import INTEGER
 
 
 class Place(NamedTuple):

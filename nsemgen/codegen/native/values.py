@@ -11,7 +11,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from nsemgen.kernels.primitives import INTEGER, REAL, SINGLE, SMALL_WORD, WORD
+from nsemgen.kernels.abi.primitives import INTEGER, REAL, SINGLE, SMALL_WORD, WORD
 
 TRUTH, BYTES = types.boolean, ir.IntType(8).as_pointer()
 _SCALARS = {

@@ -16,7 +16,7 @@ from nsemgen.codegen.native.calls import call_builtin
 from nsemgen.codegen.native.definitions import Definition, is_unrolled, lanes_of
 from nsemgen.codegen.native.memory import Place, entry_of, field_of, table_in
 from nsemgen.codegen.native.values import RELATIONS, TRUTH, Arithmetic, Lanes, Value, common_kind, kind_of, llvm_type
-from nsemgen.kernels.primitives import INTEGER
+from nsemgen.kernels.abi.primitives import INTEGER
 
 if TYPE_CHECKING:
     from nsemgen.codegen.native.translation import Translator

@@ -14,10 +14,10 @@ from nsemgen.reading.network import Reaction, net_changes, network_arguments
 from nsemgen.reading.sbml.document import open_document
 from nsemgen.reading.sbml.mathml import place_of, truth
 from nsemgen.reading.sbml.quantities import Quantities
-from nsemgen.reading.sbml.splitting import directions
+from nsemgen.reading.sbml.reversible import directions
 from nsemgen.symbolic.calculus import derivative, root_of_affine
 from nsemgen.symbolic.expressions import MOST_STATES
-from nsemgen.symbolic.leaps import Event
+from nsemgen.symbolic.transitions import Event
 
 
 def read_sbml(text: str, langevin: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:

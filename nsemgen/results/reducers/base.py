@@ -7,8 +7,8 @@ from typing import ClassVar
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.layout import Kernel
-from nsemgen.kernels.primitives import INTEGER, ROW
+from nsemgen.kernels.abi.layout import Kernel
+from nsemgen.kernels.abi.primitives import INTEGER, ROW
 
 # update(values, count, earlier, cell): fold `count` values into a cell that holds `earlier` others, or is blank.
 UPDATE_SIGNATURE = types.void(ROW, INTEGER, INTEGER, ROW)

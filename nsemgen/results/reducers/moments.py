@@ -7,8 +7,8 @@ import math
 
 import numpy as np
 
-from nsemgen.kernels.layout import Kernel
-from nsemgen.kernels.primitives import Row, inlined_sum, maximum, minimum, running_max, running_min
+from nsemgen.kernels.abi.layout import Kernel
+from nsemgen.kernels.abi.primitives import Row, inlined_sum, maximum, minimum, running_max, running_min
 from nsemgen.results.reducers.base import UPDATE_SIGNATURE, Reducer
 
 ADD_MOMENTS_SIGNATURE = UPDATE_SIGNATURE

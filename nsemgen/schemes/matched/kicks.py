@@ -8,7 +8,7 @@ import sympy as sp
 
 from nsemgen.ir.mending import mending
 from nsemgen.ir.step import Step, finite_or_zero, guarded
-from nsemgen.kernels.layout import Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import Face, vanishes_on
 from nsemgen.schemes.matched.mean import Mean
 from nsemgen.schemes.matched.sizes import Sizes
@@ -16,9 +16,9 @@ from nsemgen.schemes.matched.structure import Flow, Structure, ratio_of
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, is_zero
 
-ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.one_face", "proportional_factor"), 2)
-RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.one_face", "root_factor"), 2)
-FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.skewed_fit", "fit_skewed"), 5)
+ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.mending.one_face", "proportional_factor"), 2)
+RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.mending.one_face", "root_factor"), 2)
+FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.mending.skewed_fit", "fit_skewed"), 5)
 
 _MOST_SKEW = 0.707  # at 1/√2 the noise is all square
 _CLOSE = 4  # a face nearer than this many standard deviations shapes the noise

@@ -14,7 +14,7 @@ import numpy as np
 
 from nsemgen.ensemble.batch import Batch, step_nanoseconds
 from nsemgen.ensemble.executors import check_release, survey
-from nsemgen.ensemble.limits import available_cores
+from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import Pool, in_turn, run_locally
 from nsemgen.results.reducers import Moments

@@ -1,0 +1,1 @@
+"""Stop conditions, faces that absorb, and events: each acts when a path meets a barrier."""

@@ -1,0 +1,211 @@
+"""Stop conditions, faces that absorb, events and jumps. Each comes when a path meets a barrier.
+
+The step says how far it ends from the nearest, and the driver finds the time of a crossing. The section "stop" then
+puts the path on that barrier. The driver freezes the path if its distance is then ∞, and else takes it on.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import sympy as sp
+
+from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
+from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
+from nsemgen.ir.barriers.snap import closed
+from nsemgen.ir.features.jumps import DUE, FALSE, NEGATIVE_RATE, TRUE, Leaps, Values
+from nsemgen.ir.features.warning_counts import watch
+from nsemgen.ir.program import Program
+from nsemgen.ir.step import Step, aside, bound_of, finish, resume
+from nsemgen.kernels.abi.layout import LEAST_STEADY
+from nsemgen.model.rules import ABSORB
+from nsemgen.model.system import Face
+from nsemgen.symbolic import operations as op
+
+
+def stop_paths(program: Program, test: sp.Basic | None) -> Program:
+    """Add the distance to the step, and the sections that act at a barrier. A stopped path is frozen."""
+    model = program.system.source or program.system
+    if test is None and not program.system.gates and not model.leaps:
+        return program
+    sections = _Sections(program, test)
+    leaps, (step, stores) = sections.leaps, resume(program)
+    if (bad := leaps.has_bad_rate(step, {})) is not None:
+        step, stores = resume(program := watch(finish(program, step, stores), {NEGATIVE_RATE: bad}))
+    for barrier in (b for sentry in sections.sentries for b in sentry.condition.barriers) if program.adapts else ():
+        mark_if_near(step, barrier)
+    for face in (sentry.face for sentry in sections.sentries if sentry.face) if program.adapts else ():
+        mark_for_others(step, face)
+    for i, gate in program.system.gates.items():
+        stores[step.x[i]] = step.let(f"next_{step.x[i]}", op.Where(op.Equal(gate, 0), step.x[i], stores[step.x[i]]))
+    end = {x: stores[x] for x in step.x} | {step.t: step.let("t_next", step.t + step.dt)}
+    done = op.Less(sections.stopped_at, sp.oo)
+    stores[sections.distance] = op.Where(done, sp.oo, sections.nearest(step, end, signed=True))
+    stores |= {x: step.let(f"next_{x}", op.Where(done, x, stores[x])) for x in step.x}
+    for counter in (counter for counter in program.rows.counters if counter in stores):
+        stores[counter] = counter + op.Where(done, 0, stores[counter] - counter)
+
+    writers = {"start": sections.start, "stop": sections.stop}
+    writers |= {"cascade": sections.cascade} if leaps.events else {}
+    writers |= {"renew": sections.renew} if leaps.jumps else {}
+    written = {name: aside(program, write) for name, write in writers.items()}
+    return (
+        finish(program, step, stores)
+        .with_sections(**written)
+        .with_rows(
+            stopped_at=(sections.stopped_at,),
+            distance=(sections.distance,),
+            gates=(*program.rows.gates, *leaps.flags),
+            signals=leaps.signals if model.leaps else (),
+            uniforms=leaps.uniforms,
+        )
+    )
+
+
+@dataclass(frozen=True)
+class _Sentry:
+    """A condition that is watched: until it holds; or, with a `flag`, until it changes either way."""
+
+    condition: Condition
+    flag: sp.Symbol | None = None
+    face: Face | None = None  # one that absorbs
+    moves_states: bool = True  # whether the path is put on the barrier
+
+
+class _Sections:
+    def __init__(self, program: Program, test: sp.Basic | None) -> None:
+        system, self.confined = program.system, program.confined
+        self.model = system.source or system
+        self.leaps = leaps = Leaps(self.model)
+        self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
+
+        def watching(test: sp.Basic) -> Condition:
+            return Condition(test, system, program.lands)
+
+        self.stopping = None if test is None else _Sentry(watching(test))
+        self.hazard = _Sentry(watching(system.states[-1] <= 0), moves_states=False) if leaps.jumps else None
+        faces = (face for face in self.model.faces if face.rule == ABSORB)
+        self.sentries = [
+            *filter(None, (self.stopping, self.hazard)),
+            *(_Sentry(watching(Barrier.at(face, system, program.lands).test), face=face) for face in faces),
+            *(_Sentry(watching(leaps.early(test)), flag, moves_states=False) for flag, test in leaps.timed.items()),
+            *(_Sentry(watching(test), flag) for flag, test in leaps.conditions.items()),
+        ]
+
+    def _distances(
+        self, step: Step, sentry: _Sentry, at: Point, steady: sp.Expr | None = None
+    ) -> tuple[sp.Expr, list[sp.Expr]]:
+        distance, each = sentry.condition.distances(step, at, steady)
+        if sentry.face is not None:
+            gate = step.system.gates[sentry.face.index]
+            distance = op.Where(op.Equal(at.get(gate, gate), 0), FARTHEST, distance)
+        elif sentry.flag is not None:
+            distance = op.Where(op.Equal(at.get(sentry.flag, sentry.flag), FALSE), distance, -distance)
+        for barrier, own in (
+            zip(sentry.condition.barriers, each, strict=True) if steady is not None and sentry.flag is not None else ()
+        ):
+            # One that the path has only just left is near, but is not the one that it is about to meet.
+            is_behind = op.Both(op.Both(steady, op.Equal(distance, op.Magnitude(own))), barrier.is_receding(step, at))
+            distance = step.let("distance", op.Where(is_behind, FARTHEST, distance))
+        return step.let("distance", distance), each
+
+    def nearest(self, step: Step, at: Point, signed: bool = False) -> sp.Expr:
+        """The distance to the nearest barrier. Unless `signed`, the path is known to be past none."""
+        distances = [self._distances(step, sentry, at)[0] for sentry in self.sentries]
+        return op.fold(op.FastMinimum, distances if signed else [*map(op.Magnitude, distances)])
+
+    def _has_stopped(self, step: Step, at: Point) -> sp.Expr:
+        return op.Less(self._distances(step, self.stopping, at)[0] if self.stopping else sp.S.One, 0)
+
+    def _ruled(self, step: Step, at: Values) -> Values:
+        """`at`, with no state past a face that has a rule, none moved that was absorbed, and the gates."""
+        found = dict(at)
+        for face in (face for face in self.model.faces if face.rule):
+            x, gate, bound = face.state, step.system.gates.get(face.index), bound_of(step, face)
+            is_there = op.AtMost(face.side * found.get(x, x), face.side * bound)
+            found[x] = step.let(f"held_{x}", op.Where(is_there, bound, found.get(x, x)))
+            if gate is not None and face.rule == ABSORB:
+                found[gate] = step.let(gate.name, op.Where(is_there, 0, found.get(gate, gate)))
+        return found
+
+    def _leapt(self, step: Step, at: Values, new: Values) -> Values:
+        """`at` with a leap's new values, as far as the rules allow them."""
+        for i, gate in step.system.gates.items():
+            if (x := step.x[i]) in new:
+                new[x] = step.let(f"leapt_{x}", op.Where(op.Equal(at.get(gate, gate), 0), at.get(x, x), new[x]))
+        return self._ruled(step, at | new)
+
+    def _settled(self, step: Step, at: Values, stops: sp.Expr, left: sp.Expr) -> Values:
+        """The stores after a change at the time in `at`. The stop condition comes before any event."""
+        leaps, instant = self.leaps, at[step.t]
+        stops = op.Either(stops, self._has_stopped(step, at))
+        stores = {row: value for row, value in at.items() if row != step.t}
+        stores[self.distance] = op.Where(stops, sp.oo, self.nearest(step, at))
+        stores[self.stopped_at] = op.Where(stops, op.FastMinimum(self.stopped_at, instant), self.stopped_at)
+        if self.model.leaps:
+            due = leaps.first_due(step, at)
+            due = op.Where(op.Equal(due, 0), -self._on_barrier(step, at), due) if leaps.events else due
+            stores |= {leaps.due: op.Where(stops, 0, due), leaps.left: left, leaps.instant: instant}
+        return stores
+
+    def _on_barrier(self, step: Step, at: Values) -> sp.Expr:
+        """The number of an event on whose barrier the path lies, with states that may take it across; or 0."""
+        number, flags = sp.S.Zero, list(self.leaps.conditions)
+        for sentry in (sentry for sentry in self.sentries if sentry.flag in flags):
+            for barrier in (barrier for barrier in sentry.condition.barriers if barrier.is_moved):
+                size = sp.Add(*(op.Magnitude(step.coefficient("term", e, at)) for e in sp.Add.make_args(barrier.gap)))
+                is_on = op.AtMost(op.Magnitude(step.coefficient("gap", barrier.gap, at)), 1e-9 * size)
+                number = step.let("on_barrier", op.Where(is_on, flags.index(sentry.flag) + 1, number))
+        return number
+
+    def start(self, step: Step) -> Values:
+        at = self._ruled(step, {step.t: step.t} | dict.fromkeys(step.system.gates.values(), sp.S.One))
+        at |= self.leaps.first_flags(step, at) | ({step.x[-1]: sp.S.One} if self.hazard else {})
+        return self._settled(step, at, op.Less(self.stopped_at, sp.oo), sp.S.Zero)
+
+    def renew(self, step: Step) -> Values:
+        at = {step.x[-1]: step.let("hazard", self.leaps.wait())}
+        return at | {self.distance: op.Where(op.Less(self.stopped_at, sp.oo), sp.oo, self.nearest(step, at))}
+
+    def stop(self, step: Step) -> Values:
+        """For a path that goes on, each normal's row gets the change in its Brownian motion that closes the gap."""
+        leaps, time, left = self.leaps, {step.t: step.let("t_stop", step.t + step.dt)}, sp.S.Zero
+        steady = op.AtMost(self.distance, -LEAST_STEADY)  # the driver has put there the distance that it saw
+        measured = {sentry: self._distances(step, sentry, time, steady) for sentry in self.sentries}
+        least = step.let("distance", op.fold(op.FastMinimum, [distance for distance, _ in measured.values()]))
+        met = {sentry: op.AtMost(distance, op.FastMaximum(least, 0)) for sentry, (distance, _) in measured.items()}
+        goes_on = self.sentries != [self.stopping]
+        at = time | dict.fromkeys(step.z if goes_on else (), sp.S.Zero)
+        for sentry, (distance, each) in measured.items():
+            for barrier, own in zip(sentry.condition.barriers, each, strict=True) if sentry.moves_states else ():
+                decides = op.Both(op.Equal(distance, least), op.Equal(op.Magnitude(own), op.Magnitude(least)))
+                decides = op.Both(decides, op.Less(op.Magnitude(own), FARTHEST)) if not sentry.face else decides
+                moved, noise = closed(step, barrier, time)
+                moved = {
+                    x: step.inside(i, moved[x]) if self.confined else moved[x]
+                    for i, x in enumerate(step.x)
+                    if moved[x] != x
+                }
+                moved |= {sentry.face.state: bound_of(step, sentry.face)} if sentry.face else {}
+                for row, value in (moved | (dict(noise) if goes_on else {})).items():
+                    at[row] = step.let(f"placed_{row.name}", op.Where(decides, value, at.get(row, row)))
+        at = self._ruled(step, at)
+        placed = dict(at)
+        for sentry in (sentry for sentry in self.sentries if sentry.flag is not None):
+            turned = op.Where(op.Equal(sentry.flag, FALSE), TRUE if sentry.flag in leaps.timed else DUE, FALSE)
+            at[sentry.flag] = step.let("flag", op.Where(met[sentry], turned, sentry.flag))
+        if self.hazard:
+            new = leaps.jump(step, at, leaps.running_totals(step, at), met[self.hazard])
+            new, left = leaps.landed(step, new, leaps.jumps)
+            hazard = op.Where(met[self.hazard], leaps.wait(), at.get(step.x[-1], step.x[-1]))
+            at = self._leapt(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
+        stops = met[self.stopping] if self.stopping else op.Less(1, 0)
+        return self._settled(step, leaps.touched(step, placed, at), stops, left)
+
+    def cascade(self, step: Step) -> Values:
+        leaps, at = self.leaps, {step.t: self.leaps.instant}
+        new, left = leaps.landed(step, leaps.fire(step, at), leaps.events)
+        stores = self._settled(
+            step, leaps.touched(step, {}, self._leapt(step, at, new)), op.Less(1, 0), leaps.left + left
+        )
+        return {row: op.Where(op.Less(0, leaps.due), value, row) for row, value in stores.items()}

@@ -1,0 +1,138 @@
+"""The program of a model that only jumps, at rates that do not depend on the time: Gillespie's direct method.
+
+Its step is one jump of every lane, or nothing for a lane whose next jump comes after `dt`. The time `t` is the start
+of the grid's step, and each lane counts its own time from there.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import sympy as sp
+
+from nsemgen.ir.features.jumps import FALSE, NEGATIVE_RATE, TRUE, Leaps, Values, holds
+from nsemgen.ir.features.warning_counts import watch
+from nsemgen.ir.program import Program
+from nsemgen.ir.step import Step, aside, begin
+from nsemgen.model.system import System
+from nsemgen.model.transitions import EARLY
+from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.calculus import derivative, root_of_affine
+
+EXACT = "each jump at its true time, by Gillespie's direct method, whatever the scheme and h"
+
+
+def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr]) -> bool:
+    """Whether nothing that matters changes between leaps, and the time of each that the clock sets off is known.
+
+    A state may have a drift if it only sums it up, and is not `watched` for its extremes.
+    """
+    sums = [i for i, f in enumerate(model.drift) if f != 0]
+    if not model.jumps or model.rules or any(model.noise) or any(model.faces_at(i) for i in sums):
+        return False
+    leaps, moving = Leaps(model, stop), {model.states[i] for i in sums}
+    steady = [*(jump.trigger for jump in model.jumps), *leaps.conditions.values(), *model.drift, *watched]
+    steady += [] if leaps.stop is None else [leaps.stop]
+    others = [*(e for leap in model.leaps for i in leap.after for e in (leap.after[i], model.states[i]))]
+    others += [constraint.total for constraint in model.constraints]
+    if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
+        return False
+    return all(_moment(relation, model.time) for relation in leaps.timed.values())
+
+
+def _moment(relation: sp.Basic, t: sp.Symbol) -> tuple[sp.Expr, int] | None:
+    """When a comparison that is linear in the time changes, and its flag from then on."""
+    if not isinstance(relation, sp.Lt | sp.Le | sp.Gt | sp.Ge):
+        return None
+    gap = relation.gts - relation.lts
+    level, slope = root_of_affine(gap, t), derivative(gap, t)
+    return (level, TRUE if slope > 0 else FALSE) if level is not None and slope.is_Number else None
+
+
+def exact_program(
+    model: System, stop: sp.Basic | None, counters: Sequence[str], parameters: Sequence[sp.Symbol], checked: bool
+) -> Program:
+    """`checked` says that the certificate vouches for counts, so that their landings need no test."""
+    step, leaps, x = Step(model), Leaps(model, stop), model.states
+    elapsed, jumps, idle, exits, nonfinite = map(sp.Dummy, ("elapsed", "jumps", "idle", "exits", "nonfinite_steps"))
+    stopped_at = [] if stop is None else [sp.Dummy("stopped_at")]
+
+    totals = leaps.running_totals(step, {})
+    jump_time = step.let("jump_time", elapsed + op.Divide(leaps.wait(), totals[-1]), "of the next jump")
+    moments = {flag: _wait_for(step, flag, relation) for flag, relation in leaps.timed.items()}
+    first = step.let("first", op.fold(op.FastMinimum, [jump_time, *(wait for wait, _ in moments.values())]))
+    for time in stopped_at:
+        first = step.let("first", op.Where(op.Less(time, sp.oo), sp.oo, first))
+    moves = op.AtMost(first, step.dt)
+    new = leaps.jump(step, {}, totals, op.Both(moves, op.Equal(first, jump_time)) if moments else moves)
+    for flag, (wait, later) in moments.items():
+        new[flag] = step.let("has_come", op.Where(op.Both(moves, op.Equal(first, wait)), later, flag))
+    unvouched = [jump for jump in model.jumps if not (checked and jump.after.keys() <= model.whole)]
+    new, left = leaps.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
+    now = step.let("now", op.Where(moves, op.FastMaximum(first, elapsed), elapsed))
+    summed = [sp.Dummy("summed")] * any(f != 0 for f in model.drift)  # how far into the step the drift has been added
+    for since in summed:
+        until = step.let("until", op.Where(moves, now, step.dt))
+        new[since] = op.Where(op.Less(*stopped_at, sp.oo), since, until) if stopped_at else until
+        new |= {
+            x[i]: x[i] + op.times_or_zero(new[since] - since, step.drift(i))
+            for i, f in enumerate(model.drift)
+            if f != 0
+        }
+
+    def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
+        """The stores that follow a change: the stop condition comes before any event."""
+        due = leaps.first_due(step, new)
+        for time in stopped_at:
+            is_new = op.Both(holds(leaps.stop, new), op.Equal(time, sp.oo))
+            new = new | {time: step.let("stop_time", op.Where(is_new, instant, time))}
+            due = op.Where(op.Less(new[time], sp.oo), 0, due) if due != 0 else due
+        return new | ({leaps.due: due, leaps.instant: instant} if leaps.events else {})
+
+    stores = settled(step, leaps.touched(step, {}, new), step.t + now) | {exits: exits + left}
+    stores |= {elapsed: now, jumps: jumps + op.Where(moves, 1, 0), idle: op.Where(moves, 0, 1)}
+    bad = leaps.has_bad_rate(step, {})
+    program = begin(step, x, counters, parameters)
+    program = program.with_sections(
+        step=replace(program.sections["step"], stores=dict(zip(x, x, strict=True)) | stores)
+    )
+    program = watch(program, {} if bad is None else {NEGATIVE_RATE: op.Both(bad, op.Equal(idle, 0))})
+
+    def cascade(step: Step) -> Values:
+        new, left = leaps.landed(step, leaps.fire(step, {step.t: leaps.instant}), leaps.events)
+        return settled(step, leaps.touched(step, {}, new), leaps.instant) | {exits: exits + left}
+
+    def renew(step: Step) -> Values:
+        size = sp.Add(*(op.Magnitude(x[i]) for i in range(len(x)) if i not in model.whole or leaps.events))
+        return dict.fromkeys((*summed, elapsed, jumps), 0) | {
+            nonfinite: nonfinite + op.Where(op.Less(size, sp.oo), 0, 1)
+        }
+
+    sections = {
+        "start": aside(
+            program, lambda step: settled(step, leaps.first_flags(step, {}), step.t) | dict.fromkeys(summed, sp.S.Zero)
+        ),
+        "cascade": aside(program, cascade if leaps.events else lambda step: {}),
+        "renew": aside(program, lambda step: {row: sp.S(value) for row, value in renew(step).items()}),
+    }
+    return (
+        replace(program, is_exact=True)
+        .with_sections(**sections)
+        .with_rows(
+            stopped_at=tuple(stopped_at),
+            exits=(exits,),
+            nonfinite_steps=(nonfinite,),
+            gates=(*leaps.flags, *summed, elapsed, jumps, idle),
+            signals=leaps.signals if leaps.events else (),
+            uniforms=leaps.uniforms,
+        )
+    )
+
+
+def _wait_for(step: Step, flag: sp.Symbol, relation: sp.Basic) -> tuple[sp.Expr, int]:
+    """The time from the start of the grid's step until a flag changes, or ∞ once it has; and its value then."""
+    level, later = _moment(relation, step.t)  # type: ignore[misc]
+    level = step.let("level", level)
+    wait = step.let("wait", level - EARLY * op.Magnitude(level) - step.t)
+    return step.let("wait", op.Where(op.Equal(flag, later), sp.oo, wait)), later

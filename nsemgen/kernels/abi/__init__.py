@@ -1,0 +1,1 @@
+"""What Python, the driver and a model's generated code agree on."""

@@ -1,0 +1,164 @@
+"""The record through which Python, the driver and a model's generated code talk."""
+
+from typing import Any
+
+import numpy as np
+from numba import from_dtype, types
+
+from nsemgen.kernels.abi.layout import SECTIONS, Rows
+from nsemgen.kernels.abi.primitives import (
+    INTEGER,
+    ROW,
+    Row,
+    call,
+    floats_at,
+    inlined,
+    integers_at,
+    offset,
+    side_by_side,
+)
+
+Job = Any  # one record of JOB_DTYPE
+
+# These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
+STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(len(SECTIONS), dtype=np.int64)
+AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
+
+ONE = np.int64(1)
+
+NARROW = 8  # with fewer lanes than this, normals are made along time instead of across paths
+AHEAD_QUADS = 80  # how many are then made in one go, in fours
+SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
+
+_FIELDS = (
+    # The layout: the first row of each group, and how many it has.
+    *(f"{group}_{part}" for group in Rows._fields for part in ("row", "rows")),
+    "stride", "channels", "shares_quads",
+    # The addresses of tables: the stages; where each section's begin; the kernels that they call; and for each
+    # stream that a step draws from, its offset and its number of normals.
+    "stages", "sections", "kernels", "streams", "stream_count",
+    # The addresses of the driver's own kernels.
+    "fill_normals", "save_between", "refine", "try_steps", "fill_uniforms", "renew", "leap",
+    # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
+    "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions", "save_depth",
+    "origin", "since_origin", "steps_before", "stopped_before",
+    # What to run. Arrays are given by address, with 0 for what is not wanted.
+    "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
+    "given_channels", "merged",
+    # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
+    "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts", "unresolved",
+    # Working memory.
+    "work", "side", "before", "spare", "ahead", "unused", "walkers", "walker_bytes", "walking", "active",
+    "midpoints",
+    # Written as the job runs. Another thread may read `path_steps` and set `cancelled`. The job sets that itself
+    # once its trials have used up its `patience`.
+    "exits", "nonfinite", "first_nonfinite", "live_steps", "extra_steps", "spoilt", "path_steps", "cancelled",
+    "patience", "endless", "endless_time",
+    # The block and the step in hand.
+    "block_start", "lanes", "ahead_start", "ahead_end", "step", "step_time", "step_length", "saves_inside",
+    "walking_count", "leaf", "known_levels",
+)  # fmt: skip
+_TYPES = dict.fromkeys(
+    ("t0", "origin", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length", "endless_time"), "f8"
+) | {"seed": "u8"}
+JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
+JOB = from_dtype(JOB_DTYPE)
+
+STAGE_SIGNATURE = types.void(ROW, INTEGER, JOB)  # stage(workspace, lanes, job)
+
+
+@inlined
+def row(job: Job, index: int) -> Row:
+    """A row of the workspace."""
+    return offset(floats_at(job.work), index * job.stride)
+
+
+@inlined
+def carried(job: Job) -> int:
+    """How many rows, from the first, go with a path from one step to the next."""
+    return job.states_row + job.states_rows
+
+
+@inlined
+def exchange_blocks(job: Job) -> None:
+    """Make the side block the workspace, or change back."""
+    job.work, job.side = job.side, job.work
+
+
+@inlined
+def linked(job: Job, index: int) -> int:
+    """The address of one of the layout's kernels."""
+    return integers_at(job.kernels)[index]
+
+
+@inlined
+def copy(source: Row, target: Row, count: int) -> None:
+    """Copy `count` values."""
+    for i in range(count):
+        target[i] = source[i]
+
+
+@inlined
+def copy_lane(job: Job, source: Row, target: Row, first: int, last: int) -> None:
+    """Copy one lane of the rows from `first` up to `last`."""
+    place, stride, end = first * job.stride, job.stride, last * job.stride
+    while place < end:  # a range with a stride would cost a division
+        target[place] = source[place]
+        place += stride
+
+
+@inlined
+def copy_rows(job: Job, source: Row, target: Row, rows: int, lanes: int) -> None:
+    """Copy some lanes of some rows, and perhaps a few lanes more."""
+    for index in range(rows):
+        start = index * job.stride
+        for i in side_by_side(lanes):
+            target[start + i] = source[start + i]
+
+
+@inlined
+def fill(job: Job, first: int, rows: int, value: float) -> None:
+    """Give every lane of some rows one value."""
+    for index in range(first, first + rows):
+        values = row(job, index)
+        for i in side_by_side(job.lanes):
+            values[i] = value
+
+
+@inlined
+def run_section(job: Job, section: int, lanes: int) -> None:
+    """Run one section of the model on the first `lanes` lanes."""
+    starts, stages = integers_at(job.sections), integers_at(job.stages)
+    for stage in range(starts[section], starts[section + 1]):
+        call(stages[stage], (floats_at(job.work), lanes, job))
+
+
+@inlined
+def _run_shared(job: Job, section: int, first: int, rows: int) -> None:
+    """Run a section that fills these rows. Unless parameters differ between paths, one lane serves for all."""
+    run_section(job, section, job.lanes if job.values_vary else 1)
+    for index in range(first, first if job.values_vary else first + rows):
+        fill(job, index, ONE, row(job, index)[0])
+
+
+@inlined
+def set_lengths(job: Job, h: float, dt: float) -> None:
+    """Give all lanes one length of step, and work out the constants."""
+    fill(job, job.h_row, job.h_rows, h)
+    fill(job, job.dt_row, job.dt_rows, dt)
+    _run_shared(job, CONSTANTS, job.constants_row, job.constants_rows)
+
+
+@inlined
+def set_time(job: Job, t: float) -> None:
+    """Give all lanes one time, and work out what depends on it."""
+    if job.t_rows:
+        fill(job, job.t_row, job.t_rows, t)
+        _run_shared(job, TIMED, job.timed_row, job.timed_rows)
+
+
+@inlined
+def step_from(job: Job, t: float) -> None:
+    """Take one step from the same time in all lanes, with the normals that are in their rows."""
+    set_time(job, t)
+    run_section(job, STEP, job.lanes)

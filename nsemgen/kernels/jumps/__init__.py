@@ -1,0 +1,1 @@
+"""Jumps and events."""

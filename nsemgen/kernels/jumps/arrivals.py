@@ -1,0 +1,64 @@
+"""Jumps and events in a model that also moves between them. The search for a barrier finds their times."""
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.abi.job import AT_THE_START, JOB, RENEW, STOP, Job, fill, row, run_section
+from nsemgen.kernels.abi.primitives import INTEGER, call, floats_at, inlined, integers_at
+from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, MOST_AT_ONCE, fire_due_events, give_up
+from nsemgen.kernels.mending.packing import spare_row
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH
+from nsemgen.kernels.substeps.walkers import STOPPING, Walker, walker_of
+
+# As shares of the grid's step: how close leaps are that hardly let time go on, and bounces that die away.
+_CROWDED, _BOUNCING, _MOST_BOUNCES = 2.0**-24, 2.0**-10, 6
+
+RENEW_SIGNATURE = LEAP_SIGNATURE = types.void(JOB, INTEGER)
+
+
+def renew(job: Job, moment: int) -> None:
+    """Fire the events that are due at the start; or, before a step of the grid, draw the wait for the next jump."""
+    if moment == AT_THE_START:
+        fire_due_events(job, job.lanes)
+        for i in range(job.lanes):
+            row(job, job.exits_row)[i] += row(job, job.signals_row + 1)[i]
+        return
+    counts = spare_row(job, np.int64(1))
+    for i in range(job.lanes):
+        integers_at(job.spare)[i], counts[i] = job.first_path + job.block_start + i, 0.0
+    call(job.fill_uniforms, (job, floats_at(job.spare), counts, job.lanes))
+    fill(job, job.t_row, job.t_rows, job.step_time)
+    run_section(job, RENEW, job.lanes)
+
+
+@inlined
+def _pace(job: Job, walker: Walker, culprit: int, is_on_barrier: bool) -> None:
+    """Give up on leaps that come without end. A path that is still on an event's barrier goes on in small steps."""
+    gap, walker.last_leap = walker.target - walker.last_leap, walker.target
+    walker.crowd = walker.crowd + 1 if gap < _CROWDED else 0
+    walker.bounces = walker.bounces + 1 if is_on_barrier and gap < _BOUNCING else 0
+    if walker.crowd > MOST_AT_ONCE or walker.bounces > _MOST_BOUNCES:
+        give_up(job, culprit if culprit else ENDLESS_JUMPS, job.step_time + walker.target * job.step_length)
+    if is_on_barrier:
+        walker.depth = BRIDGE_DEPTH
+
+
+def leap(job: Job, count: int) -> None:
+    """Put each walker that has crossed onto its barrier, make its jump, and fire its events."""
+    active, counts, due = integers_at(job.active), spare_row(job, np.int64(1)), row(job, job.signals_row)
+    for k in range(count):
+        walker = walker_of(job, active[k])
+        walker.leaps += walker.mode == STOPPING
+        integers_at(job.spare)[k], counts[k] = job.first_path + job.block_start + walker.lane, walker.leaps
+    call(job.fill_uniforms, (job, floats_at(job.spare), counts, count))
+    run_section(job, STOP, count)
+    for k in range(count):
+        walker = walker_of(job, active[k])
+        if walker.mode != STOPPING:
+            due[k] = 0.0
+        walker.culprit = int(due[k])
+    fire_due_events(job, count)
+    for k in range(count):
+        walker = walker_of(job, active[k])
+        if walker.mode == STOPPING:
+            _pace(job, walker, int(-due[k]) if due[k] < 0.0 else walker.culprit, due[k] < 0.0)

@@ -1,0 +1,1 @@
+"""The time loops, and what they do with a block of paths."""

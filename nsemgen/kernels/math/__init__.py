@@ -1,0 +1,1 @@
+"""The functions that a model's code calls."""

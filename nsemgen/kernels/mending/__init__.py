@@ -1,0 +1,1 @@
+"""The rare branches of a step, on whole rows."""

@@ -1,0 +1,37 @@
+"""Pack the lanes that a mending pass has marked side by side, so that they too run in vector instructions."""
+
+from nsemgen.kernels.abi.job import Job
+from nsemgen.kernels.abi.layout import MOST_LANES
+from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, integers_at, offset
+
+
+@inlined
+def spare_row(job: Job, index: int) -> Row:
+    """A row for a kernel to use in passing. Row 0 holds the marks: 1 for a lane that needs more, or else 0."""
+    return offset(floats_at(job.spare), (index + 1) * MOST_LANES)
+
+
+@inlined
+def list_marked(job: Job, lanes: int) -> int:
+    """Note which lanes are marked, for `pack` and `unpack`, and return how many are."""
+    marks, chosen, count = spare_row(job, 0), integers_at(job.spare), 0
+    for i in range(lanes):
+        chosen[count] = i
+        count += marks[i] != 0.0
+    return count
+
+
+@inlined
+def pack(job: Job, source: Row, target: Row, count: int) -> None:
+    """Copy the marked lanes of a row to the start of another."""
+    chosen = integers_at(job.spare)
+    for k in range(count):
+        target[k] = source[chosen[k]]
+
+
+@inlined
+def unpack(job: Job, source: Row, target: Row, count: int) -> None:
+    """Copy packed values back to the marked lanes of a row."""
+    chosen = integers_at(job.spare)
+    for k in range(count):
+        target[chosen[k]] = source[k]

@@ -1,0 +1,149 @@
+"""A mending pass for any noise near faces: a skewed normal, fitted to the room on each side.
+
+The result has mean zero, and lies between −down and up. Its variance is within about 1% of 1 wherever there is room
+for that, which is when down · up ≥ 1. Far from both faces it is a z + skew (z² − 1), with a² + 2 skew² = 1.
+"""
+
+import math
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.abi.job import JOB, Job
+from nsemgen.kernels.abi.primitives import (
+    INTEGER,
+    ROW,
+    Row,
+    fast_maximum,
+    fast_minimum,
+    inlined,
+    side_by_side,
+    sqrt,
+    where,
+)
+from nsemgen.kernels.math.vector import exp, log1p, log_of_normal, mills_ratio, normal_tail, turned_sine
+from nsemgen.kernels.mending.one_face import LARGEST_NORMAL, LARGEST_SPREAD, exponential_factor, lognormal_factor
+from nsemgen.kernels.mending.packing import list_marked, pack, spare_row, unpack
+
+_FAR_NORMAL = 8.0  # the mass beyond it is lost in rounding
+_KEPT_NORMAL = 3.5  # near a face the skew is raised, so that normals up to this need no cutting
+_MOST_LOSS = 0.003  # of variance, before a law for two faces takes over
+_WAVE_SPREADS = 1.2  # up to this 1/down + 1/up, that law has no atoms
+_WIDEST_WAVE = 300.0  # a face further off than this changes it no more, and would cost it digits
+_SHORT, _OVER = 1.0 - 1e-3, 1.0 + 2.0**-49  # of the room: to stay off a face, and to land on it in spite of rounding
+
+
+@inlined
+def _reach(slope: float, bend: float, room: float) -> float:
+    """The least m at which slope · m + bend · m² is `room`; if there is none, a normal that is never met."""
+    discriminant = slope * slope + 4.0 * bend * room
+    return fast_minimum(where(discriminant > 0.0, 2.0 * room / (slope + sqrt(discriminant)), 40.0), 40.0)
+
+
+@inlined
+def _parabola(near: float, far: float, skew: float, z: float) -> tuple[float, float]:
+    """The skewed normal, with z cut back alike on both sides to fit; and the variance that this loses."""
+    touching = 0.5 / (near + sqrt(near * near - 0.5))  # with this skew, the parabola's least value is −near
+    skew = fast_maximum(
+        skew, where(near < 1.93, touching * (1.0 + 1e-9), (_KEPT_NORMAL - near) / (_KEPT_NORMAL**2 - 1))
+    )
+    slope = sqrt(1.0 - 2.0 * skew * skew)
+    m = fast_minimum(
+        _reach(slope, -skew, near - fast_maximum(skew, 0.0)), _reach(slope, skew, far - fast_maximum(-skew, 0.0))
+    )
+    density, ratio, square = exp(-0.5 * m * m) * math.sqrt(2.0 / math.pi), mills_ratio(m), m * m
+    second = 1.0 - density * (m - (square - 1.0) * ratio)  # the moments of the normal so cut
+    fourth = 3.0 - density * (m * (square + 3.0) - (square * square - 3.0) * ratio)
+    cut = fast_maximum(-m, fast_minimum(m, z))
+    loss = 1.0 - slope * slope * second - skew * skew * (fourth - second * second)
+    return slope * cut + skew * (cut * cut - second), loss
+
+
+@inlined
+def _capped(spread: float, top: float, lands: bool, z: float) -> tuple[float, float]:
+    """The factor for one face, cut off at `top`; and roughly the share of its mean or variance that this loses.
+
+    The lost mean is given back by moving every value but 0 a little towards `top`.
+    """
+    variance = log1p(spread * spread)
+    deviation, positive = sqrt(variance), where(lands, 2.0 / (1.0 + spread * spread), 1.0)
+    edge = (log_of_normal(top) + 0.5 * variance) / deviation
+    lost = where(
+        lands, exp(-positive * top), fast_maximum(0.0, normal_tail(edge - deviation) - top * normal_tail(edge))
+    )
+    factor = fast_minimum(top, where(lands, exponential_factor(spread, z), lognormal_factor(spread, z)))
+    raised = factor + (top - factor) * (lost / (top * positive - 1.0 + lost))
+    return where(lands & (factor == 0.0), 0.0, raised), lost * fast_maximum(1.0, 2.0 * top / (spread * spread))
+
+
+@inlined
+def _wave(near: float, far: float, z: float) -> float:
+    """The squared sine of a normal: Andersen's squared normal, for two faces. It needs 1/near + 1/far < √2."""
+    far = fast_minimum(far, near + _WIDEST_WAVE)
+    width = near + far
+    centre, spread = (far - near) / width, 2.0 / width  # the mean and the deviation of the cosine of twice that normal
+    damping = centre * centre + sqrt((1.0 - centre * centre) ** 2 - 2.0 * spread * spread)
+    angle, cosine = sqrt(-log_of_normal(damping)) * z, centre / sqrt(damping)
+    turned = cosine * turned_sine(angle, np.uint64(1)) - sqrt(fast_maximum(1.0 - cosine * cosine, 0.0)) * turned_sine(
+        angle, np.uint64(0)
+    )
+    return 0.5 * width * (centre - turned)
+
+
+@inlined
+def _flat(spread: float, top: float, z: float) -> float:
+    """A factor that is uniform, but for atoms at 0 and at `top` if the variance needs them, as Wright-Fisher's is."""
+    tail, second = (
+        normal_tail(fast_minimum(LARGEST_NORMAL, z)),
+        1.0 + fast_minimum(spread * spread, (top - 1.0) * (1.0 - 1e-9)),
+    )
+    width = 1.5 * second
+    between = 6.0 * (1.0 - second / top) / top
+    two_atoms = top * fast_minimum(1.0, 0.5 - (tail - 1.0 / top) / between)
+    with_atoms = fast_maximum(0.0, where(width <= top, width * (1.0 - 0.5 * width * tail), two_atoms))
+    return where(3.0 * spread * spread <= 1.0, 1.0 + math.sqrt(3.0) * spread * (1.0 - 2.0 * tail), with_atoms)
+
+
+@inlined
+def _fitted(down: float, up: float, skew: float, lands: bool, z: float) -> float:
+    side = where(up < down, -1.0, 1.0)  # mirror, so that the nearer face is below
+    room = fast_maximum(1.0 / LARGEST_SPREAD, fast_minimum(LARGEST_SPREAD, fast_minimum(down, up)))
+    near = room * where(lands, 1.0, _SHORT)
+    far = fast_maximum(near, fast_minimum(LARGEST_SPREAD, fast_maximum(down, up)) * _SHORT)
+    spread, top, close = 1.0 / near, 1.0 + far / near, near < where(lands, 1.0, 2.5)
+    skewed, skewed_loss = _parabola(near, far, side * skew, side * z)
+    factor, factor_loss = _capped(spread, top, lands, side * z)
+    # The parabola's loss is set by the nearer face alone while the other is far, and no law does better then.
+    has_tails = where(close, factor_loss, skewed_loss * where(far > _WIDEST_WAVE, 0.25, 1.0)) < _MOST_LOSS
+    factor = where(has_tails, factor, _flat(spread, top, side * z))
+    result = near * where(factor == 0.0, -_OVER, factor - 1.0)
+    result = where((not has_tails) & (spread + 1.0 / far < _WAVE_SPREADS), _wave(near, far, side * z), result)
+    return side * where(has_tails & (not close), skewed, result)
+
+
+FIT_SKEWED_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, ROW, ROW, INTEGER)
+
+
+def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitted: Row, lanes: int) -> None:
+    """`lands` is 1 where a path may land on the nearer face, and else 0. |skew| must be under 1/√2."""
+    marks, marked = spare_row(job, 0), 0
+    for i in side_by_side(lanes):
+        bend, normal = abs(skew[i]), z[i]
+        slope = sqrt(1.0 - 2.0 * bend * bend)
+        short, long = where(skew[i] < 0.0, up[i], down[i]) - bend, where(skew[i] < 0.0, down[i], up[i])
+        fits = (short >= _FAR_NORMAL) | ((short >= _KEPT_NORMAL) & (slope * slope < 4.0 * _SHORT * bend * short))
+        needy = (not fits) | (long < _FAR_NORMAL * (1.0 + bend * _FAR_NORMAL)) | (abs(normal) > _FAR_NORMAL * _SHORT)
+        fitted[i], marks[i] = slope * normal + skew[i] * (normal * normal - 1.0), where(needy, 1.0, 0.0)
+        marked += needy
+    if marked == 0:
+        return
+    count, packed = list_marked(job, lanes), spare_row(job, 1)
+    ups, skews, landings, normals = spare_row(job, 2), spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
+    pack(job, down, packed, count)
+    pack(job, up, ups, count)
+    pack(job, skew, skews, count)
+    pack(job, lands, landings, count)
+    pack(job, z, normals, count)
+    for k in side_by_side(count):
+        packed[k] = _fitted(packed[k], ups[k], skews[k], landings[k] != 0.0, normals[k])
+    unpack(job, packed, fitted, count)

@@ -1,0 +1,1 @@
+"""Random numbers, counted by path, stream and place."""

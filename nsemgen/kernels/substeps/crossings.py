@@ -1,0 +1,95 @@
+"""Find when a path first meets its stop condition, inside a step that has been taken.
+
+The step gives the distance to the barrier at its ends, in units of the noise. Between two such points the path is
+taken for a Brownian bridge. A cell that it may well have crossed is halved, along the Brownian path on which saved
+times lie too. A cell that is short or hardly suspect is settled by the bridge's own laws.
+"""
+
+import math
+
+import numpy as np
+
+from nsemgen.kernels.abi.job import Job
+from nsemgen.kernels.abi.layout import LEAST_STEADY, STEADY
+from nsemgen.kernels.abi.primitives import inlined, sqrt
+from nsemgen.kernels.random.normals import ROUNDS, philox
+from nsemgen.kernels.random.streams import CROSSINGS
+from nsemgen.kernels.substeps.walkers import CROSSED, SEARCH_DEPTH, SEARCHING, SETTLED, Walker
+
+# A bridge from distance a to distance b in a time dt crosses with the chance exp(−2 a b/dt).
+UNSEEN = 12.0  # past this a b/dt, the chance is too small for a draw of 32 bits to meet
+_SUSPECT = 3.0
+_KEY_STEP = np.uint64(0x9E3779B97F4A7C15)  # each draw in a step has a key of its own
+
+
+@inlined
+def _uniforms(job: Job, walker: Walker) -> tuple[float, float, float, float]:
+    walker.draws += 1
+    key = job.seed + np.uint64(walker.draws) * _KEY_STEP
+    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step), key, ROUNDS)
+    unit, half = 2.0**-64, 2.0**-33
+    return a * unit + half, b * unit + half, c * unit + half, d * unit + half
+
+
+@inlined
+def _share_before_crossing(before: float, after: float, dt: float, normal: float, uniform: float) -> float:
+    """How far into its time a bridge that crosses first does so.
+
+    The time before over the time after is inverse Gaussian, drawn as by Michael, Schucany and Haas (1976).
+    """
+    spread = normal * normal * dt / before
+    root = after + 0.5 * spread + sqrt(spread * (after + 0.25 * spread))
+    if uniform * (root + after) < after:
+        root = after * (after / root)
+    return before / (before + root)
+
+
+@inlined
+def changes_kind(before: float, after: float) -> bool:
+    """Whether noise begins or ceases to matter between two distances, as it may in "a and b"."""
+    return (before < LEAST_STEADY) != (after < LEAST_STEADY)
+
+
+@inlined
+def _steady_share(until: float, since: float) -> float:
+    """The same for a crossing that no noise made, from the times to it and since it, as shares of the cell."""
+    if until > 0.0 and abs(until + since - 1.0) < 0.01:  # both speak of one barrier
+        return until / (until + since)
+    return max(1.0 - since, 0.0) if since < 1.5 else 1.0
+
+
+@inlined
+def search(job: Job, walker: Walker) -> None:
+    """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
+    length = walker.end - walker.start
+    while True:
+        right, width = walker.rights[walker.level], length / (1 << walker.level)
+        dt = width * job.step_length
+        margin = walker.left * right / dt
+        if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < SEARCH_DEPTH:
+            walker.cell, walker.level = 2 * walker.cell, walker.level + 1
+            walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)
+            return
+        if margin < UNSEEN:
+            chance, radius, angle, choice = _uniforms(job, walker)
+            walker.crossed_at = min(right, 0.0)
+            if right <= 0.0 or chance < math.exp(-2.0 * margin):
+                normal = sqrt(-2.0 * math.log(radius)) * math.cos(math.pi * angle)
+                share = _share_before_crossing(walker.left, abs(right), dt, normal, choice)
+                if right <= -LEAST_STEADY:
+                    share = _steady_share(
+                        (walker.left >= LEAST_STEADY) * walker.left / (STEADY * dt), -right / (STEADY * dt)
+                    )
+                walker.mode, walker.target = CROSSED, min(walker.start + (walker.cell + share) * width, walker.end)
+                levels = walker.depth + SEARCH_DEPTH + 1  # the finer ones would only be undone on the barrier
+                if walker.start * (1 << levels) == math.floor(walker.start * (1 << levels)):
+                    walker.most_levels = min(walker.most_levels, levels)
+                return
+        walker.left = right
+        while walker.cell & 1:
+            walker.cell, walker.level = walker.cell >> 1, walker.level - 1
+        if walker.level == 0:
+            walker.mode = SETTLED
+            return
+        walker.cell += 1
+        walker.rights[walker.level] = walker.rights[walker.level - 1]

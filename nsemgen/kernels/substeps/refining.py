@@ -1,0 +1,184 @@
+"""Finish a step of the grid for the lanes that it marked: those that are rough, or that may have stopped.
+
+Each such lane gets a walker. In every round all the walkers make one trial, in the model's own vector code.
+"""
+
+import math
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.abi.job import JOB, STOP, Job, carried, copy, copy_lane, exchange_blocks, row, run_section
+from nsemgen.kernels.abi.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, to_bits
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.substeps.crossings import UNSEEN, changes_kind, search
+from nsemgen.kernels.substeps.splitting import aim, is_refused, note_taken
+from nsemgen.kernels.substeps.walkers import (
+    AT_END,
+    AT_START,
+    AT_TARGET,
+    CROSSED,
+    FIRST_SIZE,
+    SEARCHING,
+    SETTLED,
+    STEPPING,
+    STOPPING,
+    Walker,
+    by_channel,
+    by_state,
+    use_levels,
+    walker_of,
+)
+
+_MIXER = np.uint64(0xD1342543DE82EF95)
+
+
+@inlined
+def _identity(job: Job, lane: int) -> int:
+    """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
+    if not (job.increments and job.seed == np.uint64(SEED_FROM_INCREMENTS)):
+        return int(job.first_path + job.block_start + lane)
+    mixed = np.uint64(0)
+    for channel in range(job.channels):
+        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.normals_row + channel)[lane] + 0.0)) * _MIXER
+    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) & (STREAM_STEP - 1))
+
+
+@inlined
+def _begin_walk(job: Job, lane: int) -> Walker:
+    """The walker of a lane that has just taken the whole step."""
+    walker = walker_of(job, lane)
+    walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
+    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
+    walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
+    walker.most_depth, walker.draws, walker.leaps, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
+    walker.last_leap = -1.0
+    use_levels(walker, np.int64(BRIDGE_DEPTH))
+    for channel in range(job.channels):
+        by_channel(job, walker, AT_START)[channel] = 0.0
+    for k in range(job.states_rows):
+        by_state(job, walker, FIRST_SIZE)[k] = abs(floats_at(job.before)[(job.states_row + k) * job.stride + lane])
+    return walker
+
+
+@inlined
+def _judge(job: Job, walker: Walker, trial: Row, own: Row, until: float) -> None:
+    """Act on a walker's trial. `own` is its lane of the block."""
+    stride, before = job.stride, offset(floats_at(job.before), walker.lane)
+    if walker.mode == STEPPING:
+        if job.roughness_rows:
+            if is_refused(job, walker, trial):
+                return
+            note_taken(job, walker, trial)
+        else:
+            walker.depth = max(walker.depth - 1, 0)
+        walker.mode, walker.end = SETTLED, walker.target
+        if walker.end < until and not job.distance_rows and not trial[job.nonfinite_steps_row * stride]:
+            _move_on(job, walker, trial, AT_TARGET)  # nothing will look at this step again
+            return
+        copy_lane(job, trial, own, np.int64(0), carried(job))
+        copy(by_channel(job, walker, AT_TARGET), by_channel(job, walker, AT_END), job.channels)
+        if job.distance_rows:
+            walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.distance_row * stride]
+    if walker.mode == SEARCHING:
+        walker.rights[walker.level] = trial[job.distance_row * stride]
+        search(job, walker)
+    if walker.mode == SETTLED and own[job.nonfinite_steps_row * stride] > 0.0:
+        walker.end = 1.0
+
+
+@inlined
+def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
+    """Begin the walker's next step where its last one ended, with these rows and this vector."""
+    copy_lane(job, rows, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
+    copy(by_channel(job, walker, brownian), by_channel(job, walker, AT_START), job.channels)
+    walker.start, walker.time = walker.end, job.step_time + walker.end * job.step_length
+    if walker.end == walker.cut:
+        walker.time, walker.cut = walker.cut_time, math.inf
+    aim(walker)
+
+
+@inlined
+def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
+    """End a walker's step at its trial. What the whole step would have met after that does not count."""
+    copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
+    copy_lane(job, trial, own, job.gates_row, carried(job))
+    own[job.distance_row * job.stride] = trial[job.distance_row * job.stride]
+    own[job.exits_row * job.stride] += trial[(job.signals_row + 1) * job.stride] if job.signals_rows else 0.0
+    walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
+    if own[job.distance_row * job.stride] < math.inf:  # it was absorbed or has leapt, and goes on
+        walker.end = walker.target
+        for channel in range(job.channels):  # its Brownian path goes on from where that puts it on the barrier
+            closing = trial[(job.normals_row + channel) * job.stride] / math.sqrt(job.step_length)
+            by_channel(job, walker, AT_END)[channel] = by_channel(job, walker, AT_TARGET)[channel] + closing
+    else:
+        own[job.stopped_at_row * job.stride] = walker.time + (walker.target - walker.start) * job.step_length
+
+
+@inlined
+def _begin_marked(job: Job) -> int:
+    """Give a walker to each lane that the whole step did not settle, and return how many did."""
+    # A model that lacks one of the two rows has a limit for it that nothing passes.
+    roughness, roughest = row(job, job.roughness_row), 1.0 if job.roughness_rows else math.nan
+    after, nearest = row(job, job.distance_row), UNSEEN * job.step_length if job.distance_rows else math.nan
+    stops = job.distance_rows > 0
+    before, count = offset(floats_at(job.before), job.distance_row * job.stride), 0
+    for i in range(job.lanes):
+        count += (
+            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
+        )
+    k = 0
+    for i in range(job.lanes if count or job.saves_inside else 0):
+        marked = (
+            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
+        )
+        if marked or job.saves_inside:
+            _begin_walk(job, i).mode = STEPPING if marked else SETTLED
+            integers_at(job.walking)[k] = i
+            k += marked
+    return count
+
+
+REFINE_SIGNATURE = types.void(JOB, REAL)
+
+
+def refine(job: Job, until: float) -> None:
+    """Take each marked lane on, until its latest step ends at `until` or later. The first call in a step finds them."""
+    block, walking, active = floats_at(job.work), integers_at(job.walking), integers_at(job.active)
+    trials, in_own_lane = block, job.walking_count < 0
+    if in_own_lane:
+        job.walking_count = _begin_marked(job)
+    count = job.walking_count
+    for k in range(count):
+        active[k] = walking[k]
+    exchange_blocks(job)
+    while count and not job.cancelled:
+        kept, stopping = 0, False
+        for k in range(count):
+            walker = walker_of(job, active[k])
+            own = offset(block, walker.lane)
+            if walker.mode == STOPPING:
+                stopping, trials[job.distance_row * job.stride + k] = True, walker.crossed_at
+            elif walker.mode != SETTLED:
+                _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
+        if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
+            if job.leap:
+                call(job.leap, (job, count))
+            else:
+                run_section(job, STOP, count)
+        for k in range(count):
+            walker = walker_of(job, active[k])
+            if walker.mode == STOPPING:
+                _stop(job, walker, offset(trials, k), offset(block, walker.lane))
+            if walker.mode == SETTLED and walker.end < until:
+                _move_on(job, walker, offset(block, walker.lane), AT_END)
+            elif walker.mode == CROSSED:
+                walker.mode = STOPPING
+            active[kept] = walker.lane
+            kept += walker.mode != SETTLED
+        count, trials, in_own_lane = kept, floats_at(job.work), False
+        if count:
+            call(job.try_steps, (job, count))
+            job.patience -= count + 8
+            job.cancelled |= job.patience < 0
+    exchange_blocks(job)

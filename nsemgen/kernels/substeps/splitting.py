@@ -1,0 +1,74 @@
+"""Choose a walker's steps: halve a rough one, and cut one at a switch in time.
+
+Each choice looks only at the path before the step, never at the step's own noise, so it adds no bias.
+"""
+
+import math
+
+from nsemgen.kernels.abi.job import Job
+from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset
+from nsemgen.kernels.substeps.walkers import FIRST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
+
+# The work in one step of the grid is bounded. A path may use the whole depth of the bridge for a transient, but
+# not for long; and one that is far too rough even there is not worth the cost of going on so finely.
+_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 16
+_HOPELESS_ROUGHNESS, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
+_MOST_CUTS = 2**18
+_SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
+_MATTERS = 0.05  # a share of a state's size; a rough step that moves it by more has spoilt the path
+
+
+@inlined
+def aim(walker: Walker) -> None:
+    """Aim at the end of the cell that the walker is in, or at a switch before that."""
+    cells = 1 << walker.depth
+    walker.mode, walker.target = STEPPING, min((math.floor(walker.start * cells) + 1.0) / cells, walker.cut)
+
+
+@inlined
+def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
+    """Whether the trial must be made again. If so, the walker has a new target."""
+    if job.switch_rows and trial[job.switch_row * job.stride] < math.inf and walker.steps < _MOST_CUTS:
+        time = trial[job.switch_row * job.stride]
+        place = (time - job.step_time) / job.step_length
+        if place <= walker.start:  # only rounding put the walker's clock before it
+            walker.time = time
+            return True
+        if place < walker.target:
+            walker.cut, walker.cut_time, walker.target = place, time, place
+            return True
+    target = walker.target
+    while trial[job.roughness_row * job.stride] > 1.0 and walker.depth < walker.most_depth:
+        walker.depth += 1
+        aim(walker)
+        if walker.target < target:
+            return True
+    return False
+
+
+@inlined
+def note_taken(job: Job, walker: Walker, trial: Row) -> None:
+    """Count a step that was taken, and choose the depth of the next."""
+    roughness, stride = trial[job.roughness_row * job.stride], job.stride
+    job.extra_steps += walker.steps > 0
+    walker.steps += 1
+    if roughness > 1.0:
+        culprit = int(trial[job.culprit_row * stride])
+        floats_at(job.unresolved)[culprit] += walker.target - walker.start
+        moves, before = by_state(job, walker, ROUGH_MOVE), offset(floats_at(job.before), walker.lane)
+        for k in range(job.states_rows):
+            place = (job.states_row + k) * stride
+            moves[k] = max(moves[k] if walker.doubted else 0.0, abs(trial[place] - before[place]))
+        walker.doubted, walker.hopeless = 1, walker.hopeless + (roughness > _HOPELESS_ROUGHNESS)
+    if walker.steps == _TRANSIENT_STEPS or walker.hopeless == _HOPELESS_STEPS:
+        limit = _HOPELESS_DEPTH if walker.hopeless >= _HOPELESS_STEPS else _LASTING_DEPTH
+        walker.most_depth = min(walker.most_depth, limit)
+    parents = walker.target * (1 << walker.depth) * 0.5
+    if walker.depth > walker.most_depth or (roughness < _SMOOTH and walker.depth and parents == math.floor(parents)):
+        walker.depth = min(walker.depth - 1, walker.most_depth)
+
+    if walker.doubted and walker.target == 1.0:
+        sizes, moves, spoilt = by_state(job, walker, FIRST_SIZE), by_state(job, walker, ROUGH_MOVE), False
+        for k in range(job.states_rows):
+            spoilt |= moves[k] > _MATTERS * max(sizes[k], abs(trial[(job.states_row + k) * stride]))
+        job.spoilt += spoilt

@@ -1,0 +1,145 @@
+"""Trial steps: take each of some walkers from its start to its target, side by side in the side block.
+
+Inside a step the Brownian path is Lévy's construction. The step is halved again and again, and each midpoint has
+its own stream. So splits, saved times and the search for a crossing all see one path, whichever of them happen.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+
+from nsemgen.kernels.abi.job import CONSTANTS, JOB, ONE, STEP, TIMED, Job, carried, copy_rows, row, run_section
+from nsemgen.kernels.abi.layout import MOST_LANES
+from nsemgen.kernels.abi.primitives import (
+    INTEGER,
+    address_of,
+    call,
+    fast_minimum,
+    floats_at,
+    floor,
+    inlined,
+    integers_at,
+    leading_zeros,
+    offset,
+    sqrt,
+    trailing_zeros,
+)
+from nsemgen.kernels.mending.packing import spare_row
+from nsemgen.kernels.random.normals import CHOSEN_PATHS
+from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
+from nsemgen.kernels.substeps.walkers import AT_START, AT_TARGET, FIRST_LEVEL, Walker, by_channel, walker_of
+
+_LEAVES = 2**BRIDGE_DEPTH
+_ROOT_LENGTHS: Any = np.sqrt(0.5 ** np.arange(BRIDGE_DEPTH + 1))
+
+
+@inlined
+def midpoint_weight(position: float, level: int, last: int) -> float:
+    """How much a cell's midpoint moves the path at a position in the cell. The last level stands for all the finer."""
+    if level == last:
+        return _ROOT_LENGTHS[level] * sqrt(position * (1.0 - position))
+    return _ROOT_LENGTHS[level] * fast_minimum(position, 1.0 - position)
+
+
+@inlined
+def shared_levels(leaf: int, other: int) -> int:
+    """How many cells hold both of two leaves."""
+    return int(BRIDGE_DEPTH + 1 - 64 + leading_zeros(leaf ^ other))
+
+
+@inlined
+def leaf_and_levels(place: float) -> tuple[int, int]:
+    """The finest cell that holds a place, and how many levels move the path there."""
+    cell = np.int64(place * _LEAVES)
+    return int(_LEAVES + cell), BRIDGE_DEPTH - trailing_zeros(cell) if cell == place * _LEAVES else BRIDGE_DEPTH + 1
+
+
+@inlined
+def _draw_requested(job: Job, count: int) -> None:
+    """Draw the midpoints that were asked for, and store each where its request says."""
+    counters, places, quad = job.spare, integers_at(job.spare + 8 * MOST_LANES), spare_row(job, np.int64(1))
+    members = integers_at(address_of(spare_row(job, np.int64(5))))
+    for channel in range(job.channels):
+        number = 4 * job.step if job.shares_quads else job.step * job.channels + channel
+        if channel == 0 or number & 3 == 0:
+            call(job.fill_normals, (quad, MOST_LANES, count, job.seed, counters, number >> 2, CHOSEN_PATHS))
+        for k in range(count):
+            floats_at(places[k])[channel] = quad[((number & 3) + members[k]) * MOST_LANES + k]
+
+
+@inlined
+def _draw_midpoints(job: Job, count: int) -> None:
+    """See that each walker has the normal of every cell that holds its target."""
+    counters, places, requests = integers_at(job.spare), integers_at(job.spare + 8 * MOST_LANES), np.int64(0)
+    members = integers_at(address_of(spare_row(job, np.int64(5))))
+    for k in range(count + 1):
+        if k == count or requests + BRIDGE_DEPTH >= MOST_LANES:
+            if requests:
+                _draw_requested(job, requests)
+            requests = np.int64(0)
+        if k == count:
+            break
+        walker = walker_of(job, integers_at(job.active)[k])
+        walker.levels = 0
+        if not 0.0 < walker.target < 1.0:
+            continue
+        leaf, needed = leaf_and_levels(walker.target)
+        known = min(walker.known_levels, shared_levels(leaf, walker.leaf))
+        walker.levels = min(needed, walker.most_levels)
+        for level in range(known, walker.levels):
+            members[requests] = walker.identity & 3 if job.shares_quads else 0
+            counters[requests] = (
+                (walker.identity >> 2 * job.shares_quads)
+                + BRIDGE
+                + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
+            )
+            places[requests] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
+            requests += 1
+        walker.leaf, walker.known_levels = leaf, max(known, walker.levels)
+
+
+@inlined
+def _put_normals(job: Job, walker: Walker, k: int) -> None:
+    """Give lane k the standardised increments from the walker's start to its target."""
+    whole, normals = offset(floats_at(job.side), job.normals_row * job.stride), row(job, job.normals_row)
+    start, target = by_channel(job, walker, AT_START), by_channel(job, walker, AT_TARGET)
+    root, channels, stride = sqrt(walker.target - walker.start), job.channels, job.stride
+    for channel in range(channels):
+        total, position = walker.target * whole[channel * stride + walker.lane], walker.target
+        midpoints = offset(by_channel(job, walker, FIRST_LEVEL), channel)
+        for level in range(walker.levels):
+            total += midpoint_weight(position, level, walker.last_level) * midpoints[level * channels]
+            position = 2.0 * position - floor(2.0 * position)
+        target[channel] = total
+        normals[channel * stride + k] = (total - start[channel]) / root if root else 0.0
+
+
+TRY_STEPS_SIGNATURE = types.void(JOB, INTEGER)
+
+
+def try_steps(job: Job, count: int) -> None:
+    """Lane k of the side block takes the trial of walker `job.active[k]`. The two blocks must have been exchanged."""
+    active, work, stride = integers_at(job.active), floats_at(job.work), job.stride
+    before, block = floats_at(job.before), floats_at(job.side)
+    for first in range(0, carried(job) * stride, stride):
+        for k in range(count):
+            work[first + k] = before[first + active[k]]
+    for first in range(job.parameters_row * stride, (job.parameters_row + job.parameters_rows) * stride, stride):
+        if not job.values_vary:
+            copy_rows(job, offset(block, first), offset(work, first), ONE, count)
+        for k in range(count * job.values_vary):
+            work[first + k] = block[first + active[k]]
+    if job.channels:
+        _draw_midpoints(job, count)
+    for k in range(count):
+        walker = walker_of(job, active[k])
+        _put_normals(job, walker, k)
+        if job.t_rows:
+            row(job, job.t_row)[k] = walker.time
+        if job.h_rows:
+            row(job, job.h_row)[k] = job.step_length
+        if job.dt_rows:
+            row(job, job.dt_row)[k] = (walker.target - walker.start) * job.step_length
+    for section in (CONSTANTS, TIMED, STEP):
+        run_section(job, section, count)

@@ -1,0 +1,82 @@
+"""The record of a path on its way through one step of the grid. Places in that step run from 0 to 1."""
+
+from typing import Any
+
+import numpy as np
+from numba import from_dtype
+
+from nsemgen.kernels.abi.job import Job
+from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, offset
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH
+
+Walker = Any  # one record of WALKER_DTYPE
+
+SEARCH_DEPTH = 8  # how often a step is halved in the search for a crossing
+# What a walker waits for: nothing, a step, a point of the search, a round in which to try the point
+# at which it stops, or that point.
+SETTLED, STEPPING, SEARCHING, CROSSED, STOPPING = np.arange(5, dtype=np.int64)
+
+WALKER_DTYPE: Any = np.dtype(
+    [
+        # Its lane in the block, the number under which it draws, and what it waits for.
+        *((name, "i8") for name in ("lane", "identity", "mode")),
+        # Its latest step runs from `start`, at `time`, to `end`. The block's rows are at the end, and `job.before`
+        # holds those at the start. The next trial goes from the start to `target`.
+        *((name, "f8") for name in ("start", "time", "end", "target")),
+        # Splitting: the next switch in time, as a place and a time; how often the step is halved, and may be;
+        # how many steps were taken, and how many of them were hopelessly rough.
+        *((name, "f8") for name in ("cut", "cut_time")),
+        *((name, "i8") for name in ("depth", "most_depth", "steps", "hopeless", "doubted")),
+        # The bridge: the leaf whose ancestors' normals are at hand, how many are, and how many a trial
+        # uses and may use. The last level stands for all the finer ones.
+        *((name, "i8") for name in ("leaf", "known_levels", "levels", "most_levels", "last_level")),
+        # The search: which cell of which level it is in, how many numbers it drew, and distances to the barrier
+        # at that cell's left end and at the right ends of the cells that hold it.
+        *((name, "i8") for name in ("cell", "level", "draws")),
+        ("left", "f8"),
+        ("crossed_at", "f8"),  # the distance that showed a crossing, which tells whether noise made it
+        # Leaps: how many it has made, where the last was, and how many in a row came close, or bounced; its event.
+        *((name, "i8") for name in ("leaps", "crowd", "bounces", "culprit")),
+        ("last_leap", "f8"),
+        ("rights", "f8", (SEARCH_DEPTH + 1,)),
+    ],
+    align=True,
+)
+_WALKER_BYTES = WALKER_DTYPE.itemsize
+_walker_at = at_address(from_dtype(WALKER_DTYPE))
+
+# After its record a walker has vectors. These have a value for each channel: the Brownian path at its start, end
+# and target, and then a normal for each level of the bridge.
+AT_START, AT_END, AT_TARGET, FIRST_LEVEL = np.arange(4, dtype=np.int64)
+_CHANNEL_VECTORS = int(FIRST_LEVEL) + BRIDGE_DEPTH + 1
+# These have one for each state: its size as the grid's step began, and its largest move in a step that stayed rough.
+FIRST_SIZE, ROUGH_MOVE = np.arange(2, dtype=np.int64)
+
+
+def walker_bytes(channels: int, states: int) -> int:
+    """The memory that one walker takes."""
+    return int(_WALKER_BYTES + 8 * (_CHANNEL_VECTORS * channels + 2 * states))
+
+
+@inlined
+def walker_of(job: Job, lane: int) -> Walker:
+    """The walker of one lane of the block."""
+    return _walker_at(job.walkers + lane * job.walker_bytes)
+
+
+@inlined
+def by_channel(job: Job, walker: Walker, vector: int) -> Row:
+    """One of a walker's vectors over the channels."""
+    return offset(floats_at(job.walkers + walker.lane * job.walker_bytes + _WALKER_BYTES), vector * job.channels)
+
+
+@inlined
+def by_state(job: Job, walker: Walker, vector: int) -> Row:
+    """One of a walker's vectors over the states."""
+    return offset(by_channel(job, walker, np.int64(_CHANNEL_VECTORS)), vector * job.states_rows)
+
+
+@inlined
+def use_levels(walker: Walker, last: int) -> None:
+    """Have the walker's trials use the bridge down to this level."""
+    walker.most_levels, walker.last_level = last + 1, last
