@@ -29,7 +29,7 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.model.system import Face, require_values
-from nsemgen.model.transitions import Leap
+from nsemgen.model.transitions import Transition
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.decimals import exact
 
@@ -47,7 +47,7 @@ class Condition:
         status: "proved", "refuted", "undecided", or "conditional" on parameters that have no value.
         method: How that was found.
         requires: The condition on the parameters under which it holds.
-        witness, value: For a refutation, the point, and the coefficient's value there, or where the leap lands.
+        witness, value: For a refutation, the point, and the coefficient's value there, or where the transition lands.
         leap: The words that name the jump or the event.
     """
 
@@ -118,12 +118,12 @@ class Certificate:
 
     @cached_property
     def conditions(self) -> tuple[Condition, ...]:
-        """A record for the drift and one for the noise, on each face; and one for each leap towards it."""
+        """A record for the drift and one for the noise, on each face; and one for each transition towards it."""
         return tuple(self._condition(*key, finding) for key, finding in self._findings.items())
 
-    def _condition(self, face: Face, kind: Kind | Leap, finding: Finding) -> Condition:
+    def _condition(self, face: Face, kind: Kind | Transition, finding: Finding) -> Condition:
         invariance, for_user = self._analysis.invariance, self._system.for_user
-        if isinstance(kind, Leap):
+        if isinstance(kind, Transition):
             value, limit = for_user(landing_place(self._system, face, kind)), for_user(face.bound)
         else:
             value, limit = for_user(invariance.on_face(face, kind)), sp.S.Zero
@@ -132,14 +132,14 @@ class Certificate:
             state=for_user(face.state),
             bound=for_user(face.bound),
             side="lower" if face.side > 0 else "upper",
-            kind=kind.kind if isinstance(kind, Leap) else kind,
+            kind=kind.kind if isinstance(kind, Transition) else kind,
             relation=relation(value, limit, evaluate=False),
             status=finding.status,
             method=finding.method,
             requires=for_user(invariance.requirements[face, kind].test),
             witness=finding.witness and {x.name: value for x, value in finding.witness.items()},
             value=finding.value,
-            leap=kind.label if isinstance(kind, Leap) else None,
+            leap=kind.label if isinstance(kind, Transition) else None,
         )
 
     @property
@@ -254,7 +254,7 @@ class Certificate:
             raise ModelError(
                 f"There is no step bound for the scheme {scheme!r}. {suggestion(str(scheme), _RISKY_SCHEMES)}"
             )
-        if self._system.rules or self._system.constraints or self._system.leaps:  # D and S say nothing of these
+        if self._system.rules or self._system.constraints or self._system.transitions:  # D and S say nothing of these
             return None
         if not self._system.faces:
             return Risk((), 0.0)

@@ -108,8 +108,8 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     )
 
     if c.conditions:
-        yield "Face conditions", [_condition(k) for k in c.conditions if k.leap or not c._system.only_leaps]
-    if c._system.only_leaps:
+        yield "Face conditions", [_condition(k) for k in c.conditions if k.leap or not c._system.only_transitions]
+    if c._system.only_transitions:
         return
     yield "Boundaries", list(_boundaries(c))
     hypotheses: list[Line] = [

@@ -13,7 +13,7 @@ from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
 from nsemgen.model.rules import ABSORB, REFLECT, Rules
 from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
-from nsemgen.model.transitions import exact_leaps
+from nsemgen.model.transitions import exact_transitions
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.removable import filled
@@ -32,7 +32,7 @@ def reduce_to_ito(
     stratonovich: bool,
     boundary: Mapping[sp.Symbol, Rules],
     constraints: Sequence[sp.Basic],
-    leaps: Sequence[Jump | Event],
+    transitions: Sequence[Jump | Event],
 ) -> tuple[System, sp.ImmutableMatrix]:
     """The system, and the factor L that was applied to its noise."""
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
@@ -66,7 +66,7 @@ def reduce_to_ito(
     if stratonovich:
         f = [filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)]
 
-    exact_ones, marks = exact_leaps(leaps, states, exact)
+    exact_ones, marks = exact_transitions(transitions, states, exact)
     system = System(
         states=states,
         parameters=tuple(in_order(symbols[p.name] for p in parameters)),
@@ -94,7 +94,7 @@ def reduce_to_ito(
             if rule
         },
         constraints=tuple(linear_form(exact(c.gts - c.lts, "A constraint"), states, clock, c) for c in constraints),
-        leaps=exact_ones,
+        transitions=exact_ones,
         marks=marks,
     )
     _check_rules_beside_constraints(system)

@@ -20,7 +20,7 @@ from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System
-from nsemgen.model.transitions import described, parts_of, read_leaps
+from nsemgen.model.transitions import described, parts_of, read_transitions
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
 from nsemgen.reading.reactions import read_reactions
@@ -100,8 +100,10 @@ class SDE:
         channels = _channel_names(channels, diffusion.cols)
         correlation = read_correlation(correlation, channels)
         rules, constraints = read_boundary(boundary, box), read_constraints(constraints)
-        jumps, events = read_leaps(jumps, Jump, state), read_leaps(events, Event, state)
-        of_leaps = [e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())]
+        jumps, events = read_transitions(jumps, Jump, state), read_transitions(events, Event, state)
+        of_transitions = [
+            e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())
+        ]
         outputs = arguments.read_outputs(outputs, state, "outputs")
         start = by_name(x0, [x.name for x in state], "x0", "state")
 
@@ -110,7 +112,7 @@ class SDE:
             *([] if correlation is None else correlation),
         ]
         symbols = arguments.symbols_by_name(
-            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_leaps, *outputs.values()]
+            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values()]
         )
         clock = (
             None
@@ -195,7 +197,7 @@ class SDE:
         return read_model_file(path).build(cls)
 
     @property
-    def _leaps(self) -> list[Jump | Event]:
+    def _transitions(self) -> list[Jump | Event]:
         return [*self.jumps, *self.events]
 
     def _keywords(self) -> dict[str, Any]:
@@ -251,7 +253,7 @@ class SDE:
 
     def _lines(self, with_values: bool = True) -> list[str]:
         lines = [f"{left} = {right}" for left, right in self._equations(text, "(%s)", " ", "∘ ")]
-        lines += [described(leap) for leap in self._leaps]
+        lines += [described(transition) for transition in self._transitions]
         lines += [f"{name} = {text(expr)}" for name, expr in self.outputs.items()]
         box = [
             f"{x} in {'(' if low.is_infinite else '['}{text(low)}, {text(high)}{')' if high.is_infinite else ']'}"
@@ -273,8 +275,8 @@ class SDE:
 
     def _repr_latex_(self) -> str:
         lines = [f"{left} &= {right}" for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")]
-        for leap in self._leaps:
-            lines.append("& " + re.sub(" (at the rate|when) ", r"\\text{ \1 }", described(leap, latex)))
+        for transition in self._transitions:
+            lines.append("& " + re.sub(" (at the rate|when) ", r"\\text{ \1 }", described(transition, latex)))
         lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
         lines += [f"& {latex(constraint)}" for constraint in self.constraints]
         ruled = (face for face in self._system.faces if face.rule)

@@ -14,7 +14,7 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
-from nsemgen.model.transitions import Leap, whole_states
+from nsemgen.model.transitions import Transition, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import connected, in_order, is_zero, zero_to_powers
 from nsemgen.symbolic.display import text
@@ -98,7 +98,7 @@ class System:
     originals: Mapping[sp.Symbol, sp.Symbol]  # the user's own symbols
     rules: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by a face's index and side
     constraints: tuple[Constraint, ...] = ()
-    leaps: tuple[Leap, ...] = ()
+    transitions: tuple[Transition, ...] = ()
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.
@@ -121,17 +121,17 @@ class System:
         return faces_of(self.states, self.bounds, self.rules)
 
     @cached_property
-    def jumps(self) -> list[Leap]:
-        """The leaps that come at a rate."""
-        return [leap for leap in self.leaps if leap.kind == "jump"]
+    def jumps(self) -> list[Transition]:
+        """The transitions that come at a rate."""
+        return [transition for transition in self.transitions if transition.kind == "jump"]
 
     @cached_property
-    def events(self) -> list[Leap]:
-        """The leaps that a condition sets off."""
-        return [leap for leap in self.leaps if leap.kind == "event"]
+    def events(self) -> list[Transition]:
+        """The transitions that a condition sets off."""
+        return [transition for transition in self.transitions if transition.kind == "event"]
 
     @cached_property
-    def only_leaps(self) -> bool:
+    def only_transitions(self) -> bool:
         """Whether it has jumps, and nothing moves between them."""
         return bool(self.jumps) and all(f == 0 for f in self.drift) and not any(self.noise)
 
@@ -139,7 +139,7 @@ class System:
     def whole(self) -> set[int]:
         """The states that are counts."""
         resting = {i: x for i, x in enumerate(self.states) if self.drift[i] == 0 and not self.noise[i]}
-        return whole_states(self.leaps, resting, self.variables)
+        return whole_states(self.transitions, resting, self.variables)
 
     @cached_property
     def walls(self) -> list[Face]:
@@ -212,8 +212,11 @@ class System:
 
     @cached_property
     def formulas(self) -> list[sp.Basic]:
-        """The coefficients, and the formulas of the leaps."""
-        return [*(expr for _, expr in self.coefficients), *(expr for leap in self.leaps for expr in leap.expressions)]
+        """The coefficients, and the formulas of the transitions."""
+        return [
+            *(expr for _, expr in self.coefficients),
+            *(expr for transition in self.transitions for expr in transition.expressions),
+        ]
 
     @cached_property
     def readings(self) -> list[Reading]:

@@ -8,7 +8,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.model.system import System
-from nsemgen.model.transitions import EARLY, Leap
+from nsemgen.model.transitions import EARLY, Transition
 from nsemgen.symbolic import functionals
 from nsemgen.symbolic.algebra import rebuild
 from nsemgen.symbolic.display import printable, text
@@ -65,10 +65,10 @@ class Tracker:
         if new.time is not None and (new.time.free_symbols & system.variables or new.time.has(functionals.Functional)):
             raise ModelError(f"The time in {text(whole)} must be a number, or hold only parameters.")
         self.tracked.append(new)
-        i, free, leaps = len(system.states), ((-sp.oo, sp.oo),), system.leaps
+        i, free, transitions = len(system.states), ((-sp.oo, sp.oo),), system.transitions
         if new.time is not None:
             label = printable(text(whole))
-            leaps += (Leap("event", label, t >= new.time, {i: argument}, {i: argument - new.state}),)
+            transitions += (Transition("event", label, t >= new.time, {i: argument}, {i: argument - new.state}),)
         self.system = replace(
             system,
             states=(*system.states, new.state),
@@ -77,7 +77,7 @@ class Tracker:
             drift=(*system.drift, argument if isinstance(whole, functionals.integral) else sp.S.Zero),
             noise=(*system.noise, {}),
             noise_sizes=(*system.noise_sizes, ()),
-            leaps=leaps,
+            transitions=transitions,
         )
         if new.time is not None:
             return sp.Piecewise((new.state, t + sp.Rational(EARLY / 2) * abs(t) >= new.time), (argument, True))

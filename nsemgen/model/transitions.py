@@ -19,7 +19,7 @@ EARLY = 2.0**-40  # a time counts as reached this share early, so a value saved 
 
 
 @dataclass(frozen=True, eq=False)
-class Leap:
+class Transition:
     """A jump, whose `trigger` is its rate, or an event, whose trigger is its condition."""
 
     kind: str
@@ -35,7 +35,7 @@ class Leap:
         return [self.trigger, *self.after.values()]
 
 
-def read_leaps(given: Any, kind: type[Jump] | type[Event], states: Sequence[sp.Symbol]) -> tuple[Any, ...]:
+def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequence[sp.Symbol]) -> tuple[Any, ...]:
     """The jumps or the events, with checked expressions that are keyed by the states themselves."""
     word, most = ("jump", MOST_JUMPS) if kind is Jump else ("event", MOST_EVENTS)
     listed = [] if given is None else given if isinstance(given, list | tuple) else [given]
@@ -55,26 +55,34 @@ def read_leaps(given: Any, kind: type[Jump] | type[Event], states: Sequence[sp.S
     return tuple(found)
 
 
-def parts_of(leap: Jump | Event) -> tuple[sp.Basic, Mapping[sp.Symbol, sp.Expr]]:
+def parts_of(transition: Jump | Event) -> tuple[sp.Basic, Mapping[sp.Symbol, sp.Expr]]:
     """What sets it off, and its entries."""
-    return (leap.rate, leap.changes) if isinstance(leap, Jump) else (leap.condition, leap.values)
+    return (
+        (transition.rate, transition.changes)
+        if isinstance(transition, Jump)
+        else (transition.condition, transition.values)
+    )
 
 
-def described(leap: Jump | Event, show: Callable[[sp.Basic], str] = text) -> str:
+def described(transition: Jump | Event, show: Callable[[sp.Basic], str] = text) -> str:
     """Such as "x += 1 at the rate k"."""
-    trigger, entries = parts_of(leap)
-    sign, link = (" += ", " at the rate ") if isinstance(leap, Jump) else (" = ", " when ")
+    trigger, entries = parts_of(transition)
+    sign, link = (" += ", " at the rate ") if isinstance(transition, Jump) else (" = ", " when ")
     return (", ".join(show(x) + sign + show(entry) for x, entry in entries.items()) or "nothing") + link + show(trigger)
 
 
-def exact_leaps(
-    leaps: Sequence[Jump | Event], states: Sequence[sp.Symbol], exact: Callable[[sp.Basic, str], sp.Basic]
-) -> tuple[tuple[Leap, ...], dict[sp.Symbol, str]]:
-    """The leaps in a system's symbols, and the law of each symbol that stands for a draw. Jumps share those."""
+def exact_transitions(
+    transitions: Sequence[Jump | Event], states: Sequence[sp.Symbol], exact: Callable[[sp.Basic, str], sp.Basic]
+) -> tuple[tuple[Transition, ...], dict[sp.Symbol, str]]:
+    """The transitions in a system's symbols, and the law of each symbol that stands for a draw. Jumps share those."""
     index, marks, found = {x.name: i for i, x in enumerate(states)}, dict[tuple[str, int], sp.Symbol](), []
-    for leap in leaps:
-        (trigger, entries), kind = parts_of(leap), type(leap).__name__.lower()
-        label = printable(f"the {kind} {described(leap)!r:.120}" if leap.name is None else f"the {kind} {leap.name!r}")
+    for transition in transitions:
+        (trigger, entries), kind = parts_of(transition), type(transition).__name__.lower()
+        label = printable(
+            f"the {kind} {described(transition)!r:.120}"
+            if transition.name is None
+            else f"the {kind} {transition.name!r}"
+        )
         draws, own = sorted({d for entry in entries.values() for d in entry.atoms(Draw)}, key=str), {}
         for k, draw in enumerate(draws):
             key = draw.law, sum(other.law == draw.law for other in draws[:k])
@@ -83,24 +91,27 @@ def exact_leaps(
         given = {index[x.name]: exact(entry, place).xreplace(own) for x, entry in entries.items()}
         after = {i: states[i] + entry if kind == "jump" else entry for i, entry in given.items()}
         changes = {i: value - states[i] for i, value in after.items() if value != states[i]}
-        at_start = isinstance(leap, Event) and bool(leap.fires_at_start)
-        found.append(Leap(kind, label, exact(trigger, place), {i: after[i] for i in changes}, changes, at_start))
+        at_start = isinstance(transition, Event) and bool(transition.fires_at_start)
+        found.append(Transition(kind, label, exact(trigger, place), {i: after[i] for i in changes}, changes, at_start))
     return tuple(found), {symbol: law for (law, _), symbol in marks.items()}
 
 
-def whole_states(leaps: Sequence[Leap], resting: Mapping[int, sp.Symbol], variables: Collection[sp.Symbol]) -> set[int]:
+def whole_states(
+    transitions: Sequence[Transition], resting: Mapping[int, sp.Symbol], variables: Collection[sp.Symbol]
+) -> set[int]:
     """Of the states with no drift and no noise, those that jump, and only ever to whole numbers.
 
     An event may set one to an expression in the parameters alone, which must then be whole.
     """
-    whole = {i for leap in leaps if leap.kind == "jump" for i in leap.after if i in resting}
+    whole = {i for transition in transitions if transition.kind == "jump" for i in transition.after if i in resting}
     while True:
         integers = {resting[i]: sp.Dummy(integer=True) for i in whole}
         broken = {
             i
-            for leap in leaps
-            for i, value in leap.after.items()
-            if i in whole and not all(_is_whole(part, integers, leap.kind, variables) for part in _branches(value))
+            for transition in transitions
+            for i, value in transition.after.items()
+            if i in whole
+            and not all(_is_whole(part, integers, transition.kind, variables) for part in _branches(value))
         }
         if not broken:
             return whole

@@ -51,7 +51,7 @@ class Keywords:
         def condition(value: Any, place: str) -> Any:
             return _read_value(value, place, scope, 2, Parser.parse_condition)
 
-        def leap(item: Any) -> Any:
+        def transition(item: Any) -> Any:
             if isinstance(item, Jump):
                 changes = entries(item.changes, "change", replace(scope, extra=_draws()))
                 return replace(item, rate=_read_value(item.rate, "A jump's rate", scope), changes=changes)
@@ -67,8 +67,8 @@ class Keywords:
             "correlation": _read_value(given.get("correlation"), "The correlation", scope),
             "boundary": {scope.plain(name): rule for name, rule in _renamed(given.get("boundary"), "boundary").items()},
             "constraints": [condition(each, "A constraint") for each in _listed(given.get("constraints"))],
-            "jumps": [leap(item) for item in _listed(given.get("jumps"))],
-            "events": [leap(item) for item in _listed(given.get("events"))],
+            "jumps": [transition(item) for item in _listed(given.get("jumps"))],
+            "events": [transition(item) for item in _listed(given.get("events"))],
             "x0": None if given.get("x0") is None else entries(given["x0"], "x0"),
             "outputs": entries(given.get("outputs"), "outputs"),
         }

@@ -29,7 +29,7 @@ FORMAT_VERSION = 1
 MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
 _KEYS = ("version", "equations", "reactions", "langevin", *_KEYWORDS, "tables", "run")
-_LEAP_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
+_TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
@@ -61,7 +61,7 @@ class ModelFile:
         """Call `make` with the arguments of `SDE`. `params` and `langevin` override the file's."""
         try:
             keywords = {key: self.contents[key] for key in _KEYWORDS if key in self.contents}
-            keywords |= {key: self._leaps(key) for key in _LEAP_KEYS if key in keywords}
+            keywords |= {key: self._transitions(key) for key in _TRANSITION_KEYS if key in keywords}
             if params:
                 keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(params)
             if isinstance(keywords.get("correlation"), dict):
@@ -101,8 +101,8 @@ class ModelFile:
             raise ModelError(f"{key!r} must be a table: start it with [{key}].")
         return section
 
-    def _leaps(self, key: str) -> list[Jump | Event]:
-        entries, keys = self.contents[key], _LEAP_KEYS[key]
+    def _transitions(self, key: str) -> list[Jump | Event]:
+        entries, keys = self.contents[key], _TRANSITION_KEYS[key]
         for entry in entries if isinstance(entries, list) else [None]:
             if not isinstance(entry, Mapping) or not set(keys[:2]) <= entry.keys():
                 raise ModelError(f"Start each of the {key!r} with [[{key}]], and give it {keys[0]} and {keys[1]}.")

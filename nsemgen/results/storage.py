@@ -24,7 +24,7 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-# A reader of version 1 would drop quantiles, rules, constraints and leaps. A file with any is in version 2.
+# A reader of version 1 would drop quantiles, rules, constraints and transitions. A file with any is in version 2.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 2
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these

@@ -58,7 +58,7 @@ class Guard:
                 f"check=False compiles it as it is. {rule_advice(certificate)}".rstrip(),
                 certificate,
             )
-        if certificate.verdict == "not_invariant" and self.system.leaps:
+        if certificate.verdict == "not_invariant" and self.system.transitions:
             warn(f"The model can leave its box: {finding}. No jump or event is held back.")
         elif certificate.verdict == "not_invariant" and self.scheme.confines:
             warn(

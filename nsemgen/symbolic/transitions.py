@@ -1,4 +1,4 @@
-"""Jumps and events as a user writes them. Together they are *leaps*: changes that take no time."""
+"""Jumps and events as a user writes them. Together they are *transitions*: changes that take no time."""
 
 from __future__ import annotations
 

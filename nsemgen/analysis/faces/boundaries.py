@@ -67,7 +67,7 @@ class _Survey:
             for bound, side in zip(system.bounds[i], (1, -1), strict=True)
         ]
         self.ends = {face: classify(system, face, values) for face in faces}
-        held, grows_linearly = self._held_by_laws(), not system.leaps and has_linear_growth(system, values)
+        held, grows_linearly = self._held_by_laws(), not system.transitions and has_linear_growth(system, values)
         pending = [face for face in faces if face.bound.is_infinite]
         while pending:
             unsafe = {face.state for face in pending}
@@ -102,7 +102,7 @@ class _Survey:
             return self.ends[face].reachable is False
         if face.side in frame_for(self.system, self.values, face.state, []).cut_off:
             return True
-        if self.system.leaps or self.system.bounds[face.index][face.side > 0].is_infinite:
+        if self.system.transitions or self.system.bounds[face.index][face.side > 0].is_infinite:
             return False
         # On a half line, log(1 + distance) is concave. So noise only helps, as do terms that point inward.
         outward = sp.Add(*(term for term in terms(drift) if not self._points_inward(term, face)))

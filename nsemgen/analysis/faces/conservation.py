@@ -1,4 +1,4 @@
-"""Linear conservation laws: the vectors c with c·f ≡ 0 and c·g ≡ 0, along which no leap moves."""
+"""Linear conservation laws: the vectors c with c·f ≡ 0 and c·g ≡ 0, along which no transition moves."""
 
 from __future__ import annotations
 
@@ -57,7 +57,7 @@ def _rows(system: System) -> dict[int, Coefficients]:
             for column, expr in (
                 (-1, f),
                 *g.items(),
-                *((leap, leap.changes[i]) for leap in system.leaps if i in leap.changes),
+                *((transition, transition.changes[i]) for transition in system.transitions if i in transition.changes),
             )
             for shape, coefficient in coefficients(expr, system.variables).items()
         }
@@ -75,8 +75,8 @@ def _rows(system: System) -> dict[int, Coefficients]:
 def _changes_its_state(system: System, face: Face) -> bool:
     """Whether a rule may push or hold one state, while the others of a law go on."""
     drift, noise = system.equation_across(face)
-    leaps = any(face.index in leap.changes for leap in system.leaps)
-    return face.rule in (REFLECT, ABSORB) and (leaps or not vanishes_on([drift, *noise], face))
+    transitions = any(face.index in transition.changes for transition in system.transitions)
+    return face.rule in (REFLECT, ABSORB) and (transitions or not vanishes_on([drift, *noise], face))
 
 
 def _with_rational_entries(row: Coefficients) -> Coefficients:

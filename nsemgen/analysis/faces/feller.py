@@ -49,7 +49,7 @@ def classify(
     system: System, face: Face, values: Exact, equation: tuple[sp.Expr, tuple[sp.Expr, ...]] | None = None
 ) -> End:
     """An end, which is a face whose bound may be infinite. `equation` stands in for its own drift and noise."""
-    if any(i in leap.after for leap in system.leaps for i in system.weights_across(face)):
+    if any(i in transition.after for transition in system.transitions for i in system.weights_across(face)):
         return End()
     try:
         return _Test(system, face, values, *(equation or system.equation_across(face))).run()

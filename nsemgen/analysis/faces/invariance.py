@@ -23,29 +23,32 @@ from nsemgen.analysis.faces.restriction import restrict
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.errors import ModelError
 from nsemgen.model.system import Face, System
-from nsemgen.model.transitions import Leap
+from nsemgen.model.transitions import Transition
 from nsemgen.symbolic.algebra import in_order, substitute
 
 KINDS: tuple[Kind, Kind] = ("drift", "noise")
 BY_REPULSION = "Feller's test: the drift keeps paths from this face"
 
-Key = tuple[Face, Kind | Leap]
+Key = tuple[Face, Kind | Transition]
 
 
-def _leaps_across(system: System, face: Face) -> list[Leap]:
-    """The leaps that move what a face bounds, but for those that plainly move it inward."""
+def _transitions_across(system: System, face: Face) -> list[Transition]:
+    """The transitions that move what a face bounds, but for those that plainly move it inward."""
     weights = system.weights_across(face)
-    moves = ((leap, [w * leap.changes[i] for i, w in weights.items() if i in leap.changes]) for leap in system.leaps)
-    return [leap for leap, parts in moves if parts and not (face.side * sp.Add(*parts)).is_nonnegative]
+    moves = (
+        (transition, [w * transition.changes[i] for i, w in weights.items() if i in transition.changes])
+        for transition in system.transitions
+    )
+    return [transition for transition, parts in moves if parts and not (face.side * sp.Add(*parts)).is_nonnegative]
 
 
 def _claim(system: System, key: Key, values: Exact) -> Claim | Landing:
     face, kind = key
-    return Landing(system, face, kind, values) if isinstance(kind, Leap) else Claim(system, face, kind, values)
+    return Landing(system, face, kind, values) if isinstance(kind, Transition) else Claim(system, face, kind, values)
 
 
-def _involved(system: System, face: Face, kind: Kind | Leap) -> list[sp.Symbol]:
-    if isinstance(kind, Leap):
+def _involved(system: System, face: Face, kind: Kind | Transition) -> list[sp.Symbol]:
+    if isinstance(kind, Transition):
         bounds = (bound for i in system.moving_bounds for bound in system.bounds[i])
         return system.parameters_in(*kind.expressions, *bounds, *system.bounds_under_constraints)
     return involved_parameters(system, face, kind)
@@ -57,7 +60,7 @@ class Invariance:
     def __init__(self, system: System) -> None:
         self.system = system
         self.keys: list[Key] = [
-            (face, kind) for face in system.walls for kind in (*KINDS, *_leaps_across(system, face))
+            (face, kind) for face in system.walls for kind in (*KINDS, *_transitions_across(system, face))
         ]
         self.involved = {key: _involved(system, *key) for key in self.keys}
         self.claims = {key: _claim(system, key, {}) for key in self.keys}

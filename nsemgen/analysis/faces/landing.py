@@ -17,7 +17,7 @@ from nsemgen.analysis.proof.prover import settle
 from nsemgen.analysis.proof.regions import Point
 from nsemgen.model.rules import ABSORB, REFLECT
 from nsemgen.model.system import Face, System
-from nsemgen.model.transitions import Leap
+from nsemgen.model.transitions import Transition
 from nsemgen.symbolic.algebra import expanded, is_zero, substitute, zero_to_powers
 from nsemgen.symbolic.calculus import root_of_affine
 
@@ -27,10 +27,10 @@ Fixed = dict[sp.Symbol, sp.Expr]
 Target = tuple[sp.Expr, Fixed]  # what must not be negative, with the variables that were fixed in it
 
 
-def landing_place(system: System, face: Face, leap: Leap) -> sp.Expr:
-    """Where a leap takes what a face bounds."""
+def landing_place(system: System, face: Face, transition: Transition) -> sp.Expr:
+    """Where a transition takes what a face bounds."""
     weights = system.weights_across(face)
-    return expanded(sp.Add(*(weight * leap.after.get(i, system.states[i]) for i, weight in weights.items())))
+    return expanded(sp.Add(*(weight * transition.after.get(i, system.states[i]) for i, weight in weights.items())))
 
 
 def _modest(region: Region) -> Region:
@@ -44,30 +44,30 @@ class Landing:
 
     on_face, may_diverge = (), False
 
-    def __init__(self, system: System, face: Face, leap: Leap, values: Exact) -> None:
-        self.system, self.model_face, self.kind, self.values = system, face, leap, values
+    def __init__(self, system: System, face: Face, transition: Transition, values: Exact) -> None:
+        self.system, self.model_face, self.kind, self.values = system, face, transition, values
         self.excuse = BY_RULE.format(face.rule) if face.rule in (REFLECT, ABSORB) else None
-        self.box, self.place = Frame(system, values), landing_place(system, face, leap)
+        self.box, self.place = Frame(system, values), landing_place(system, face, transition)
         self.room = face.side * (self.place - face.bound)
-        self.frame = frame_for(system, values, face.state, [self.room, leap.trigger])
-        held = [self.frame.view(self.room), self.frame.view(leap.trigger)]
+        self.frame = frame_for(system, values, face.state, [self.room, transition.trigger])
+        held = [self.frame.view(self.room), self.frame.view(transition.trigger)]
         self.parameters = [] if self.excuse else system.parameters_in(*held)
 
     def _targets(self) -> tuple[list[Target], bool]:
         """What must hold if some landings are outside; and whether a failure is one that a path can meet."""
-        leap, system, face = self.kind, self.system, self.model_face
-        if leap.kind == "jump":
-            return self._slices() or [(sp.Max(-leap.trigger, self.room, evaluate=False), {})], True
-        others = (other for other in system.leaps if other is not leap)
-        may_leap_in = leap.fires_at_start or any(
-            system.states[i] in leap.trigger.free_symbols for other in others for i in other.after
+        transition, system, face = self.kind, self.system, self.model_face
+        if transition.kind == "jump":
+            return self._slices() or [(sp.Max(-transition.trigger, self.room, evaluate=False), {})], True
+        others = (other for other in system.transitions if other is not transition)
+        may_jump_in = transition.fires_at_start or any(
+            system.states[i] in transition.trigger.free_symbols for other in others for i in other.after
         )
-        held = leap.trigger.free_symbols & system.variables
-        if not may_leap_in and len(held) == 1 and isinstance(leap.trigger, sp.Le | sp.Lt | sp.Ge | sp.Gt):
+        held = transition.trigger.free_symbols & system.variables
+        if not may_jump_in and len(held) == 1 and isinstance(transition.trigger, sp.Le | sp.Lt | sp.Ge | sp.Gt):
             (x,) = held
-            if (level := root_of_affine(leap.trigger.lhs - leap.trigger.rhs, x)) is not None:
+            if (level := root_of_affine(transition.trigger.lhs - transition.trigger.rhs, x)) is not None:
                 return [(face.side * (self.place.xreplace({x: level}) - face.bound), {x: level})], True
-        return [(sp.Piecewise((self.room, leap.trigger), (0, True)), {})], may_leap_in
+        return [(sp.Piecewise((self.room, transition.trigger), (0, True)), {})], may_jump_in
 
     def _slices(self) -> list[Target]:
         """On whole numbers, a fixed step can leave from only a few values. The rate must vanish at each."""
@@ -118,8 +118,8 @@ class Landing:
 
     def _refutation(self, frame: Frame, found: Point, fixed: Fixed) -> Finding | None:
         """Check a counterexample afresh, with its counts rounded to whole numbers."""
-        system, leap = self.system, self.kind
-        held = {symbol for expr in leap.expressions for symbol in expr.free_symbols} & system.variables
+        system, transition = self.system, self.kind
+        held = {symbol for expr in transition.expressions for symbol in expr.free_symbols} & system.variables
         point = {x: frame.locate(x, found) for x in (*system.states, *sorted(held - set(system.states), key=str))}
         point = {x: value for x, value in point.items() if not value.free_symbols}
         counts = [system.states[i] for i in sorted(system.whole) if system.states[i] in point.keys() - fixed.keys()]
@@ -143,13 +143,13 @@ class Landing:
         return (-math.inf, math.inf) if value is None else enclose(value, {}, 256)
 
     def _lands_outside(self, point: Fixed) -> bool:
-        system, leap = self.system, self.kind
+        system, transition = self.system, self.kind
         walls = [face.distance for face in system.faces if face.state in point] + [
             c.distance for c in system.constraints
         ]
-        if leap.kind == "jump":
-            happens = self._range(leap.trigger, point)[0] > 0
+        if transition.kind == "jump":
+            happens = self._range(transition.trigger, point)[0] > 0
         else:
-            closed = leap.trigger.replace(sp.Gt, sp.Ge).replace(sp.Lt, sp.Le)
+            closed = transition.trigger.replace(sp.Gt, sp.Ge).replace(sp.Lt, sp.Le)
             happens = substitute(self.box.valued(closed), point) == sp.true
         return happens and self._range(self.room, point)[1] < 0 and all(self._range(w, point)[0] >= 0 for w in walls)

@@ -13,7 +13,7 @@ import sympy as sp
 from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.barriers.snap import closed
-from nsemgen.ir.features.jumps import DUE, FALSE, NEGATIVE_RATE, TRUE, Leaps, Values
+from nsemgen.ir.features.jumps import DUE, FALSE, NEGATIVE_RATE, TRUE, Transitions, Values
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
@@ -26,11 +26,11 @@ from nsemgen.symbolic import operations as op
 def stop_paths(program: Program, test: sp.Basic | None) -> Program:
     """Add the distance to the step, and the sections that act at a barrier. A stopped path is frozen."""
     model = program.system.source or program.system
-    if test is None and not program.system.gates and not model.leaps:
+    if test is None and not program.system.gates and not model.transitions:
         return program
     sections = _Sections(program, test)
-    leaps, (step, stores) = sections.leaps, resume(program)
-    if (bad := leaps.has_bad_rate(step, {})) is not None:
+    transitions, (step, stores) = sections.transitions, resume(program)
+    if (bad := transitions.has_bad_rate(step, {})) is not None:
         step, stores = resume(program := watch(finish(program, step, stores), {NEGATIVE_RATE: bad}))
     for barrier in (b for sentry in sections.sentries for b in sentry.condition.barriers) if program.adapts else ():
         mark_if_near(step, barrier)
@@ -46,8 +46,8 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
         stores[counter] = counter + op.Where(done, 0, stores[counter] - counter)
 
     writers = {"start": sections.start, "stop": sections.stop}
-    writers |= {"cascade": sections.cascade} if leaps.events else {}
-    writers |= {"renew": sections.renew} if leaps.jumps else {}
+    writers |= {"cascade": sections.cascade} if transitions.events else {}
+    writers |= {"renew": sections.renew} if transitions.jumps else {}
     written = {name: aside(program, write) for name, write in writers.items()}
     return (
         finish(program, step, stores)
@@ -55,9 +55,9 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
         .with_rows(
             stopped_at=(sections.stopped_at,),
             distance=(sections.distance,),
-            gates=(*program.rows.gates, *leaps.flags),
-            signals=leaps.signals if model.leaps else (),
-            uniforms=leaps.uniforms,
+            gates=(*program.rows.gates, *transitions.flags),
+            signals=transitions.signals if model.transitions else (),
+            uniforms=transitions.uniforms,
         )
     )
 
@@ -76,20 +76,23 @@ class _Sections:
     def __init__(self, program: Program, test: sp.Basic | None) -> None:
         system, self.confined = program.system, program.confined
         self.model = system.source or system
-        self.leaps = leaps = Leaps(self.model)
+        self.transitions = transitions = Transitions(self.model)
         self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
 
         def watching(test: sp.Basic) -> Condition:
             return Condition(test, system, program.lands)
 
         self.stopping = None if test is None else _Sentry(watching(test))
-        self.hazard = _Sentry(watching(system.states[-1] <= 0), moves_states=False) if leaps.jumps else None
+        self.hazard = _Sentry(watching(system.states[-1] <= 0), moves_states=False) if transitions.jumps else None
         faces = (face for face in self.model.faces if face.rule == ABSORB)
         self.sentries = [
             *filter(None, (self.stopping, self.hazard)),
             *(_Sentry(watching(Barrier.at(face, system, program.lands).test), face=face) for face in faces),
-            *(_Sentry(watching(leaps.early(test)), flag, moves_states=False) for flag, test in leaps.timed.items()),
-            *(_Sentry(watching(test), flag) for flag, test in leaps.conditions.items()),
+            *(
+                _Sentry(watching(transitions.early(test)), flag, moves_states=False)
+                for flag, test in transitions.timed.items()
+            ),
+            *(_Sentry(watching(test), flag) for flag, test in transitions.conditions.items()),
         ]
 
     def _distances(
@@ -128,8 +131,8 @@ class _Sections:
                 found[gate] = step.let(gate.name, op.Where(is_there, 0, found.get(gate, gate)))
         return found
 
-    def _leapt(self, step: Step, at: Values, new: Values) -> Values:
-        """`at` with a leap's new values, as far as the rules allow them."""
+    def _after_transition(self, step: Step, at: Values, new: Values) -> Values:
+        """`at` with a transition's new values, as far as the rules allow them."""
         for i, gate in step.system.gates.items():
             if (x := step.x[i]) in new:
                 new[x] = step.let(f"leapt_{x}", op.Where(op.Equal(at.get(gate, gate), 0), at.get(x, x), new[x]))
@@ -137,20 +140,20 @@ class _Sections:
 
     def _settled(self, step: Step, at: Values, stops: sp.Expr, left: sp.Expr) -> Values:
         """The stores after a change at the time in `at`. The stop condition comes before any event."""
-        leaps, instant = self.leaps, at[step.t]
+        transitions, instant = self.transitions, at[step.t]
         stops = op.Either(stops, self._has_stopped(step, at))
         stores = {row: value for row, value in at.items() if row != step.t}
         stores[self.distance] = op.Where(stops, sp.oo, self.nearest(step, at))
         stores[self.stopped_at] = op.Where(stops, op.FastMinimum(self.stopped_at, instant), self.stopped_at)
-        if self.model.leaps:
-            due = leaps.first_due(step, at)
-            due = op.Where(op.Equal(due, 0), -self._on_barrier(step, at), due) if leaps.events else due
-            stores |= {leaps.due: op.Where(stops, 0, due), leaps.left: left, leaps.instant: instant}
+        if self.model.transitions:
+            due = transitions.first_due(step, at)
+            due = op.Where(op.Equal(due, 0), -self._on_barrier(step, at), due) if transitions.events else due
+            stores |= {transitions.due: op.Where(stops, 0, due), transitions.left: left, transitions.instant: instant}
         return stores
 
     def _on_barrier(self, step: Step, at: Values) -> sp.Expr:
         """The number of an event on whose barrier the path lies, with states that may take it across; or 0."""
-        number, flags = sp.S.Zero, list(self.leaps.conditions)
+        number, flags = sp.S.Zero, list(self.transitions.conditions)
         for sentry in (sentry for sentry in self.sentries if sentry.flag in flags):
             for barrier in (barrier for barrier in sentry.condition.barriers if barrier.is_moved):
                 size = sp.Add(*(op.Magnitude(step.coefficient("term", e, at)) for e in sp.Add.make_args(barrier.gap)))
@@ -160,16 +163,16 @@ class _Sections:
 
     def start(self, step: Step) -> Values:
         at = self._ruled(step, {step.t: step.t} | dict.fromkeys(step.system.gates.values(), sp.S.One))
-        at |= self.leaps.first_flags(step, at) | ({step.x[-1]: sp.S.One} if self.hazard else {})
+        at |= self.transitions.first_flags(step, at) | ({step.x[-1]: sp.S.One} if self.hazard else {})
         return self._settled(step, at, op.Less(self.stopped_at, sp.oo), sp.S.Zero)
 
     def renew(self, step: Step) -> Values:
-        at = {step.x[-1]: step.let("hazard", self.leaps.wait())}
+        at = {step.x[-1]: step.let("hazard", self.transitions.wait())}
         return at | {self.distance: op.Where(op.Less(self.stopped_at, sp.oo), sp.oo, self.nearest(step, at))}
 
     def stop(self, step: Step) -> Values:
         """For a path that goes on, each normal's row gets the change in its Brownian motion that closes the gap."""
-        leaps, time, left = self.leaps, {step.t: step.let("t_stop", step.t + step.dt)}, sp.S.Zero
+        transitions, time, left = self.transitions, {step.t: step.let("t_stop", step.t + step.dt)}, sp.S.Zero
         steady = op.AtMost(self.distance, -LEAST_STEADY)  # the driver has put there the distance that it saw
         measured = {sentry: self._distances(step, sentry, time, steady) for sentry in self.sentries}
         least = step.let("distance", op.fold(op.FastMinimum, [distance for distance, _ in measured.values()]))
@@ -192,20 +195,23 @@ class _Sections:
         at = self._ruled(step, at)
         placed = dict(at)
         for sentry in (sentry for sentry in self.sentries if sentry.flag is not None):
-            turned = op.Where(op.Equal(sentry.flag, FALSE), TRUE if sentry.flag in leaps.timed else DUE, FALSE)
+            turned = op.Where(op.Equal(sentry.flag, FALSE), TRUE if sentry.flag in transitions.timed else DUE, FALSE)
             at[sentry.flag] = step.let("flag", op.Where(met[sentry], turned, sentry.flag))
         if self.hazard:
-            new = leaps.jump(step, at, leaps.running_totals(step, at), met[self.hazard])
-            new, left = leaps.landed(step, new, leaps.jumps)
-            hazard = op.Where(met[self.hazard], leaps.wait(), at.get(step.x[-1], step.x[-1]))
-            at = self._leapt(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
+            new = transitions.jump(step, at, transitions.running_totals(step, at), met[self.hazard])
+            new, left = transitions.landed(step, new, transitions.jumps)
+            hazard = op.Where(met[self.hazard], transitions.wait(), at.get(step.x[-1], step.x[-1]))
+            at = self._after_transition(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
         stops = met[self.stopping] if self.stopping else op.Less(1, 0)
-        return self._settled(step, leaps.touched(step, placed, at), stops, left)
+        return self._settled(step, transitions.touched(step, placed, at), stops, left)
 
     def cascade(self, step: Step) -> Values:
-        leaps, at = self.leaps, {step.t: self.leaps.instant}
-        new, left = leaps.landed(step, leaps.fire(step, at), leaps.events)
+        transitions, at = self.transitions, {step.t: self.transitions.instant}
+        new, left = transitions.landed(step, transitions.fire(step, at), transitions.events)
         stores = self._settled(
-            step, leaps.touched(step, {}, self._leapt(step, at, new)), op.Less(1, 0), leaps.left + left
+            step,
+            transitions.touched(step, {}, self._after_transition(step, at, new)),
+            op.Less(1, 0),
+            transitions.left + left,
         )
-        return {row: op.Where(op.Less(0, leaps.due), value, row) for row, value in stores.items()}
+        return {row: op.Where(op.Less(0, transitions.due), value, row) for row, value in stores.items()}

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import sympy as sp
 
-from nsemgen.ir.features.jumps import FALSE, NEGATIVE_RATE, TRUE, Leaps, Values, holds
+from nsemgen.ir.features.jumps import FALSE, NEGATIVE_RATE, TRUE, Transitions, Values, holds
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, begin
@@ -24,21 +24,28 @@ EXACT = "each jump at its true time, by Gillespie's direct method, whatever the 
 
 
 def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr]) -> bool:
-    """Whether nothing that matters changes between leaps, and the time of each that the clock sets off is known.
+    """Whether nothing that matters changes between transitions, and the time of each that the clock sets off is known.
 
     A state may have a drift if it only sums it up, and is not `watched` for its extremes.
     """
     sums = [i for i, f in enumerate(model.drift) if f != 0]
     if not model.jumps or model.rules or any(model.noise) or any(model.faces_at(i) for i in sums):
         return False
-    leaps, moving = Leaps(model, stop), {model.states[i] for i in sums}
-    steady = [*(jump.trigger for jump in model.jumps), *leaps.conditions.values(), *model.drift, *watched]
-    steady += [] if leaps.stop is None else [leaps.stop]
-    others = [*(e for leap in model.leaps for i in leap.after for e in (leap.after[i], model.states[i]))]
+    transitions, moving = Transitions(model, stop), {model.states[i] for i in sums}
+    steady = [*(jump.trigger for jump in model.jumps), *transitions.conditions.values(), *model.drift, *watched]
+    steady += [] if transitions.stop is None else [transitions.stop]
+    others = [
+        *(
+            e
+            for transition in model.transitions
+            for i in transition.after
+            for e in (transition.after[i], model.states[i])
+        )
+    ]
     others += [constraint.total for constraint in model.constraints]
     if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
         return False
-    return all(_moment(relation, model.time) for relation in leaps.timed.values())
+    return all(_moment(relation, model.time) for relation in transitions.timed.values())
 
 
 def _moment(relation: sp.Basic, t: sp.Symbol) -> tuple[sp.Expr, int] | None:
@@ -54,22 +61,22 @@ def exact_program(
     model: System, stop: sp.Basic | None, counters: Sequence[str], parameters: Sequence[sp.Symbol], checked: bool
 ) -> Program:
     """`checked` says that the certificate vouches for counts, so that their landings need no test."""
-    step, leaps, x = Step(model), Leaps(model, stop), model.states
+    step, transitions, x = Step(model), Transitions(model, stop), model.states
     elapsed, jumps, idle, exits, nonfinite = map(sp.Dummy, ("elapsed", "jumps", "idle", "exits", "nonfinite_steps"))
     stopped_at = [] if stop is None else [sp.Dummy("stopped_at")]
 
-    totals = leaps.running_totals(step, {})
-    jump_time = step.let("jump_time", elapsed + op.Divide(leaps.wait(), totals[-1]), "of the next jump")
-    moments = {flag: _wait_for(step, flag, relation) for flag, relation in leaps.timed.items()}
+    totals = transitions.running_totals(step, {})
+    jump_time = step.let("jump_time", elapsed + op.Divide(transitions.wait(), totals[-1]), "of the next jump")
+    moments = {flag: _wait_for(step, flag, relation) for flag, relation in transitions.timed.items()}
     first = step.let("first", op.fold(op.FastMinimum, [jump_time, *(wait for wait, _ in moments.values())]))
     for time in stopped_at:
         first = step.let("first", op.Where(op.Less(time, sp.oo), sp.oo, first))
     moves = op.AtMost(first, step.dt)
-    new = leaps.jump(step, {}, totals, op.Both(moves, op.Equal(first, jump_time)) if moments else moves)
+    new = transitions.jump(step, {}, totals, op.Both(moves, op.Equal(first, jump_time)) if moments else moves)
     for flag, (wait, later) in moments.items():
         new[flag] = step.let("has_come", op.Where(op.Both(moves, op.Equal(first, wait)), later, flag))
     unvouched = [jump for jump in model.jumps if not (checked and jump.after.keys() <= model.whole)]
-    new, left = leaps.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
+    new, left = transitions.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
     now = step.let("now", op.Where(moves, op.FastMaximum(first, elapsed), elapsed))
     summed = [sp.Dummy("summed")] * any(f != 0 for f in model.drift)  # how far into the step the drift has been added
     for since in summed:
@@ -83,16 +90,16 @@ def exact_program(
 
     def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
         """The stores that follow a change: the stop condition comes before any event."""
-        due = leaps.first_due(step, new)
+        due = transitions.first_due(step, new)
         for time in stopped_at:
-            is_new = op.Both(holds(leaps.stop, new), op.Equal(time, sp.oo))
+            is_new = op.Both(holds(transitions.stop, new), op.Equal(time, sp.oo))
             new = new | {time: step.let("stop_time", op.Where(is_new, instant, time))}
             due = op.Where(op.Less(new[time], sp.oo), 0, due) if due != 0 else due
-        return new | ({leaps.due: due, leaps.instant: instant} if leaps.events else {})
+        return new | ({transitions.due: due, transitions.instant: instant} if transitions.events else {})
 
-    stores = settled(step, leaps.touched(step, {}, new), step.t + now) | {exits: exits + left}
+    stores = settled(step, transitions.touched(step, {}, new), step.t + now) | {exits: exits + left}
     stores |= {elapsed: now, jumps: jumps + op.Where(moves, 1, 0), idle: op.Where(moves, 0, 1)}
-    bad = leaps.has_bad_rate(step, {})
+    bad = transitions.has_bad_rate(step, {})
     program = begin(step, x, counters, parameters)
     program = program.with_sections(
         step=replace(program.sections["step"], stores=dict(zip(x, x, strict=True)) | stores)
@@ -100,20 +107,21 @@ def exact_program(
     program = watch(program, {} if bad is None else {NEGATIVE_RATE: op.Both(bad, op.Equal(idle, 0))})
 
     def cascade(step: Step) -> Values:
-        new, left = leaps.landed(step, leaps.fire(step, {step.t: leaps.instant}), leaps.events)
-        return settled(step, leaps.touched(step, {}, new), leaps.instant) | {exits: exits + left}
+        new, left = transitions.landed(step, transitions.fire(step, {step.t: transitions.instant}), transitions.events)
+        return settled(step, transitions.touched(step, {}, new), transitions.instant) | {exits: exits + left}
 
     def renew(step: Step) -> Values:
-        size = sp.Add(*(op.Magnitude(x[i]) for i in range(len(x)) if i not in model.whole or leaps.events))
+        size = sp.Add(*(op.Magnitude(x[i]) for i in range(len(x)) if i not in model.whole or transitions.events))
         return dict.fromkeys((*summed, elapsed, jumps), 0) | {
             nonfinite: nonfinite + op.Where(op.Less(size, sp.oo), 0, 1)
         }
 
     sections = {
         "start": aside(
-            program, lambda step: settled(step, leaps.first_flags(step, {}), step.t) | dict.fromkeys(summed, sp.S.Zero)
+            program,
+            lambda step: settled(step, transitions.first_flags(step, {}), step.t) | dict.fromkeys(summed, sp.S.Zero),
         ),
-        "cascade": aside(program, cascade if leaps.events else lambda step: {}),
+        "cascade": aside(program, cascade if transitions.events else lambda step: {}),
         "renew": aside(program, lambda step: {row: sp.S(value) for row, value in renew(step).items()}),
     }
     return (
@@ -123,9 +131,9 @@ def exact_program(
             stopped_at=tuple(stopped_at),
             exits=(exits,),
             nonfinite_steps=(nonfinite,),
-            gates=(*leaps.flags, *summed, elapsed, jumps, idle),
-            signals=leaps.signals if leaps.events else (),
-            uniforms=leaps.uniforms,
+            gates=(*transitions.flags, *summed, elapsed, jumps, idle),
+            signals=transitions.signals if transitions.events else (),
+            uniforms=transitions.uniforms,
         )
     )
 

@@ -17,7 +17,7 @@ from nsemgen.analysis.proof.signs import sign_of
 from nsemgen.ir.features.totals import distance_and_rounding
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
-from nsemgen.model.transitions import EARLY, Leap
+from nsemgen.model.transitions import EARLY, Transition
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import split_factor
 from nsemgen.symbolic.lowering import ROUNDING, lowered
@@ -30,7 +30,7 @@ NEGATIVE_RATE = (
 Values = dict[sp.Symbol, sp.Expr]  # new values of states and flags; one that is left out has not changed
 
 
-class Leaps:
+class Transitions:
     """`model` is the model's own system. A `stop` condition, if given, has its comparisons in time flagged too."""
 
     def __init__(self, model: System, stop: sp.Basic | None = None) -> None:
@@ -45,7 +45,7 @@ class Leaps:
         # The first is for the wait until the next jump, and the second picks it.
         count = 2 + len(model.marks) + list(model.marks.values()).count("normal") if self.jumps else 0
         self.uniforms = tuple(sp.Dummy("uniform") for _ in range(count + count % 2))
-        # The number of an event that is due, from 1; whether a leap left the box; and the time of the leap.
+        # The number of an event that is due, from 1; whether a transition left the box; and the time of the transition.
         self.due, self.left, self.instant = self.signals = tuple(map(sp.Dummy, ("due", "left", "instant")))
 
     def early(self, relation: sp.Basic) -> sp.Basic:
@@ -151,10 +151,10 @@ class Leaps:
             found[flag] = step.let("event", op.Where(op.Equal(self.due, k), TRUE, flag))
         return found
 
-    def landed(self, step: Step, at: Values, leaps: Iterable[Leap]) -> tuple[Values, sp.Expr]:
+    def landed(self, step: Step, at: Values, transitions: Iterable[Transition]) -> tuple[Values, sp.Expr]:
         """The values with any state that only rounding took past a face put back; and 1 if one is still outside."""
         model, found, left = self.model, dict(at), sp.S.Zero
-        for i in sorted({i for leap in leaps for i in leap.after}):
+        for i in sorted({i for transition in transitions for i in transition.after}):
             x = model.states[i]
             for face in (face for face in model.faces_at(i) if face.rule not in ("reflect", "absorb")):
                 bound = step.let(f"bound_{x}", model.float_bounds[i][face.side < 0])

@@ -1,4 +1,4 @@
-"""The system that a scheme is given to step, where a model has rules, constraints or leaps.
+"""The system that a scheme is given to step, where a model has rules, constraints or transitions.
 
 A scheme knows only boxes and conservation laws. So a face that reflects or absorbs is taken away, and a pass applies
 its rule; and a constraint's total becomes one more state, with a face of its own and a law that ties it to the rest.
@@ -13,7 +13,7 @@ from dataclasses import replace
 import sympy as sp
 
 from nsemgen.analysis.proof.signs import fragile_parts
-from nsemgen.ir.features.jumps import Leaps
+from nsemgen.ir.features.jumps import Transitions
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.rules import ABSORB, REFLECT
 from nsemgen.model.system import Face, System, vanishes_on
@@ -22,7 +22,7 @@ from nsemgen.symbolic.algebra import factored, is_zero, transform
 
 def without_ruled_faces(system: System) -> System:
     """A face stays if the noise dies down there, since a scheme that keeps to it then does better than a rule."""
-    if not system.rules and not system.constraints and not system.leaps:
+    if not system.rules and not system.constraints and not system.transitions:
         return system
     ruled = [face for face in system.faces if face.rule in (REFLECT, ABSORB)]
     opened = [
@@ -47,7 +47,7 @@ def without_ruled_faces(system: System) -> System:
         bounds=_opened(system.bounds, opened),
         float_bounds=_opened(system.float_bounds, opened),
         rules={},
-        leaps=(),
+        transitions=(),
         source=system,
         gates=gates,
     )
@@ -73,7 +73,7 @@ def with_hazard(system: System) -> System:
     """The system with a last state that falls at the sum of the rates of its model's jumps."""
     if system.source is None or not system.source.jumps:
         return system
-    rates = (sp.Max(unsure, 0) * sure for unsure, sure in Leaps(system.source).rates)
+    rates = (sp.Max(unsure, 0) * sure for unsure, sure in Transitions(system.source).rates)
     free = ((-sp.oo, sp.oo),)
     return replace(
         system,

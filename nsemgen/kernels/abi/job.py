@@ -38,7 +38,7 @@ _FIELDS = (
     # stream that a step draws from, its offset and its number of normals.
     "stages", "sections", "kernels", "streams", "stream_count",
     # The addresses of the driver's own kernels.
-    "fill_normals", "save_between", "refine", "try_steps", "fill_uniforms", "renew", "leap",
+    "fill_normals", "save_between", "refine", "try_steps", "fill_uniforms", "renew", "transition",
     # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
     "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions", "save_depth",
     "origin", "since_origin", "steps_before", "stopped_before",

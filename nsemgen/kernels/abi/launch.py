@@ -19,7 +19,10 @@ REFINE = Kernel("nsemgen.kernels.substeps.refining", "refine")
 TRY_STEPS = Kernel("nsemgen.kernels.substeps.trials", "try_steps")
 RUN_JUMPS = Kernel("nsemgen.kernels.loops.gillespie", "run_jumps")
 FILL_UNIFORMS = Kernel("nsemgen.kernels.jumps.jumps", "fill_uniforms")
-RENEW_LEAPS, LEAP = Kernel("nsemgen.kernels.jumps.arrivals", "renew"), Kernel("nsemgen.kernels.jumps.arrivals", "leap")
+RENEW_TRANSITIONS, TRANSITION = (
+    Kernel("nsemgen.kernels.jumps.arrivals", "renew"),
+    Kernel("nsemgen.kernels.jumps.arrivals", "transition"),
+)
 _CACHE_LINE = 64
 
 
@@ -27,12 +30,12 @@ def driver_kernels(layout: Layout) -> list[Kernel]:
     """The time loop of a model, and then the kernels that it calls at the job's fields of the same names."""
     if layout.is_exact:
         return [RUN_JUMPS, FILL_UNIFORMS]
-    leaping = [FILL_UNIFORMS, RENEW_LEAPS, LEAP] * (layout.rows.signals.size > 0)
+    jumping = [FILL_UNIFORMS, RENEW_TRANSITIONS, TRANSITION] * (layout.rows.signals.size > 0)
     return [
         RUN_PATHS,
         FILL_FAST_NORMALS if layout.is_fast else FILL_NORMALS,
         *[REFINE, TRY_STEPS] * layout.refines,
-        *leaping,
+        *jumping,
     ]
 
 

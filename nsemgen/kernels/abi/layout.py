@@ -33,7 +33,7 @@ class Rows(NamedTuple, Generic[T]):
     roughness: T  # over 1 if the step is too long; it goes roughly as the square of the length
     culprit: T  # the number of the roughest state
     switch: T  # the first time inside the step at which the model switches, or ∞
-    # What leaps tell the driver: which event is due, whether they left the box, and the time.
+    # What transitions tell the driver: which event is due, whether they left the box, and the time.
     signals: T
     # The driver fills these.
     parameters: T  # the model's, and then the scheme's settings

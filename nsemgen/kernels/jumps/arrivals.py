@@ -10,10 +10,10 @@ from nsemgen.kernels.mending.packing import spare_row
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH
 from nsemgen.kernels.substeps.walkers import STOPPING, Walker, walker_of
 
-# As shares of the grid's step: how close leaps are that hardly let time go on, and bounces that die away.
+# As shares of the grid's step: how close transitions are that hardly let time go on, and bounces that die away.
 _CROWDED, _BOUNCING, _MOST_BOUNCES = 2.0**-24, 2.0**-10, 6
 
-RENEW_SIGNATURE = LEAP_SIGNATURE = types.void(JOB, INTEGER)
+RENEW_SIGNATURE = TRANSITION_SIGNATURE = types.void(JOB, INTEGER)
 
 
 def renew(job: Job, moment: int) -> None:
@@ -33,8 +33,8 @@ def renew(job: Job, moment: int) -> None:
 
 @inlined
 def _pace(job: Job, walker: Walker, culprit: int, is_on_barrier: bool) -> None:
-    """Give up on leaps that come without end. A path that is still on an event's barrier goes on in small steps."""
-    gap, walker.last_leap = walker.target - walker.last_leap, walker.target
+    """Give up on transitions that come without end. A path still on an event's barrier goes on in small steps."""
+    gap, walker.last_transition = walker.target - walker.last_transition, walker.target
     walker.crowd = walker.crowd + 1 if gap < _CROWDED else 0
     walker.bounces = walker.bounces + 1 if is_on_barrier and gap < _BOUNCING else 0
     if walker.crowd > MOST_AT_ONCE or walker.bounces > _MOST_BOUNCES:
@@ -43,13 +43,13 @@ def _pace(job: Job, walker: Walker, culprit: int, is_on_barrier: bool) -> None:
         walker.depth = BRIDGE_DEPTH
 
 
-def leap(job: Job, count: int) -> None:
+def transition(job: Job, count: int) -> None:
     """Put each walker that has crossed onto its barrier, make its jump, and fire its events."""
     active, counts, due = integers_at(job.active), spare_row(job, np.int64(1)), row(job, job.signals_row)
     for k in range(count):
         walker = walker_of(job, active[k])
-        walker.leaps += walker.mode == STOPPING
-        integers_at(job.spare)[k], counts[k] = job.first_path + job.block_start + walker.lane, walker.leaps
+        walker.transitions += walker.mode == STOPPING
+        integers_at(job.spare)[k], counts[k] = job.first_path + job.block_start + walker.lane, walker.transitions
     call(job.fill_uniforms, (job, floats_at(job.spare), counts, count))
     run_section(job, STOP, count)
     for k in range(count):

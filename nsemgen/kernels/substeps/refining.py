@@ -51,8 +51,8 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
     walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth, walker.draws, walker.leaps, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
-    walker.last_leap = -1.0
+    walker.most_depth, walker.draws, walker.transitions, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
+    walker.last_transition = -1.0
     use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):
         by_channel(job, walker, AT_START)[channel] = 0.0
@@ -106,7 +106,7 @@ def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
     own[job.distance_row * job.stride] = trial[job.distance_row * job.stride]
     own[job.exits_row * job.stride] += trial[(job.signals_row + 1) * job.stride] if job.signals_rows else 0.0
     walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
-    if own[job.distance_row * job.stride] < math.inf:  # it was absorbed or has leapt, and goes on
+    if own[job.distance_row * job.stride] < math.inf:  # it was absorbed or has made a transition, and goes on
         walker.end = walker.target
         for channel in range(job.channels):  # its Brownian path goes on from where that puts it on the barrier
             closing = trial[(job.normals_row + channel) * job.stride] / math.sqrt(job.step_length)
@@ -162,8 +162,8 @@ def refine(job: Job, until: float) -> None:
             elif walker.mode != SETTLED:
                 _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
-            if job.leap:
-                call(job.leap, (job, count))
+            if job.transition:
+                call(job.transition, (job, count))
             else:
                 run_section(job, STOP, count)
         for k in range(count):

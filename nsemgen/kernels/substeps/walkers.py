@@ -35,9 +35,9 @@ WALKER_DTYPE: Any = np.dtype(
         *((name, "i8") for name in ("cell", "level", "draws")),
         ("left", "f8"),
         ("crossed_at", "f8"),  # the distance that showed a crossing, which tells whether noise made it
-        # Leaps: how many it has made, where the last was, and how many in a row came close, or bounced; its event.
-        *((name, "i8") for name in ("leaps", "crowd", "bounces", "culprit")),
-        ("last_leap", "f8"),
+        # Transitions: how many it has made, where the last was, how many in a row came close or bounced; its event.
+        *((name, "i8") for name in ("transitions", "crowd", "bounces", "culprit")),
+        ("last_transition", "f8"),
         ("rights", "f8", (SEARCH_DEPTH + 1,)),
     ],
     align=True,

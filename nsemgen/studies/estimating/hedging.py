@@ -27,7 +27,7 @@ def known_means(system: System, values: Values) -> Lines:
     That holds if their variance is at most quadratic in themselves and affine in states that are affine throughout
     (Kallsen and Muhle-Karbe, 2010). With steeper noise, the mean may leak away through paths too rare to be seen.
     """
-    if system.leaps or system.rules or system.constraints:
+    if system.transitions or system.rules or system.constraints:
         return {}
     variances = [sp.Add(*(g**2 for g in sizes)) for sizes in system.noise_sizes]
 

@@ -67,10 +67,14 @@ def is_random(outputs: Outputs, name: str) -> bool:
         if (x := pending.pop()) not in system.states:
             continue
         i = system.states.index(x)
-        leaps = [leap for leap in system.leaps if i in leap.after]
-        if system.noise[i] or any(leap.kind == "jump" for leap in leaps):
+        transitions = [transition for transition in system.transitions if i in transition.after]
+        if system.noise[i] or any(transition.kind == "jump" for transition in transitions):
             return True
-        formulas = [system.drift[i], arguments.get(x, x), *(e for leap in leaps for e in (leap.trigger, leap.after[i]))]
+        formulas = [
+            system.drift[i],
+            arguments.get(x, x),
+            *(e for transition in transitions for e in (transition.trigger, transition.after[i])),
+        ]
         new = set().union(*(formula.free_symbols for formula in formulas)) - seen
         seen, pending = seen | new, [*pending, *new]
     return False
