@@ -10,9 +10,8 @@ import numpy as np
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
 from nsemgen.errors import ModelError
-from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address
+from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address, set_fields, spaced_rows
 from nsemgen.kernels.abi.layout import Layout
-from nsemgen.kernels.random.streams import BRIDGE_DEPTH, COARSE_DEPTH
 from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
 
@@ -116,6 +115,49 @@ def _endless(event: str | None, time: float) -> str:
     )
 
 
+def _describe(batch: Batch, job: Any) -> None:
+    """Tell a job what to run."""
+    grid, layout, paths = batch.grid, batch.layout, batch.paths
+    starts_vary, values_vary = len(batch.starts) > 1, len(batch.values) > 1
+    given = 0 if batch.increments is None else min(batch.increments.shape[2], layout.draws[0])
+    set_fields(
+        job.grid,
+        t0=grid.t0,
+        t1=grid.t1,
+        h=grid.h,
+        last_h=grid.last_h,
+        steps=grid.steps,
+        origin=grid.t0 if grid.origin is None else grid.origin,
+        since_origin=grid.since_origin,
+        steps_before=grid.steps_before,
+    )
+    set_fields(
+        job.saves,
+        count=grid.saves,
+        steps=address(grid.save_steps, (grid.saves,), np.int64),
+        fractions=address(grid.save_fractions, (grid.saves,)),
+        depth=layout.randomness.save_depth(grid.closest),
+    )
+    set_fields(
+        job.paths,
+        count=paths,
+        first=batch.first_path,
+        width=batch.partition.width,
+        starts=address(batch.starts, (paths if starts_vary else 1, layout.rows.states.size)),
+        starts_vary=starts_vary,
+        values=address(batch.values, (paths if values_vary else 1, layout.rows.parameters.size)),
+        values_vary=values_vary,
+        stopped_before=address(batch.stop_times, (paths,)),
+    )
+    set_fields(
+        job.noise,
+        seed=batch.seed,
+        increments=address(batch.increments, (paths, grid.steps, given)),
+        given_channels=given,
+        merged=batch.merged,
+    )
+
+
 class Unit:
     """A batch that one thread runs in one call of the driver. Others may watch it, or cancel it."""
 
@@ -140,72 +182,47 @@ class Unit:
         self._unresolved = np.zeros(layout.rows.states.size) if layout.splits else None
         self._stop_times = np.empty(batch.paths) if layout.stops and batch.reducers else kept.stop_times
         self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
-        self._job = machine.new_job(
-            t0=grid.t0,
-            origin=grid.t0 if grid.origin is None else grid.origin,
-            since_origin=grid.since_origin,
-            steps_before=grid.steps_before,
-            stopped_before=address(batch.stop_times),
-            save_depth=COARSE_DEPTH if layout.coarse_bridge and not grid.crowded else BRIDGE_DEPTH,
-            t1=grid.t1,
-            h=grid.h,
-            last_h=grid.last_h,
-            steps=grid.steps,
-            saves=grid.saves,
-            save_steps=address(grid.save_steps),
-            save_fractions=address(grid.save_fractions),
-            seed=batch.seed,
-            first_path=batch.first_path,
-            paths=batch.paths,
-            width=batch.partition.width,
-            starts=address(batch.starts),
-            starts_vary=len(batch.starts) > 1,
-            values=address(batch.values),
-            values_vary=len(batch.values) > 1,
-            increments=address(batch.increments),
-            given_channels=0 if batch.increments is None else batch.increments.shape[2],
-            merged=batch.merged,
-            kept=address(kept.outputs),
-            kept_stride=0 if kept.outputs is None else kept.outputs.strides[1] // 8,
-            stop_times=address(self._stop_times),
-            reducers=address(reducers),
-            reducer_count=len(entries),
-            counts=address(self._counts),
-            unresolved=address(self._unresolved),
-            save_between=machine.compiled(SAVE_BETWEEN).address if grid.off_grid and not layout.is_exact else 0,
-        )
+        job = self._job = machine.new_job()
+        _describe(batch, job)
+        job.kept.outputs, job.kept.stride = spaced_rows(kept.outputs, (grid.saves, layout.outputs, batch.paths))
+        job.kept.stop_times = address(self._stop_times, (batch.paths,))
+        job.kept.reducers, job.kept.reducer_count = address(reducers, kind=np.int64), len(entries)
+        job.tally.counts, job.tally.unresolved = address(self._counts), address(self._unresolved)
+        job.code.save_between = machine.compiled(SAVE_BETWEEN).address if grid.off_grid and not layout.is_exact else 0
 
     def run(self) -> Tally:
         """Run the paths."""
         job, times = self._job, self._stop_times
         self._machine.run(job)
-        if job.endless:
-            raise ModelError(_endless(self._events[job.endless - 1] if job.endless > 0 else None, job.endless_time))
+        if job.tally.endless:
+            raise ModelError(
+                _endless(self._events[job.tally.endless - 1] if job.tally.endless > 0 else None, job.tally.endless_time)
+            )
         return Tally(
-            paths=job.paths,
-            exits=job.exits,
-            nonfinite=job.nonfinite,
-            first_nonfinite=job.first_nonfinite if job.nonfinite else math.inf,
-            live_steps=job.live_steps,
-            extra_steps=job.extra_steps,
+            paths=job.paths.count,
+            exits=job.tally.exits,
+            nonfinite=job.tally.nonfinite,
+            first_nonfinite=job.tally.first_nonfinite if job.tally.nonfinite else math.inf,
+            live_steps=job.tally.live_steps,
+            extra_steps=job.tally.extra_steps,
             unresolved=self._unresolved,
-            spoilt=job.spoilt,
+            spoilt=job.tally.spoilt,
             counts=self._counts,
-            reduced=(*self._reduced, *(kind.of(self._outputs) for kind in self._later if not job.cancelled)),
+            reduced=(*self._reduced, *(kind.of(self._outputs) for kind in self._later if not job.control.cancelled)),
             stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
         )
 
     @property
     def path_steps(self) -> int:
         """How many steps its paths have taken so far, in all."""
-        return int(self._job.path_steps)
+        return int(self._job.control.path_steps)
 
     def run_briefly(self) -> Tally | None:
         """The same, unless that turns out to take many trial steps."""
-        self._job.patience = _BRIEF_TRIALS
+        self._job.control.patience = _BRIEF_TRIALS
         tally = self.run()
-        return None if self._job.cancelled else tally
+        return None if self._job.control.cancelled else tally
 
     def cancel(self) -> None:
         """Make `run` return at its next step."""
-        self._job.cancelled = 1
+        self._job.control.cancelled = 1

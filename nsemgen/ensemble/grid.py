@@ -10,7 +10,6 @@ import numpy as np
 
 from nsemgen.checks import as_number, as_numbers
 from nsemgen.errors import ModelError
-from nsemgen.kernels.random.streams import COARSE_DEPTH
 
 MOST_STEPS = 10**13
 
@@ -31,7 +30,7 @@ class Grid:
     save_steps: np.ndarray | None = None
     save_fractions: np.ndarray | None = None
     off_grid: bool = False
-    crowded: bool = False  # whether two saves may share the last cell of a coarse bridge
+    closest: float = math.inf  # the least gap between two saves off the grid, as a share of h
     # For a run that goes on from another: how many steps' noise is used up; and where its grid began, and how many
     # steps ago.
     steps_before: int = 0
@@ -122,5 +121,5 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
     between = (elapsed < length - slack) & (done > 0) & (times < t1 - slack)
     fractions = np.where(between, elapsed / length, 1.0)
     gaps = np.diff(times[between])
-    crowded = bool(((gaps > 0) & (gaps < h * 2.0**-COARSE_DEPTH)).any())
-    return Grid(t0, t1, h, last_h, steps, times, done.astype(np.int64), fractions, bool(between.any()), crowded)
+    closest = float(gaps[gaps > 0].min(initial=math.inf)) / h
+    return Grid(t0, t1, h, last_h, steps, times, done.astype(np.int64), fractions, bool(between.any()), closest)

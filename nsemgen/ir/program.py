@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import sympy as sp
 
 from nsemgen.kernels.abi.layout import Rows
+from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import symbols_in
 from nsemgen.symbolic.lowering import replaced
@@ -117,8 +118,7 @@ class Program:
     settings: tuple[str, ...] = ()  # the names of the last of the parameters, which the scheme supplies
     confined: bool = False  # whether the step itself keeps every state in the box
     lands: bool = False  # whether it puts paths on the faces that they can reach
-    coarse_bridge: bool = False  # see `Layout`
-    is_fast: bool = False  # see `Scheme.fast`
+    randomness: Randomness = field(default_factory=Randomness)
     adapts: bool = False  # whether steps may be split
     is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`

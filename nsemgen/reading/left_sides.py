@@ -35,36 +35,55 @@ def read_statement(tokens: list[Token], used: Collection[str]) -> Statement:
     left, right = _joined(tokens[: texts.index("=")]), tokens[texts.index("=") :]
     if not left:
         raise tokens[0].error(_START)
-    head, texts = left[0], [token.text for token in left]
     _refuse_changed_formula(left)
-    changes = [
-        k
-        for k, token in enumerate(left)
-        if token.kind == "name" and token.text[0] == "d" and token.text not in ("d", "dt")
-    ]
+    head, texts = left[0], [token.text for token in left]
     is_call = texts[1:2] == ["("] and texts[-1] == ")" and texts.count("(") == 1
-    if head.kind == "name" and (len(left) == 1 or is_call):
-        stem = head.text[1:].removesuffix("_t")
-        moves = any(t.text == "dt" or CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right)
-        # `delta = 0.1` and `d1 = 2` are shorthands. `dx = -x` is an equation, and so is `dprey = 0` if prey is used.
-        looks_like_state = stem[:1].isalpha() and (len(stem.rstrip("0123456789_")) == 1 or stem in used)
-        if not (changes[:1] == [0] and stem and (moves or looks_like_state)):
-            return Statement(head, head.text, right, arguments=_arguments(left) if is_call else None)
-        changes = [0]
-    elif len(changes) > 1:  # the others may be parameters such as delta
-        changes = [k for k in changes if texts[k][1:].removesuffix("_t") in used or "dt" in texts[k + 1 : k + 6]][-2:]
-    if len(changes) != 1:
-        if sum(bool(CHANNEL.fullmatch(text)) for text in texts) > 1:
-            raise head.error("Give a correlation with the keyword correlation, not as an equation.")
-        raise head.error(f"Write d{head.text}/dt." if texts[1:] == ["/", "dt"] else _START)
-    k = changes[0]
+    if head.kind != "name" or not (len(left) == 1 or is_call):
+        return _equation(left, _place_of_change(left, used), right)
+    if _is_change(head) and _declares_a_state(head, right, used):
+        return _equation(left, 0, right)
+    return Statement(head, head.text, right, arguments=_arguments(left) if is_call else None)
+
+
+def _is_change(token: Token) -> bool:
+    return token.kind == "name" and token.text[0] == "d" and token.text not in ("d", "dt")
+
+
+def _stem(change: Token) -> str:
+    return change.text[1:].removesuffix("_t")
+
+
+def _declares_a_state(head: Token, right: list[Token], used: Collection[str]) -> bool:
+    """`delta = 0.1` and `d1 = 2` are shorthands. `dx = -x` is an equation, and so is `dprey = 0` if prey is used."""
+    stem = _stem(head)
+    moves = any(t.text == "dt" or CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right)
+    looks_like_state = stem[:1].isalpha() and (len(stem.rstrip("0123456789_")) == 1 or stem in used)
+    return bool(stem) and (moves or looks_like_state)
+
+
+def _place_of_change(left: list[Token], used: Collection[str]) -> int:
+    """Where the differential stands among the factors of a left side."""
+    head, texts = left[0], [token.text for token in left]
+    changes = [k for k, token in enumerate(left) if _is_change(token)]
+    if len(changes) > 1:  # the others may be parameters such as delta
+        changes = [k for k in changes if _stem(left[k]) in used or "dt" in texts[k + 1 : k + 6]][-2:]
+    if len(changes) == 1:
+        return changes[0]
+    if sum(bool(CHANNEL.fullmatch(text)) for text in texts) > 1:
+        raise head.error("Give a correlation with the keyword correlation, not as an equation.")
+    raise head.error(f"Write d{head.text}/dt." if texts[1:] == ["/", "dt"] else _START)
+
+
+def _equation(left: list[Token], k: int, right: list[Token]) -> Statement:
+    """The statement whose differential is at place k."""
+    texts = [token.text for token in left]
     if texts[k + 1 : k + 2] == ["^"] or any(token.kind == "raised" for token in left[k + 1 : k + 2]):
         raise left[k + 1].error("A superscript on a state could not be told from a power. Use a subscript.")
     of_time = texts[k + 1 : k + 4] == ["(", "t", ")"]
     rest = left[: k + 1] + left[k + 1 + 3 * of_time :]
     if len(rest) > k + 1 and (rest[k + 1].kind != "sign" or rest[k + 1].text in ("(", "[")):
         raise rest[k + 1].error(f"This may be a factor, or part of the change. Put a factor before {texts[k]}.")
-    return Statement(left[k], texts[k][1:].removesuffix("_t"), right, left[k], rest, of_time=of_time)
+    return Statement(left[k], _stem(left[k]), right, left[k], rest, of_time=of_time)
 
 
 def _refuse_changed_formula(left: list[Token]) -> None:

@@ -15,6 +15,7 @@ from nsemgen.analysis.certificate import Certificate
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, begin
+from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.canonical import canonical
 from nsemgen.model.system import System
 from nsemgen.symbolic.expressions import as_expression
@@ -182,8 +183,7 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
         confined=scheme.confines,
         lands=scheme.lands,
         adapts=scheme.adapts,
-        is_fast=scheme.fast,
-        coarse_bridge=scheme.coarse_bridge,
+        randomness=Randomness(scheme.fast, scheme.coarse_bridge),
     )
 
 

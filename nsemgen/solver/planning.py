@@ -24,7 +24,7 @@ from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.sde import default_values
 from nsemgen.model.system import require_values
-from nsemgen.results.reducers import KEEPS
+from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.solver.audit import Auditor
@@ -32,7 +32,7 @@ from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
-from nsemgen.solver.resuming import carried_over, resume
+from nsemgen.solver.resuming import Start, carried_over, resume
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import evaluate
 
@@ -105,51 +105,21 @@ class Planner:
 
     def plan(self, request: Request) -> Plan:
         """Check every argument, before anything is compiled or run."""
-        if not isinstance(request.keep, str) or request.keep not in KEEPS:
-            raise ModelError(f"keep cannot be {request.keep!r}. {suggestion(str(request.keep), KEEPS)}")
-        threads = None if request.threads is None else as_count(request.threads, "threads", 1, _MOST_THREADS)
-        if request.executor is not None:
-            check_executor(request.executor)
-        system, layout, reducers = self.guard.system, self.generated.layout, KEEPS[request.keep]
-        grid = self.grid(request)
-        overrides, seed, stop_times = read_params(request.params, self.outputs.parameters), request.seed, None
-        if goes_on := isinstance(request.x0, Solution):
-            starts, stop_times, params, old_seed, grid = resume(
-                request.x0, self.guard.sde, self.names, grid, layout.stops
-            )
-            known = self.outputs.parameters
-            overrides = read_params({name: params[name] for name in params.keys() & known.keys()}, known) | overrides
-            seed = old_seed if seed is None else seed
-        else:
-            starts = read_starts(
-                self.guard.sde.x0 if request.x0 is None and self.guard.sde.x0 else request.x0, self.names, request.paths
-            )
-        increments = read_increments(request.dW, grid, system.channels)
-
-        lengths = {"x0": len(starts)} if len(starts) > 1 or goes_on else {}
-        lengths |= {} if increments is None else {"dW": len(increments)}
-        lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
-        paths = count_paths(request.paths, lengths)
-        tracked = self.outputs.tracked
-        run, values = self.values(
-            overrides, carried_over(request.x0, tracked, system) if isinstance(request.x0, Solution) else None
+        threads, reducers, layout = _read_workers(request), _read_keep(request.keep), self.generated.layout
+        start = self._start(request)
+        grid, increments = start.grid, read_increments(request.dW, start.grid, self.guard.system.channels)
+        earlier = request.x0 if isinstance(request.x0, Solution) else None
+        overrides = read_params(start.params, self.outputs.parameters) | read_params(
+            request.params, self.outputs.parameters
         )
-        for each in (each for each in tracked if each.time is not None):
-            when, slack = evaluate(each.time, run.values), time_slack(grid.t0, grid.t1, grid.h)
-            if (not goes_on and np.any(when < grid.t0 - slack)) or (
-                request.must_reach_times and when > grid.t1 + slack
-            ):
-                raise ModelError(f"The time of {text(each.whole)} is outside t_span.")
+        paths = _count_paths(request, start.starts, increments, overrides)
+        run, values = self.values(overrides, earlier and carried_over(earlier, self.outputs.tracked, self.guard.system))
+        self._check_times(request, grid, run)
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
-        check_tables(self.outputs.readings, system.time, run.values, grid)
-        if not goes_on or self.guard.scheme.confines:  # under another scheme, paths that have left the box go on too
-            self._starts.check(starts, run.values, grid.t0, only_the_box=goes_on)
-        for declared in self.outputs.declared:
-            if declared.name == system.time.name and declared.name not in self.outputs.parameters:
-                check_range(declared, grid.t0, grid.t1, "Drop the declaration.")
-        if grid.t0 < 0 and system.depends_on_time and system.faces:
-            warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
+        if earlier is None or self.guard.scheme.confines:  # under another scheme, paths that have left go on too
+            self._starts.check(start.starts, run.values, grid.t0, only_the_box=earlier is not None)
 
+        seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
             machine=partial(loading.machine, self.generated.source),
@@ -158,10 +128,54 @@ class Planner:
             partition=partition_for(layout, paths, grid.steps, grid.saves * any(not kind.update for kind in reducers)),
             seed=SEED_FROM_INCREMENTS if repeats else read_seed(seed),
             paths=paths,
-            starts=starts,
+            starts=start.starts,
             values=values,
             increments=increments,
             reducers=reducers,
-            stop_times=stop_times,
+            stop_times=start.stop_times,
         )
         return Plan(batch, run, self.outputs, self._auditor, threads, request.executor, request.progress)
+
+    def _start(self, request: Request) -> Start:
+        sde, grid = self.guard.sde, self.grid(request)
+        if isinstance(request.x0, Solution):
+            start = resume(request.x0, sde, self.names, grid, self.generated.layout.stops)
+            return start._replace(params={k: v for k, v in start.params.items() if k in self.outputs.parameters})
+        x0 = sde.x0 if request.x0 is None and sde.x0 else request.x0
+        return Start(read_starts(x0, self.names, request.paths), None, {}, None, grid)
+
+    def _check_times(self, request: Request, grid: Grid, run: RunValues) -> None:
+        """Hold t_span against all that speaks of the time."""
+        system, is_fresh = self.guard.system, not isinstance(request.x0, Solution)
+        for each in (each for each in self.outputs.tracked if each.time is not None):
+            when, slack = evaluate(each.time, run.values), time_slack(grid.t0, grid.t1, grid.h)
+            if (is_fresh and np.any(when < grid.t0 - slack)) or (request.must_reach_times and when > grid.t1 + slack):
+                raise ModelError(f"The time of {text(each.whole)} is outside t_span.")
+        check_tables(self.outputs.readings, system.time, run.values, grid)
+        for declared in self.outputs.declared:
+            if declared.name == system.time.name and declared.name not in self.outputs.parameters:
+                check_range(declared, grid.t0, grid.t1, "Drop the declaration.")
+        if grid.t0 < 0 and system.depends_on_time and system.faces:
+            warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
+
+
+def _read_keep(keep: Any) -> tuple[type[Reducer], ...]:
+    if not isinstance(keep, str) or keep not in KEEPS:
+        raise ModelError(f"keep cannot be {keep!r}. {suggestion(str(keep), KEEPS)}")
+    return KEEPS[keep]
+
+
+def _read_workers(request: Request) -> int | None:
+    """Check the executor, and return the number of threads."""
+    if request.executor is not None:
+        check_executor(request.executor)
+    return None if request.threads is None else as_count(request.threads, "threads", 1, _MOST_THREADS)
+
+
+def _count_paths(
+    request: Request, starts: np.ndarray, increments: np.ndarray | None, overrides: Mapping[sp.Symbol, Any]
+) -> int:
+    lengths = {"x0": len(starts)} if len(starts) > 1 or isinstance(request.x0, Solution) else {}
+    lengths |= {} if increments is None else {"dW": len(increments)}
+    lengths |= {f"the parameter {p.name!r}": len(value) for p, value in overrides.items() if value.ndim}
+    return count_paths(request.paths, lengths)

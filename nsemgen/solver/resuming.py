@@ -21,8 +21,8 @@ from nsemgen.symbolic.display import text
 from nsemgen.symbolic.removable import filled
 
 
-class Resumed(NamedTuple):
-    """What a run takes over from an earlier one."""
+class Start(NamedTuple):
+    """Where a run begins, and what it takes over from an earlier one."""
 
     starts: np.ndarray
     stop_times: np.ndarray | None  # None if no path has stopped
@@ -31,7 +31,7 @@ class Resumed(NamedTuple):
     grid: Grid
 
 
-def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops: bool) -> Resumed:
+def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops: bool) -> Start:
     """Check that paths can go on from a solution's end, and place the new grid after its steps."""
     start, end = earlier.t_span
     slack = time_slack(start, end, earlier.h)
@@ -54,7 +54,7 @@ def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops:
     grid = replace(grid, steps_before=earlier._steps_before + steps)
     if last_h == earlier.h == grid.h:
         grid = _on_one_grid(grid, origin, since + steps)
-    return Resumed(
+    return Start(
         starts=np.stack([earlier[name][:, -1] for name in names], axis=1),
         stop_times=np.array(earlier.stop_time) if stopped else None,
         params=dict(earlier.params) if earlier.sde == sde else {},

@@ -69,7 +69,8 @@ def test_the_mending_passes_give_the_same_bits_too(module, name):
     shapes = [random.uniform(-0.7, 0.7, 256), random.integers(0, 2, 256) * 1.0] * (name == "fit_skewed")
     operands = [*10 ** random.uniform(-1, 1, (2, 256)), *shapes, random.normal(0, 1, 256)]
     spare, results = np.zeros(SPARE_ROWS * 256), np.zeros((2, 256))
-    job = JobStruct(spare=address(spare))
+    job = JobStruct()
+    job.memory.spare = address(spare)
     for made, found in zip((compiled(kernel), numba.cfunc(signature, **JIT_OPTIONS)(function)), results, strict=True):
         call = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * (len(operands) + 2), ctypes.c_int64)(made.address)
         call(ctypes.addressof(job), *map(address, operands), address(found), 251)

@@ -29,8 +29,10 @@ class Place(NamedTuple):
 
 
 def field_of(builder: Any, record: Value, name: str) -> Place | Value:
-    """A field of a record; or a pointer, if the field is an array."""
+    """A field of a record; or its address, if the field is an array or a record itself."""
     kind, start = record.kind.typeof(name), builder.gep(record.code, [ir.IntType(64)(record.kind.offset(name))])
+    if isinstance(kind, types.Record):
+        return Value(kind, start)
     if isinstance(kind, types.NestedArray):
         return Value(types.CPointer(kind.dtype), builder.bitcast(start, llvm_type(kind.dtype).as_pointer()))
     return Place(kind, builder.bitcast(start, llvm_type(kind).as_pointer()))

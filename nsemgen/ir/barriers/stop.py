@@ -56,8 +56,8 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
             stopped_at=(sections.stopped_at,),
             distance=(sections.distance,),
             gates=(*program.rows.gates, *transitions.flags),
-            signals=transitions.signals if model.transitions else (),
             uniforms=transitions.uniforms,
+            **(transitions.signals if model.transitions else {}),
         )
     )
 

@@ -131,9 +131,12 @@ def exact_program(
             stopped_at=tuple(stopped_at),
             exits=(exits,),
             nonfinite_steps=(nonfinite,),
-            gates=(*transitions.flags, *summed, elapsed, jumps, idle),
-            signals=transitions.signals if transitions.events else (),
+            gates=(*transitions.flags, *summed),
+            elapsed=(elapsed,),
+            jumps_made=(jumps,),
+            idle=(idle,),
             uniforms=transitions.uniforms,
+            **(transitions.signals if transitions.events else {}),
         )
     )
 

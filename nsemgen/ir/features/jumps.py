@@ -45,8 +45,8 @@ class Transitions:
         # The first is for the wait until the next jump, and the second picks it.
         count = 2 + len(model.marks) + list(model.marks.values()).count("normal") if self.jumps else 0
         self.uniforms = tuple(sp.Dummy("uniform") for _ in range(count + count % 2))
-        # The number of an event that is due, from 1; whether a transition left the box; and the time of the transition.
-        self.due, self.left, self.instant = self.signals = tuple(map(sp.Dummy, ("due", "left", "instant")))
+        self.due, self.left, self.instant = map(sp.Dummy, ("due", "left", "instant"))
+        self.signals = {row.name: (row,) for row in (self.due, self.left, self.instant)}  # by their groups of rows
 
     def early(self, relation: sp.Basic) -> sp.Basic:
         """A comparison in time, as it is tested."""

@@ -97,7 +97,7 @@ class Forms:
 
 def may_roll(program: Program) -> bool:
     """Only a `fast` program may have its sums regrouped."""
-    return program.is_fast and len(program.sections["step"].assignments) > _LARGE
+    return program.randomness.is_fast and len(program.sections["step"].assignments) > _LARGE
 
 
 def roll(program: Program) -> Program:

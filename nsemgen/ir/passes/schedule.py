@@ -84,8 +84,7 @@ def schedule(program: Program) -> Schedule:
         draws=tuple(program.draws.values()),
         kernels=(),
         cost=sum(loop.cost for loop in loops["step"]),
-        coarse_bridge=program.coarse_bridge,
-        is_fast=program.is_fast,
+        randomness=program.randomness,
         doubts=program.doubts,
         events=tuple(event.label for event in (program.system.source or program.system).events),
         is_exact=program.is_exact,
@@ -139,52 +138,69 @@ def _into_stages(loops: list[Loop]) -> list[list[Loop]]:
 
 def _arrange(section: Section, places: dict[sp.Symbol, int], first_scratch: int) -> list[Loop]:
     """The section's loops. `places` gains the rows of scratch that they use."""
-    loops: list[Loop] = []
-    for are_uses, run in groupby(section.assignments, lambda a: isinstance(a, Use)):
-        lines = list(run)
-        loops += [Loop("uses", [use]) for use in lines] if are_uses else _into_loops(lines)
-    born = {symbol: k for k, loop in enumerate(loops) for a in loop.assignments for symbol in a.writes}
-    reads = [{s for a in loop.assignments for s in a.reads if not isinstance(s, Given)} for loop in loops]
-    last_read = {symbol: k for k, symbols in enumerate(reads) for symbol in symbols}
+    lives = _Lives(section.assignments)
+    for row, value in sorted(section.stores.items(), key=lambda store: lives.is_copied(*store)):
+        lives.add_store(row, value)
+    lives.give_rows(places, first_scratch)
+    return lives.loops
 
-    def add(loop: Loop) -> None:
-        loops.append(loop)
-        reads.append(set())
 
-    def is_copied(row: sp.Symbol, value: sp.Symbol) -> bool:
-        return row not in born and value in born and loops[born[value]].kind == "uses"
+class _Lives:
+    """A section's loops, with the number of the one in which each value is born, and of the last that reads it."""
 
-    for row, value in sorted(section.stores.items(), key=lambda store: is_copied(*store)):
-        if row in born:  # a hoisted value is born into its own row
-            loops[born[row]].stores.append((row, row))
-            continue
-        # A row takes its new value once its old one has been read for the last time.
-        k = max(born.get(value, 0), last_read.get(row, 0))
-        if is_copied(row, value):
-            k = len(loops)
-            add(Loop("uses", [Use(row, sp.S.Zero, shape=COPY, inputs=(value,), outputs=(row,))]))
+    def __init__(self, assignments: Sequence[Assignment]) -> None:
+        self.loops: list[Loop] = []
+        for are_uses, run in groupby(assignments, lambda a: isinstance(a, Use)):
+            lines = list(run)
+            self.loops += [Loop("uses", [use]) for use in lines] if are_uses else _into_loops(lines)
+        self._born = {s: k for k, loop in enumerate(self.loops) for a in loop.assignments for s in a.writes}
+        self._reads = [
+            {s for a in loop.assignments for s in a.reads if not isinstance(s, Given)} for loop in self.loops
+        ]
+        self._last_read = {symbol: k for k, symbols in enumerate(self._reads) for symbol in symbols}
+
+    def is_copied(self, row: sp.Symbol, value: sp.Symbol) -> bool:
+        """Whether a shape leaves the value in a row of its own."""
+        return row not in self._born and value in self._born and self.loops[self._born[value]].kind == "uses"
+
+    def add_store(self, row: sp.Symbol, value: sp.Symbol) -> None:
+        """A row takes its new value once its old one has been read for the last time."""
+        if row in self._born:  # a hoisted value is born into its own row
+            self.loops[self._born[row]].stores.append((row, row))
+            return
+        if self.is_copied(row, value):
+            k = self._add(Loop("uses", [Use(row, sp.S.Zero, shape=COPY, inputs=(value,), outputs=(row,))]))
         else:
-            while k < len(loops) and loops[k].kind in ("rows", "uses"):
-                k += 1
-            if k == len(loops):
-                add(Loop("vector"))
-        loops[k].stores.append((row, value))
-        reads[k].add(value)
-        last_read[value] = max(last_read.get(value, 0), k)
+            k = self._loop_from(max(self._born.get(value, 0), self._last_read.get(row, 0)))
+        self.loops[k].stores.append((row, value))
+        self._reads[k].add(value)
+        self._last_read[value] = max(self._last_read.get(value, 0), k)
 
-    free: list[int] = []
-    size = first_scratch
-    for k, loop in enumerate(loops):
-        loop.loads = [symbol for symbol in in_order(reads[k]) if born.get(symbol, -1) < k]
-        new = [symbol for a in loop.assignments for symbol in a.writes if symbol not in places]
-        for symbol in (symbol for symbol in new if last_read.get(symbol, 0) > k or loop.kind == "uses"):
-            places[symbol] = heapq.heappop(free) if free else size
-            size = max(size, places[symbol] + 1)
-            loop.stores.append((symbol, symbol))
-        for symbol in (*loop.loads, *new):
-            if places.get(symbol, -1) >= first_scratch and last_read.get(symbol, k) == k:
-                heapq.heappush(free, places[symbol])
-    return loops
+    def _add(self, loop: Loop) -> int:
+        self.loops.append(loop)
+        self._reads.append(set())
+        return len(self.loops) - 1
+
+    def _loop_from(self, k: int) -> int:
+        """The first loop from number k on that can store."""
+        while k < len(self.loops) and self.loops[k].kind in ("rows", "uses"):
+            k += 1
+        return k if k < len(self.loops) else self._add(Loop("vector"))
+
+    def give_rows(self, places: dict[sp.Symbol, int], first_scratch: int) -> None:
+        """Each value that outlives its loop gets a row of scratch, until it has been read for the last time."""
+        free: list[int] = []
+        size, last_read = first_scratch, self._last_read
+        for k, loop in enumerate(self.loops):
+            loop.loads = [symbol for symbol in in_order(self._reads[k]) if self._born.get(symbol, -1) < k]
+            new = [symbol for a in loop.assignments for symbol in a.writes if symbol not in places]
+            for symbol in (symbol for symbol in new if last_read.get(symbol, 0) > k or loop.kind == "uses"):
+                places[symbol] = heapq.heappop(free) if free else size
+                size = max(size, places[symbol] + 1)
+                loop.stores.append((symbol, symbol))
+            for symbol in (*loop.loads, *new):
+                if places.get(symbol, -1) >= first_scratch and last_read.get(symbol, k) == k:
+                    heapq.heappush(free, places[symbol])
 
 
 def _into_loops(assignments: Sequence[Assignment]) -> list[Loop]:

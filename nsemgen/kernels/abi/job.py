@@ -30,38 +30,41 @@ NARROW = 8  # with fewer lanes than this, normals are made along time instead of
 AHEAD_QUADS = 80  # how many are then made in one go, in fours
 SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
 
-_FIELDS = (
-    # The layout: the first row of each group, and how many it has.
-    *(f"{group}_{part}" for group in Rows._fields for part in ("row", "rows")),
-    "stride", "channels", "shares_quads",
-    # The addresses of tables: the stages; where each section's begin; the kernels that they call; and for each
-    # stream that a step draws from, its offset and its number of normals.
-    "stages", "sections", "kernels", "streams", "stream_count",
-    # The addresses of the driver's own kernels.
-    "fill_normals", "save_between", "refine", "try_steps", "fill_uniforms", "renew", "transition",
-    # The steps, and the saves: each comes after a number of whole steps and a fraction of the last of them.
-    "t0", "t1", "h", "last_h", "steps", "saves", "save_steps", "save_fractions", "save_depth",
-    "origin", "since_origin", "steps_before", "stopped_before",
-    # What to run. Arrays are given by address, with 0 for what is not wanted.
-    "seed", "first_path", "paths", "width", "starts", "starts_vary", "values", "values_vary", "increments",
-    "given_channels", "merged",
-    # What to keep. Each reducer has three entries: its kernel, its cells, and the size of a cell.
-    "kept", "kept_stride", "stop_times", "reducers", "reducer_count", "counts", "unresolved",
-    # Working memory.
-    "work", "side", "before", "spare", "ahead", "unused", "walkers", "walker_bytes", "walking", "active",
-    "midpoints",
-    # Written as the job runs. Another thread may read `path_steps` and set `cancelled`. The job sets that itself
-    # once its trials have used up its `patience`.
-    "exits", "nonfinite", "first_nonfinite", "live_steps", "extra_steps", "spoilt", "path_steps", "cancelled",
-    "patience", "endless", "endless_time",
+
+def _record(integers: str = "", floats: str = "", words: str = "") -> Any:
+    """A record with fields of these names. An address is an integer, and 0 for what is not wanted."""
+    kinds = (("i8", integers), ("f8", floats), ("u8", words))
+    return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)
+
+
+RECORDS = {
+    # The first row of each group, and how many it has.
+    "first": _record(" ".join(Rows._fields)),
+    "size": _record(" ".join(Rows._fields)),
+    # Tables of the stages, of where each section's begin, and of the kernels that they call; the driver's own kernels.
+    "code": _record(
+        "stages sections kernels fill_normals save_between refine try_steps fill_uniforms renew transition"
+    ),
+    # `streams` has the offset and the number of normals of each stream that a step draws from.
+    "noise": _record("streams stream_count shares_quads increments given_channels merged", words="seed"),
+    "grid": _record("steps since_origin steps_before", "t0 t1 h last_h origin"),
+    # Each save comes after a number of whole steps and a fraction of the last of them.
+    "saves": _record("count steps fractions depth"),
+    "paths": _record("count first width starts starts_vary values values_vary stopped_before"),
+    # Each reducer has three entries: its kernel, its cells, and the size of a cell.
+    "kept": _record("outputs stride stop_times reducers reducer_count"),
+    "memory": _record("work side before spare ahead unused walkers walker_bytes walking active midpoints"),
+    "tally": _record(
+        "exits nonfinite live_steps extra_steps spoilt counts unresolved endless", "first_nonfinite endless_time"
+    ),
+    # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
+    # its `patience`.
+    "control": _record("path_steps cancelled patience"),
     # The block and the step in hand.
-    "block_start", "lanes", "ahead_start", "ahead_end", "step", "step_time", "step_length", "saves_inside",
-    "walking_count", "leaf", "known_levels",
-)  # fmt: skip
-_TYPES = dict.fromkeys(
-    ("t0", "origin", "t1", "h", "last_h", "first_nonfinite", "step_time", "step_length", "endless_time"), "f8"
-) | {"seed": "u8"}
-JOB_DTYPE: Any = np.dtype([(name, _TYPES.get(name, "i8")) for name in _FIELDS], align=True)
+    "block": _record("start ahead_start ahead_end"),
+    "step": _record("number saves_inside walking_count leaf known_levels", "time length"),
+}
+JOB_DTYPE: Any = np.dtype([("stride", "i8"), ("channels", "i8"), ("lanes", "i8"), *RECORDS.items()], align=True)
 JOB = from_dtype(JOB_DTYPE)
 
 STAGE_SIGNATURE = types.void(ROW, INTEGER, JOB)  # stage(workspace, lanes, job)
@@ -70,25 +73,25 @@ STAGE_SIGNATURE = types.void(ROW, INTEGER, JOB)  # stage(workspace, lanes, job)
 @inlined
 def row(job: Job, index: int) -> Row:
     """A row of the workspace."""
-    return offset(floats_at(job.work), index * job.stride)
+    return offset(floats_at(job.memory.work), index * job.stride)
 
 
 @inlined
 def carried(job: Job) -> int:
     """How many rows, from the first, go with a path from one step to the next."""
-    return job.states_row + job.states_rows
+    return job.first.states + job.size.states
 
 
 @inlined
 def exchange_blocks(job: Job) -> None:
     """Make the side block the workspace, or change back."""
-    job.work, job.side = job.side, job.work
+    job.memory.work, job.memory.side = job.memory.side, job.memory.work
 
 
 @inlined
 def linked(job: Job, index: int) -> int:
     """The address of one of the layout's kernels."""
-    return integers_at(job.kernels)[index]
+    return integers_at(job.code.kernels)[index]
 
 
 @inlined
@@ -128,33 +131,33 @@ def fill(job: Job, first: int, rows: int, value: float) -> None:
 @inlined
 def run_section(job: Job, section: int, lanes: int) -> None:
     """Run one section of the model on the first `lanes` lanes."""
-    starts, stages = integers_at(job.sections), integers_at(job.stages)
+    starts, stages = integers_at(job.code.sections), integers_at(job.code.stages)
     for stage in range(starts[section], starts[section + 1]):
-        call(stages[stage], (floats_at(job.work), lanes, job))
+        call(stages[stage], (floats_at(job.memory.work), lanes, job))
 
 
 @inlined
 def _run_shared(job: Job, section: int, first: int, rows: int) -> None:
     """Run a section that fills these rows. Unless parameters differ between paths, one lane serves for all."""
-    run_section(job, section, job.lanes if job.values_vary else 1)
-    for index in range(first, first if job.values_vary else first + rows):
+    run_section(job, section, job.lanes if job.paths.values_vary else 1)
+    for index in range(first, first if job.paths.values_vary else first + rows):
         fill(job, index, ONE, row(job, index)[0])
 
 
 @inlined
 def set_lengths(job: Job, h: float, dt: float) -> None:
     """Give all lanes one length of step, and work out the constants."""
-    fill(job, job.h_row, job.h_rows, h)
-    fill(job, job.dt_row, job.dt_rows, dt)
-    _run_shared(job, CONSTANTS, job.constants_row, job.constants_rows)
+    fill(job, job.first.h, job.size.h, h)
+    fill(job, job.first.dt, job.size.dt, dt)
+    _run_shared(job, CONSTANTS, job.first.constants, job.size.constants)
 
 
 @inlined
 def set_time(job: Job, t: float) -> None:
     """Give all lanes one time, and work out what depends on it."""
-    if job.t_rows:
-        fill(job, job.t_row, job.t_rows, t)
-        _run_shared(job, TIMED, job.timed_row, job.timed_rows)
+    if job.size.t:
+        fill(job, job.first.t, job.size.t, t)
+        _run_shared(job, TIMED, job.first.timed, job.size.timed)
 
 
 @inlined

@@ -30,27 +30,55 @@ def driver_kernels(layout: Layout) -> list[Kernel]:
     """The time loop of a model, and then the kernels that it calls at the job's fields of the same names."""
     if layout.is_exact:
         return [RUN_JUMPS, FILL_UNIFORMS]
-    jumping = [FILL_UNIFORMS, RENEW_TRANSITIONS, TRANSITION] * (layout.rows.signals.size > 0)
+    jumping = [FILL_UNIFORMS, RENEW_TRANSITIONS, TRANSITION] * (layout.rows.due.size > 0)
     return [
         RUN_PATHS,
-        FILL_FAST_NORMALS if layout.is_fast else FILL_NORMALS,
+        FILL_FAST_NORMALS if layout.randomness.is_fast else FILL_NORMALS,
         *[REFINE, TRY_STEPS] * layout.refines,
         *jumping,
     ]
 
 
-class JobStruct(ctypes.Structure):
-    """A job as Python sees it. Its fields are far quicker to set than those of a NumPy record."""
+def _structure(dtype: Any) -> Any:
+    fields = [(name, _structure(dtype[name])) for name in dtype.names or ()]
+    return type("Record", (ctypes.Structure,), {"_fields_": fields}) if fields else np.ctypeslib.as_ctypes_type(dtype)
 
-    _fields_ = [(name, np.ctypeslib.as_ctypes_type(JOB_DTYPE[name])) for name in JOB_DTYPE.names]
+
+JobStruct = _structure(JOB_DTYPE)  # a job as Python sees it. Its fields are far quicker to set than a NumPy record's
 
 
-def address(array: np.ndarray | None) -> int:
-    """Where an array's data begins; 0 for no array."""
-    if array is None or not array.size:
+def set_fields(record: Any, **fields: Any) -> None:
+    """Set some fields of one of a job's records."""
+    for name, value in fields.items():
+        setattr(record, name, value)
+
+
+def address(array: np.ndarray | None, shape: tuple[int, ...] | None = None, kind: type = np.float64) -> int:
+    """Where an array's data begins; 0 for no array. A kernel sees only that, so the array must be what it expects."""
+    if array is None:
+        return 0
+    flags = array.flags
+    if array.dtype != kind or not (flags.c_contiguous and flags.aligned) or shape not in (None, array.shape):
+        raise TypeError(
+            f"A kernel needs an array of {kind.__name__} in C order{f' with the shape {shape}' if shape else ''}. "
+            f"This one has {array.dtype}, the shape {array.shape} and the strides {array.strides}."
+        )
+    if not array.size:
         return 0
     # The first way takes a third of the time, which a small call feels.
-    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if array.flags.carray else array.ctypes.data
+    return ctypes.addressof(ctypes.c_char.from_buffer(array.data)) if flags.writeable else array.ctypes.data
+
+
+def spaced_rows(array: np.ndarray | None, shape: tuple[int, int, int]) -> tuple[int, int]:
+    """The address of a slice along the last axis of such an array, and how many values apart its rows begin."""
+    if array is None:
+        return 0, 0
+    if array.flags.c_contiguous:
+        return address(array, shape), shape[2]
+    outer, inner, _ = array.strides
+    if array.shape != shape or outer != shape[1] * inner or inner % 8 or inner < 8 * shape[2]:
+        raise TypeError(f"A kernel needs evenly spaced rows of the shape {shape}, not {array.shape}, {array.strides}.")
+    return address(array[0, 0]), inner // 8
 
 
 class Machine:
@@ -64,25 +92,26 @@ class Machine:
         pairs = enumerate(zip(OFFSETS.values(), layout.draws, strict=True))
         streams = [pair for k, pair in pairs if k == 0 or pair[1]]
         loop, *called = driver_kernels(layout)
-        tables = {
+        tables: dict[str, Any] = {
             "stages": [stage.address for section in sections for stage in section],
             "sections": np.cumsum([0, *map(len, sections)]),
             "kernels": [compiled(kernel).address for kernel in layout.kernels],
             "streams": streams,
         }
         self._tables = {name: np.array(table, dtype=np.int64) for name, table in tables.items()}
-        self._blank = JobStruct(
-            **{name: address(table) for name, table in self._tables.items()},
-            **{f"{group}_row": span.first for group, span in layout.rows._asdict().items()},
-            **{f"{group}_rows": span.size for group, span in layout.rows._asdict().items()},
-            stride=layout.stride,
-            channels=layout.draws[0],
-            shares_quads=layout.coarse_bridge and layout.draws[0] == 1,
+        tables = {name: address(table, kind=np.int64) for name, table in self._tables.items()}
+        blank = self._blank = JobStruct(stride=layout.stride, channels=layout.draws[0])
+        set_fields(blank.first, **{group: span.first for group, span in layout.rows._asdict().items()})
+        set_fields(blank.size, **{group: span.size for group, span in layout.rows._asdict().items()})
+        set_fields(
+            blank.noise,
+            streams=tables.pop("streams"),
             stream_count=len(streams),
-            **{kernel.function.replace("fast_", ""): compiled(kernel).address for kernel in called},
-            walker_bytes=walker_bytes(layout.draws[0], layout.rows.states.size),
-            patience=2**62,
+            shares_quads=layout.randomness.shares_quads(layout.draws[0]),
         )
+        set_fields(blank.code, **tables, **{k.function.replace("fast_", ""): compiled(k).address for k in called})
+        blank.memory.walker_bytes = walker_bytes(layout.draws[0], layout.rows.states.size)
+        blank.control.patience = 2**62
         block = sum(layout.rows.scratch) * layout.stride
         sizes = {
             "work": block,
@@ -97,24 +126,20 @@ class Machine:
             sizes |= {
                 "walking": MOST_LANES,
                 "active": MOST_LANES,
-                "walkers": layout.lanes * self._blank.walker_bytes // 8,
+                "walkers": layout.lanes * blank.memory.walker_bytes // 8,
             }
         self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
         self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8
         # ctypes lets go of the interpreter's lock for the length of the call.
         self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(loop).address)
 
-    def new_job(self, **fields: Any) -> Any:
-        """A job with these fields set. The caller keeps alive the arrays whose addresses it passes."""
-        job = JobStruct.from_buffer_copy(self._blank)
-        for name, value in fields.items():
-            setattr(job, name, value)
-        return job
+    def new_job(self) -> Any:
+        """A job with what is the same in every run. The caller keeps alive the arrays whose addresses it adds."""
+        return JobStruct.from_buffer_copy(self._blank)
 
     def run(self, job: Any) -> None:
         """Give a job its working memory, and run it to the end or until it is cancelled."""
         memory = np.empty(self._memory_size)
         start = -(-address(memory) // _CACHE_LINE) * _CACHE_LINE
-        for name, place in self._places.items():
-            setattr(job, name, start + place)
+        set_fields(job.memory, **{name: start + place for name, place in self._places.items()})
         self._run_paths(ctypes.addressof(job))

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Mapping
 from itertools import accumulate
 from typing import Any, Generic, NamedTuple, TypeVar
 
+from nsemgen.kernels.random.streams import Randomness
+
 T = TypeVar("T")
 
 MOST_LANES = 256
@@ -26,6 +28,10 @@ class Rows(NamedTuple, Generic[T]):
     nonfinite_steps: T  # how many ended with a state infinite or NaN
     counters: T  # how many met each test that is counted
     gates: T  # whether a state is absorbed, the flags of events, and what times the next jump
+    # Exact simulation: the path's time and its jumps in this step of the grid, and whether it has reached the end.
+    elapsed: T
+    jumps_made: T
+    idle: T
     states: T
     # With the states, these are the outputs.
     observed: T
@@ -33,8 +39,10 @@ class Rows(NamedTuple, Generic[T]):
     roughness: T  # over 1 if the step is too long; it goes roughly as the square of the length
     culprit: T  # the number of the roughest state
     switch: T  # the first time inside the step at which the model switches, or ∞
-    # What transitions tell the driver: which event is due, whether they left the box, and the time.
-    signals: T
+    # Jumps and events fill these.
+    due: T  # the number, from 1, of an event that is due
+    left: T  # whether they took the path out of the box
+    instant: T  # their time
     # The driver fills these.
     parameters: T  # the model's, and then the scheme's settings
     normals: T  # stream by stream
@@ -83,9 +91,7 @@ class Layout(NamedTuple):
     draws: tuple[int, ...]  # how many normals a step takes from each stream
     kernels: tuple[Kernel, ...]  # those that the stages call
     cost: int  # roughly, the instructions in a step
-    # Whether a saved time takes fewer levels of the bridge, and with one channel four paths share a counter there.
-    coarse_bridge: bool
-    is_fast: bool  # whether it draws from the cheaper generator
+    randomness: Randomness
     doubts: tuple[str, ...]  # for each of the last counters, how the warning "3% of the steps ..." goes on
     events: tuple[str, ...]  # the words that name each
     is_exact: bool  # whether the step is one jump

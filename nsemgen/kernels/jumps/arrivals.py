@@ -21,13 +21,13 @@ def renew(job: Job, moment: int) -> None:
     if moment == AT_THE_START:
         fire_due_events(job, job.lanes)
         for i in range(job.lanes):
-            row(job, job.exits_row)[i] += row(job, job.signals_row + 1)[i]
+            row(job, job.first.exits)[i] += row(job, job.first.left)[i]
         return
     counts = spare_row(job, np.int64(1))
     for i in range(job.lanes):
-        integers_at(job.spare)[i], counts[i] = job.first_path + job.block_start + i, 0.0
-    call(job.fill_uniforms, (job, floats_at(job.spare), counts, job.lanes))
-    fill(job, job.t_row, job.t_rows, job.step_time)
+        integers_at(job.memory.spare)[i], counts[i] = job.paths.first + job.block.start + i, 0.0
+    call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, job.lanes))
+    fill(job, job.first.t, job.size.t, job.step.time)
     run_section(job, RENEW, job.lanes)
 
 
@@ -38,19 +38,22 @@ def _pace(job: Job, walker: Walker, culprit: int, is_on_barrier: bool) -> None:
     walker.crowd = walker.crowd + 1 if gap < _CROWDED else 0
     walker.bounces = walker.bounces + 1 if is_on_barrier and gap < _BOUNCING else 0
     if walker.crowd > MOST_AT_ONCE or walker.bounces > _MOST_BOUNCES:
-        give_up(job, culprit if culprit else ENDLESS_JUMPS, job.step_time + walker.target * job.step_length)
+        give_up(job, culprit if culprit else ENDLESS_JUMPS, job.step.time + walker.target * job.step.length)
     if is_on_barrier:
         walker.depth = BRIDGE_DEPTH
 
 
 def transition(job: Job, count: int) -> None:
     """Put each walker that has crossed onto its barrier, make its jump, and fire its events."""
-    active, counts, due = integers_at(job.active), spare_row(job, np.int64(1)), row(job, job.signals_row)
+    active, counts, due = integers_at(job.memory.active), spare_row(job, np.int64(1)), row(job, job.first.due)
     for k in range(count):
         walker = walker_of(job, active[k])
         walker.transitions += walker.mode == STOPPING
-        integers_at(job.spare)[k], counts[k] = job.first_path + job.block_start + walker.lane, walker.transitions
-    call(job.fill_uniforms, (job, floats_at(job.spare), counts, count))
+        integers_at(job.memory.spare)[k], counts[k] = (
+            job.paths.first + job.block.start + walker.lane,
+            walker.transitions,
+        )
+    call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, count))
     run_section(job, STOP, count)
     for k in range(count):
         walker = walker_of(job, active[k])

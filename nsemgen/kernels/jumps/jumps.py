@@ -19,7 +19,7 @@ from nsemgen.kernels.random.normals import ROUNDS, one_to_two, philox
 from nsemgen.kernels.random.streams import JUMPS
 
 MOST_AT_ONCE = 1000  # events that may fire with no time between them
-ENDLESS_JUMPS = -1  # in `job.endless`, where an event has its number
+ENDLESS_JUMPS = -1  # in `job.tally.endless`, where an event has its number
 _STEP_KEY = np.uint64(0xD1B54A32D192ED03)  # each step of the grid has a key of its own
 _WORD, _COUNT_BITS = np.uint64(32), np.uint64(2**52 - 1)
 
@@ -31,8 +31,8 @@ def fill_uniforms(job: Job, paths: Row, counts: Row, lanes: int) -> None:
 
     `paths` holds integers, and `counts` whole floats.
     """
-    key, numbers = job.seed + np.uint64(job.step + 1) * _STEP_KEY, integers_at(address_of(paths))
-    first, stride, pairs = row(job, job.uniforms_row), job.stride, job.uniforms_rows >> 1
+    key, numbers = job.noise.seed + np.uint64(job.step.number + 1) * _STEP_KEY, integers_at(address_of(paths))
+    first, stride, pairs = row(job, job.first.uniforms), job.stride, job.size.uniforms >> 1
     for pair in range(pairs):
         ones, others = offset(first, 2 * pair * stride), offset(first, (2 * pair + 1) * stride)
         for i in side_by_side(lanes):
@@ -45,14 +45,14 @@ def fill_uniforms(job: Job, paths: Row, counts: Row, lanes: int) -> None:
 @inlined
 def give_up(job: Job, culprit: int, time: float) -> None:
     """End the job, because an event or the jumps come without end."""
-    job.endless, job.endless_time, job.cancelled = culprit, time, 1
+    job.tally.endless, job.tally.endless_time, job.control.cancelled = culprit, time, 1
 
 
 @inlined
 def fire_due_events(job: Job, lanes: int) -> None:
     """Fire one event in each lane that has one due, until none has."""
-    due, instant = row(job, job.signals_row), row(job, job.signals_row + 2)
-    for turn in range(MOST_AT_ONCE + 1 if job.signals_rows else 0):
+    due, instant = row(job, job.first.due), row(job, job.first.instant)
+    for turn in range(MOST_AT_ONCE + 1 if job.size.due else 0):
         waiting = 0
         for i in range(lanes):
             waiting += due[i] > 0.0

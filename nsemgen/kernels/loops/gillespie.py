@@ -35,16 +35,16 @@ _CHECK_EVERY, _MOST_JUMPS = 2**16, 1e10  # passes; and the most that one path ma
 @inlined
 def _retire(job: Job, count: int) -> int:
     """Write the idle lanes back to the block, fill their places from the end, and return how many are left."""
-    work, block, paths = floats_at(job.work), floats_at(job.side), integers_at(job.spare)
-    idle, first_path = row(job, job.states_row - 1), job.first_path + job.block_start
+    work, block, paths = floats_at(job.memory.work), floats_at(job.memory.side), integers_at(job.memory.spare)
+    idle, first_path = row(job, job.first.idle), job.paths.first + job.block.start
     for k in range(count - 1, -1, -1):
         if idle[k]:
             copy_lane(job, offset(work, k), offset(block, paths[k] - first_path), np.int64(0), carried(job))
             count -= 1
             if k < count:
                 copy_lane(job, offset(work, count), offset(work, k), np.int64(0), carried(job))
-                if job.values_vary:
-                    copy_lane(job, offset(work, count), offset(work, k), job.parameters_row, job.scratch_row)
+                if job.paths.values_vary:
+                    copy_lane(job, offset(work, count), offset(work, k), job.first.parameters, job.first.scratch)
                 paths[k] = paths[count]
     return count
 
@@ -52,31 +52,31 @@ def _retire(job: Job, count: int) -> int:
 @inlined
 def _advance(job: Job, until: float) -> None:
     """Take every lane of the block to this long after the start of the grid's step."""
-    set_lengths(job, job.step_length, until)
-    set_time(job, job.step_time)
-    fill(job, job.states_row - 1, np.int64(1), 0.0)
-    copy_rows(job, floats_at(job.work), floats_at(job.side), job.scratch_row, job.lanes)
+    set_lengths(job, job.step.length, until)
+    set_time(job, job.step.time)
+    fill(job, job.first.idle, job.size.idle, 0.0)
+    copy_rows(job, floats_at(job.memory.work), floats_at(job.memory.side), job.first.scratch, job.lanes)
     exchange_blocks(job)
-    elapsed, jumps, idle = row(job, job.states_row - 3), row(job, job.states_row - 2), row(job, job.states_row - 1)
-    paths, count, passes, watched, since = integers_at(job.spare), job.lanes, 0, np.int64(-1), 0.0
+    elapsed, jumps, idle = row(job, job.first.elapsed), row(job, job.first.jumps_made), row(job, job.first.idle)
+    paths, count, passes, watched, since = integers_at(job.memory.spare), job.lanes, 0, np.int64(-1), 0.0
     for i in range(count):
-        paths[i] = job.first_path + job.block_start + i
-    while count and not job.cancelled:
-        call(job.fill_uniforms, (job, floats_at(job.spare), jumps, count))
+        paths[i] = job.paths.first + job.block.start + i
+    while count and not job.control.cancelled:
+        call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), jumps, count))
         run_section(job, STEP, count)
         fire_due_events(job, count)
         resting = 0
         for i in range(count):
             resting += idle[i] != 0.0
-        job.extra_steps += count - resting
-        job.patience -= 1 + (count >> 3)
-        job.cancelled |= job.patience < 0
+        job.tally.extra_steps += count - resting
+        job.control.patience -= 1 + (count >> 3)
+        job.control.cancelled |= job.control.patience < 0
         passes += 1
         if 4 * resting >= count or passes & (_CHECK_EVERY - 1) == 0:
             count = _retire(job, count)
         if count and passes & (_CHECK_EVERY - 1) == 0:
             if paths[0] == watched and (until - elapsed[0]) * _CHECK_EVERY >= _MOST_JUMPS * (elapsed[0] - since):
-                give_up(job, ENDLESS_JUMPS, job.step_time + elapsed[0])
+                give_up(job, ENDLESS_JUMPS, job.step.time + elapsed[0])
             watched, since = paths[0], elapsed[0]
     exchange_blocks(job)
 
@@ -86,36 +86,37 @@ RUN_JUMPS_SIGNATURE = types.void(JOB)
 
 def run_jumps(job: Job) -> None:
     """Run the job's paths, one block after another. With no list of saves, every step is saved."""
-    save_steps, fractions = integers_at(job.save_steps), floats_at(job.save_fractions)
-    for block_start in range(0, job.paths, job.width):
-        job.block_start, job.lanes = block_start, min(job.width, job.paths - block_start)
+    save_steps, fractions = integers_at(job.saves.steps), floats_at(job.saves.fractions)
+    for block_start in range(0, job.paths.count, job.paths.width):
+        job.block.start, job.lanes = block_start, min(job.paths.width, job.paths.count - block_start)
         load(job)
-        fill(job, job.states_row - 3, np.int64(3), 0.0)  # the last gates: its time, its jumps, and whether it is idle
-        save, taken, live, t = np.int64(0), np.int64(0), job.lanes, job.origin + job.since_origin * job.h
-        set_lengths(job, job.h, job.h)
-        fill(job, job.t_row, job.t_rows, t)
+        save, taken, live, t = np.int64(0), np.int64(0), job.lanes, job.grid.origin + job.grid.since_origin * job.grid.h
+        set_lengths(job, job.grid.h, job.grid.h)
+        fill(job, job.first.t, job.size.t, t)
         run_section(job, START, job.lanes)
         fire_due_events(job, job.lanes)
-        for done in range(job.steps + 1):
-            job.step, job.step_time = job.steps_before + done - 1, t
-            job.step_length = job.last_h if done == job.steps else job.h
-            end = job.t1 if done == job.steps else job.origin + (job.since_origin + done) * job.h
+        for done in range(job.grid.steps + 1):
+            job.step.number, job.step.time = job.grid.steps_before + done - 1, t
+            job.step.length = job.grid.last_h if done == job.grid.steps else job.grid.h
+            end = (
+                job.grid.t1 if done == job.grid.steps else job.grid.origin + (job.grid.since_origin + done) * job.grid.h
+            )
             place = 0.0 if done and live else 1.0
-            while not job.cancelled:
-                is_saved = save < job.saves and (save_steps[save] if job.save_steps else save) == done
-                wanted = fractions[save] if is_saved and done and job.save_fractions else 1.0
+            while not job.control.cancelled:
+                is_saved = save < job.saves.count and (save_steps[save] if job.saves.steps else save) == done
+                wanted = fractions[save] if is_saved and done and job.saves.fractions else 1.0
                 if place < wanted:
                     place = wanted
-                    _advance(job, place * job.step_length)
+                    _advance(job, place * job.step.length)
                 if not is_saved:
                     break
-                record(job, save, end if wanted == 1.0 else t + wanted * job.step_length)
+                record(job, save, end if wanted == 1.0 else t + wanted * job.step.length)
                 save += 1
-            if job.cancelled:
+            if job.control.cancelled:
                 return
             if done and live:
                 run_section(job, RENEW, job.lanes)
-                job.live_steps, taken = job.live_steps + live, taken + 1
-            t, live = end, count_live(job) if job.stopped_at_rows else live
-            job.path_steps = block_start * job.steps + job.lanes * done
+                job.tally.live_steps, taken = job.tally.live_steps + live, taken + 1
+            t, live = end, count_live(job) if job.size.stopped_at else live
+            job.control.path_steps = block_start * job.grid.steps + job.lanes * done
         tally(job, taken)

@@ -8,13 +8,13 @@ from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, integers_at,
 @inlined
 def spare_row(job: Job, index: int) -> Row:
     """A row for a kernel to use in passing. Row 0 holds the marks: 1 for a lane that needs more, or else 0."""
-    return offset(floats_at(job.spare), (index + 1) * MOST_LANES)
+    return offset(floats_at(job.memory.spare), (index + 1) * MOST_LANES)
 
 
 @inlined
 def list_marked(job: Job, lanes: int) -> int:
     """Note which lanes are marked, for `pack` and `unpack`, and return how many are."""
-    marks, chosen, count = spare_row(job, 0), integers_at(job.spare), 0
+    marks, chosen, count = spare_row(job, 0), integers_at(job.memory.spare), 0
     for i in range(lanes):
         chosen[count] = i
         count += marks[i] != 0.0
@@ -24,7 +24,7 @@ def list_marked(job: Job, lanes: int) -> int:
 @inlined
 def pack(job: Job, source: Row, target: Row, count: int) -> None:
     """Copy the marked lanes of a row to the start of another."""
-    chosen = integers_at(job.spare)
+    chosen = integers_at(job.memory.spare)
     for k in range(count):
         target[k] = source[chosen[k]]
 
@@ -32,6 +32,6 @@ def pack(job: Job, source: Row, target: Row, count: int) -> None:
 @inlined
 def unpack(job: Job, source: Row, target: Row, count: int) -> None:
     """Copy packed values back to the marked lanes of a row."""
-    chosen = integers_at(job.spare)
+    chosen = integers_at(job.memory.spare)
     for k in range(count):
         target[chosen[k]] = source[k]

@@ -8,19 +8,22 @@ from nsemgen.kernels.random.normals import ACROSS_PATHS, ALONG_TIME
 @inlined
 def _draw_along_time(job: Job, step: int) -> None:
     """For a few lanes: make many steps' normals at once, and hand them out step by step."""
-    ahead, normals, path = floats_at(job.ahead), row(job, job.normals_row), job.first_path + job.block_start
+    ahead, normals, path = floats_at(job.memory.ahead), row(job, job.first.normals), job.paths.first + job.block.start
     for channel in range(job.channels):
         number = step * job.channels + channel
-        if number >= job.ahead_end:
+        if number >= job.block.ahead_end:
             quads = min(
-                AHEAD_QUADS, ((job.steps_before + job.steps) * job.merged * job.channels - (number & ~3) + 3) >> 2
+                AHEAD_QUADS,
+                ((job.grid.steps_before + job.grid.steps) * job.noise.merged * job.channels - (number & ~3) + 3) >> 2,
             )
-            job.ahead_start = number & ~3
-            job.ahead_end = job.ahead_start + 4 * quads
+            job.block.ahead_start = number & ~3
+            job.block.ahead_end = job.block.ahead_start + 4 * quads
             for i in range(job.lanes):
                 own = offset(ahead, 4 * AHEAD_QUADS * i)
-                call(job.fill_normals, (own, AHEAD_QUADS, quads, job.seed, path + i, number >> 2, ALONG_TIME))
-        place = ((number - job.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
+                call(
+                    job.code.fill_normals, (own, AHEAD_QUADS, quads, job.noise.seed, path + i, number >> 2, ALONG_TIME)
+                )
+        place = ((number - job.block.ahead_start) >> 2) + (number & 3) * AHEAD_QUADS
         last = ahead[4 * AHEAD_QUADS * (job.lanes - 1) + place]
         for i in side_by_side(job.lanes):  # a whole vector is read back sooner than its parts would be
             normals[channel * job.stride + i] = last
@@ -31,14 +34,14 @@ def _draw_along_time(job: Job, step: int) -> None:
 @inlined
 def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row, unused: Row) -> None:
     """Fill `count` rows with a stream's normals from number `first` on. The rest of a quad waits in `unused`."""
-    path, stride, done = job.first_path + job.block_start + stream, job.stride, 0
+    path, stride, done = job.paths.first + job.block.start + stream, job.stride, 0
     while done < count:
         number, target = first + done, offset(rows, done * stride)
         whole = number & 3 == 0 and count - done >= 4
-        if number & 3 == 0 or (done == 0 and job.step == job.steps_before):  # a run may go on in mid-quad
+        if number & 3 == 0 or (done == 0 and job.step.number == job.grid.steps_before):  # a run may go on in mid-quad
             call(
-                job.fill_normals,
-                (target if whole else unused, stride, job.lanes, job.seed, path, number >> 2, ACROSS_PATHS),
+                job.code.fill_normals,
+                (target if whole else unused, stride, job.lanes, job.noise.seed, path, number >> 2, ACROSS_PATHS),
             )
         if not whole:
             copy_rows(job, offset(unused, (number & 3) * stride), target, ONE, job.lanes)
@@ -48,7 +51,7 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 @inlined
 def _merge(job: Job, part: int) -> None:
     """Give a step the noise of two steps of a run with half its h. The first waits where midpoints will."""
-    normals, earlier = row(job, job.normals_row), floats_at(job.midpoints)
+    normals, earlier = row(job, job.first.normals), floats_at(job.memory.midpoints)
     if part:
         for i in side_by_side(job.channels * job.stride):
             normals[i] = (normals[i] + earlier[i]) * 0.5**0.5
@@ -59,22 +62,24 @@ def _merge(job: Job, part: int) -> None:
 @inlined
 def draw(job: Job, h: float) -> None:
     """Fill the rows of every stream. The user's increments, if any, stand in for the model's own channels."""
-    channels, stride, normals = job.channels, job.stride, row(job, job.normals_row)
-    step, is_given = job.step, job.given_channels == channels
-    streams, drawn = integers_at(job.streams), is_given or job.lanes < NARROW
-    for part in range(job.merged):
+    channels, stride, normals = job.channels, job.stride, row(job, job.first.normals)
+    step, is_given = job.step.number, job.noise.given_channels == channels
+    streams, drawn = integers_at(job.noise.streams), is_given or job.lanes < NARROW
+    for part in range(job.noise.merged):
         if job.lanes < NARROW and not is_given:
-            _draw_along_time(job, step * job.merged + part)
+            _draw_along_time(job, step * job.noise.merged + part)
         first = channels * drawn
-        for k in range(drawn, job.stream_count):
-            count, unused = streams[2 * k + 1], offset(floats_at(job.unused), 4 * k * stride)
-            number, rows = (step * job.merged + part) * count, offset(normals, first * stride)
+        for k in range(drawn, job.noise.stream_count):
+            count, unused = streams[2 * k + 1], offset(floats_at(job.memory.unused), 4 * k * stride)
+            number, rows = (step * job.noise.merged + part) * count, offset(normals, first * stride)
             _draw_across_paths(job, streams[2 * k], number, count, rows, unused)
             first += count
-        if job.merged > 1:
+        if job.noise.merged > 1:
             _merge(job, part)
-    count = job.given_channels
-    given = offset(floats_at(job.increments), (job.block_start * job.steps + step - job.steps_before) * count)
+    count = job.noise.given_channels
+    given = offset(
+        floats_at(job.noise.increments), (job.block.start * job.grid.steps + step - job.grid.steps_before) * count
+    )
     for channel in range(count):
         for i in range(job.lanes):
-            normals[channel * stride + i] = given[i * job.steps * count + channel] / sqrt(h)
+            normals[channel * stride + i] = given[i * job.grid.steps * count + channel] / sqrt(h)

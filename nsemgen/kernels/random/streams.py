@@ -5,10 +5,11 @@ Every seeded result depends on this table: a new source of noise goes at its end
 """
 
 from itertools import accumulate
+from typing import NamedTuple
 
 STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
 BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
-COARSE_DEPTH = 8  # the same for a scheme with a coarse bridge, as long as no two saved times are that close
+_COARSE_DEPTH = 8
 
 # Each source, with how many streams it takes.
 SOURCES = {
@@ -24,3 +25,18 @@ CROSSINGS, BRIDGE, JUMPS = OFFSETS["crossings"], OFFSETS["bridge"], OFFSETS["jum
 
 # Under this seed, a path whose increments are given draws by a hash of them, and not by its number.
 SEED_FROM_INCREMENTS = 2**63 + 0x6457
+
+
+class Randomness(NamedTuple):
+    """The savings that a scheme makes on random numbers. Each changes its seeded paths."""
+
+    is_fast: bool = False  # the cheaper generator
+    coarse_bridge: bool = False
+
+    def save_depth(self, closest: float) -> int:
+        """How many levels of the bridge a saved time takes, if two lie as close as this share of a step."""
+        return _COARSE_DEPTH if self.coarse_bridge and closest >= 2.0**-_COARSE_DEPTH else BRIDGE_DEPTH
+
+    def shares_quads(self, channels: int) -> bool:
+        """Whether four paths share a counter on the bridge."""
+        return self.coarse_bridge and channels == 1

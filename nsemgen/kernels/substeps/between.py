@@ -32,20 +32,26 @@ def _draw_level(job: Job, node: int, rows: Row) -> None:
     """Fill a row for each channel with the normals of one midpoint."""
     quad, path, stream = (
         spare_row(job, np.int64(0)),
-        job.first_path + job.block_start,
+        job.paths.first + job.block.start,
         BRIDGE + STREAM_STEP * (node - 1),
     )
-    if job.shares_quads:  # a block starts at a multiple of 4
+    if job.noise.shares_quads:  # a block starts at a multiple of 4
         quads = (job.lanes + 3) >> 2
-        call(job.fill_normals, (quad, MOST_LANES, quads, job.seed, (path >> 2) + stream, job.step, ACROSS_PATHS))
+        call(
+            job.code.fill_normals,
+            (quad, MOST_LANES, quads, job.noise.seed, (path >> 2) + stream, job.step.number, ACROSS_PATHS),
+        )
         for k in range(quads):
             for member in range(4):
                 rows[4 * k + member] = quad[member * MOST_LANES + k]
         return
     for channel in range(job.channels):
-        number = job.step * job.channels + channel
+        number = job.step.number * job.channels + channel
         if channel == 0 or number & 3 == 0:
-            call(job.fill_normals, (quad, MOST_LANES, job.lanes, job.seed, path + stream, number >> 2, ACROSS_PATHS))
+            call(
+                job.code.fill_normals,
+                (quad, MOST_LANES, job.lanes, job.noise.seed, path + stream, number >> 2, ACROSS_PATHS),
+            )
         copy_rows(job, offset(quad, (number & 3) * MOST_LANES), offset(rows, channel * job.stride), ONE, job.lanes)
 
 
@@ -53,19 +59,19 @@ def _draw_level(job: Job, node: int, rows: Row) -> None:
 def _bridge(job: Job, whole: Row, place: float, result: Row) -> None:
     """What trials from the start of the step would draw, to the bit, but for all lanes at once."""
     (leaf, levels), stride, lanes = leaf_and_levels(place), job.stride, job.lanes
-    levels, known = min(levels, job.save_depth + 1), min(job.known_levels, shared_levels(leaf, job.leaf))
+    levels, known = min(levels, job.saves.depth + 1), min(job.step.known_levels, shared_levels(leaf, job.step.leaf))
     for level in range(known, levels):
         _draw_level(
-            job, leaf >> (BRIDGE_DEPTH - level), offset(floats_at(job.midpoints), level * job.channels * stride)
+            job, leaf >> (BRIDGE_DEPTH - level), offset(floats_at(job.memory.midpoints), level * job.channels * stride)
         )
-    job.leaf, job.known_levels = leaf, max(known, levels)
+    job.step.leaf, job.step.known_levels = leaf, max(known, levels)
     for channel in range(job.channels):
         total, position, root = offset(result, channel * stride), place, sqrt(place)
         for i in side_by_side(lanes):
             total[i] = place * whole[channel * stride + i]
         for level in range(levels):
-            weight = midpoint_weight(position, level, job.save_depth)
-            midpoints = offset(floats_at(job.midpoints), (level * job.channels + channel) * stride)
+            weight = midpoint_weight(position, level, job.saves.depth)
+            midpoints = offset(floats_at(job.memory.midpoints), (level * job.channels + channel) * stride)
             for i in side_by_side(lanes):
                 total[i] += weight * midpoints[i]
             position = 2.0 * position - math.floor(2.0 * position)
@@ -76,35 +82,42 @@ def _bridge(job: Job, whole: Row, place: float, result: Row) -> None:
 @inlined
 def _step_together(job: Job, place: float) -> None:
     """Take all lanes from the start of the step to one place in it."""
-    block, stride = floats_at(job.side), job.stride
-    copy_rows(job, floats_at(job.before), floats_at(job.work), carried(job), job.lanes)
+    block, stride = floats_at(job.memory.side), job.stride
+    copy_rows(job, floats_at(job.memory.before), floats_at(job.memory.work), carried(job), job.lanes)
     copy_rows(
-        job, offset(block, job.parameters_row * stride), row(job, job.parameters_row), job.parameters_rows, job.lanes
+        job,
+        offset(block, job.first.parameters * stride),
+        row(job, job.first.parameters),
+        job.size.parameters,
+        job.lanes,
     )
-    _bridge(job, offset(block, job.normals_row * stride), place, row(job, job.normals_row))
-    set_lengths(job, job.step_length, place * job.step_length)
-    step_from(job, job.step_time)
+    _bridge(job, offset(block, job.first.normals * stride), place, row(job, job.first.normals))
+    set_lengths(job, job.step.length, place * job.step.length)
+    step_from(job, job.step.time)
 
 
 @inlined
 def _step_apart(job: Job, place: float, time: float) -> None:
     """Take each lane from the start of its own latest step."""
     for i in range(job.lanes):
-        walker, cells = walker_of(job, i), 1 << job.save_depth
-        integers_at(job.active)[i], walker.target = i, place
+        walker, cells = walker_of(job, i), 1 << job.saves.depth
+        integers_at(job.memory.active)[i], walker.target = i, place
         # A coarse bridge serves only a step that begins and ends on its points.
         if walker.start * cells == math.floor(walker.start * cells) and walker.end * cells == math.floor(
             walker.end * cells
         ):
-            use_levels(walker, job.save_depth)
-    stopped_at, distance = offset(floats_at(job.side), job.stopped_at_row * job.stride), row(job, job.distance_row)
-    retreat, later, again = 2.0**-SEARCH_DEPTH, time + 1e-12 * (abs(time) + job.step_length), True
+            use_levels(walker, job.saves.depth)
+    stopped_at, distance = (
+        offset(floats_at(job.memory.side), job.first.stopped_at * job.stride),
+        row(job, job.first.distance),
+    )
+    retreat, later, again = 2.0**-SEARCH_DEPTH, time + 1e-12 * (abs(time) + job.step.length), True
     while again:
-        call(job.try_steps, (job, job.lanes))
+        call(job.code.try_steps, (job, job.lanes))
         again = False
         # The search does not see every point. On the rare path that is past its barrier here, and yet does not
         # stop until later, a point a little earlier stands in.
-        for i in range(job.lanes if job.distance_rows else 0):
+        for i in range(job.lanes if job.size.distance else 0):
             walker = walker_of(job, i)
             if distance[i] <= 0.0 and stopped_at[i] > later and walker.target > walker.start:
                 walker.target, again = max(walker.start, place - retreat * (walker.end - walker.start)), True
@@ -116,12 +129,12 @@ def _step_apart(job: Job, place: float, time: float) -> None:
 @inlined
 def _keep_stopped(job: Job, time: float) -> None:
     """A path that has stopped by this time has the values at which it did."""
-    block, work, stride = floats_at(job.side), floats_at(job.work), job.stride
-    stop_time, stopped_at = offset(block, job.stopped_at_row * stride), row(job, job.stopped_at_row)
+    block, work, stride = floats_at(job.memory.side), floats_at(job.memory.work), job.stride
+    stop_time, stopped_at = offset(block, job.first.stopped_at * stride), row(job, job.first.stopped_at)
     for i in range(job.lanes):
         frozen = stop_time[i] <= time
         stopped_at[i] = where(frozen, stop_time[i], math.inf)
-        for index in range(job.states_row * stride + i, carried(job) * stride, stride):
+        for index in range(job.first.states * stride + i, carried(job) * stride, stride):
             work[index] = where(frozen, block[index], work[index])
 
 
@@ -130,16 +143,18 @@ SAVE_BETWEEN_SIGNATURE = types.void(JOB, INTEGER)
 
 def save_between(job: Job, save: int) -> None:
     """Save a time inside the step in hand, and leave the block as it was."""
-    place = floats_at(job.save_fractions)[save]
-    time = job.step_time + place * job.step_length
-    if job.refine:
-        call(job.refine, (job, place))
+    place = floats_at(job.saves.fractions)[save]
+    time = job.step.time + place * job.step.length
+    if job.code.refine:
+        call(job.code.refine, (job, place))
     exchange_blocks(job)
-    if job.refine and (job.walking_count or job.distance_rows or job.seed == np.uint64(SEED_FROM_INCREMENTS)):
+    if job.code.refine and (
+        job.step.walking_count or job.size.distance or job.noise.seed == np.uint64(SEED_FROM_INCREMENTS)
+    ):
         _step_apart(job, place, time)
     else:
         _step_together(job, place)
-    if job.stopped_at_rows:
+    if job.size.stopped_at:
         _keep_stopped(job, time)
     record(job, save, time)
     exchange_blocks(job)

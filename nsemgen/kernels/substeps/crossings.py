@@ -25,8 +25,8 @@ _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)  # each draw in a step has a key of it
 @inlined
 def _uniforms(job: Job, walker: Walker) -> tuple[float, float, float, float]:
     walker.draws += 1
-    key = job.seed + np.uint64(walker.draws) * _KEY_STEP
-    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step), key, ROUNDS)
+    key = job.noise.seed + np.uint64(walker.draws) * _KEY_STEP
+    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step.number), key, ROUNDS)
     unit, half = 2.0**-64, 2.0**-33
     return a * unit + half, b * unit + half, c * unit + half, d * unit + half
 
@@ -64,7 +64,7 @@ def search(job: Job, walker: Walker) -> None:
     length = walker.end - walker.start
     while True:
         right, width = walker.rights[walker.level], length / (1 << walker.level)
-        dt = width * job.step_length
+        dt = width * job.step.length
         margin = walker.left * right / dt
         if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < SEARCH_DEPTH:
             walker.cell, walker.level = 2 * walker.cell, walker.level + 1

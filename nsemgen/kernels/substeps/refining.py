@@ -36,11 +36,11 @@ _MIXER = np.uint64(0xD1342543DE82EF95)
 @inlined
 def _identity(job: Job, lane: int) -> int:
     """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
-    if not (job.increments and job.seed == np.uint64(SEED_FROM_INCREMENTS)):
-        return int(job.first_path + job.block_start + lane)
+    if not (job.noise.increments and job.noise.seed == np.uint64(SEED_FROM_INCREMENTS)):
+        return int(job.paths.first + job.block.start + lane)
     mixed = np.uint64(0)
     for channel in range(job.channels):
-        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.normals_row + channel)[lane] + 0.0)) * _MIXER
+        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.first.normals + channel)[lane] + 0.0)) * _MIXER
     return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) & (STREAM_STEP - 1))
 
 
@@ -49,50 +49,52 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     """The walker of a lane that has just taken the whole step."""
     walker = walker_of(job, lane)
     walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
-    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step_time, 1.0, 1.0, math.inf
+    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
     walker.most_depth, walker.draws, walker.transitions, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
     walker.last_transition = -1.0
     use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):
         by_channel(job, walker, AT_START)[channel] = 0.0
-    for k in range(job.states_rows):
-        by_state(job, walker, FIRST_SIZE)[k] = abs(floats_at(job.before)[(job.states_row + k) * job.stride + lane])
+    for k in range(job.size.states):
+        by_state(job, walker, FIRST_SIZE)[k] = abs(
+            floats_at(job.memory.before)[(job.first.states + k) * job.stride + lane]
+        )
     return walker
 
 
 @inlined
 def _judge(job: Job, walker: Walker, trial: Row, own: Row, until: float) -> None:
     """Act on a walker's trial. `own` is its lane of the block."""
-    stride, before = job.stride, offset(floats_at(job.before), walker.lane)
+    stride, before = job.stride, offset(floats_at(job.memory.before), walker.lane)
     if walker.mode == STEPPING:
-        if job.roughness_rows:
+        if job.size.roughness:
             if is_refused(job, walker, trial):
                 return
             note_taken(job, walker, trial)
         else:
             walker.depth = max(walker.depth - 1, 0)
         walker.mode, walker.end = SETTLED, walker.target
-        if walker.end < until and not job.distance_rows and not trial[job.nonfinite_steps_row * stride]:
+        if walker.end < until and not job.size.distance and not trial[job.first.nonfinite_steps * stride]:
             _move_on(job, walker, trial, AT_TARGET)  # nothing will look at this step again
             return
         copy_lane(job, trial, own, np.int64(0), carried(job))
         copy(by_channel(job, walker, AT_TARGET), by_channel(job, walker, AT_END), job.channels)
-        if job.distance_rows:
-            walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.distance_row * stride]
+        if job.size.distance:
+            walker.mode, walker.cell, walker.level, walker.left = SEARCHING, 0, 0, before[job.first.distance * stride]
     if walker.mode == SEARCHING:
-        walker.rights[walker.level] = trial[job.distance_row * stride]
+        walker.rights[walker.level] = trial[job.first.distance * stride]
         search(job, walker)
-    if walker.mode == SETTLED and own[job.nonfinite_steps_row * stride] > 0.0:
+    if walker.mode == SETTLED and own[job.first.nonfinite_steps * stride] > 0.0:
         walker.end = 1.0
 
 
 @inlined
 def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
     """Begin the walker's next step where its last one ended, with these rows and this vector."""
-    copy_lane(job, rows, offset(floats_at(job.before), walker.lane), np.int64(0), carried(job))
+    copy_lane(job, rows, offset(floats_at(job.memory.before), walker.lane), np.int64(0), carried(job))
     copy(by_channel(job, walker, brownian), by_channel(job, walker, AT_START), job.channels)
-    walker.start, walker.time = walker.end, job.step_time + walker.end * job.step_length
+    walker.start, walker.time = walker.end, job.step.time + walker.end * job.step.length
     if walker.end == walker.cut:
         walker.time, walker.cut = walker.cut_time, math.inf
     aim(walker)
@@ -101,40 +103,40 @@ def _move_on(job: Job, walker: Walker, rows: Row, brownian: int) -> None:
 @inlined
 def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
     """End a walker's step at its trial. What the whole step would have met after that does not count."""
-    copy_lane(job, offset(floats_at(job.before), walker.lane), own, np.int64(0), job.counters_row)
-    copy_lane(job, trial, own, job.gates_row, carried(job))
-    own[job.distance_row * job.stride] = trial[job.distance_row * job.stride]
-    own[job.exits_row * job.stride] += trial[(job.signals_row + 1) * job.stride] if job.signals_rows else 0.0
+    copy_lane(job, offset(floats_at(job.memory.before), walker.lane), own, np.int64(0), job.first.counters)
+    copy_lane(job, trial, own, job.first.gates, carried(job))
+    own[job.first.distance * job.stride] = trial[job.first.distance * job.stride]
+    own[job.first.exits * job.stride] += trial[job.first.left * job.stride] if job.size.due else 0.0
     walker.mode, walker.end, walker.most_levels = SETTLED, 1.0, BRIDGE_DEPTH + 1
-    if own[job.distance_row * job.stride] < math.inf:  # it was absorbed or has made a transition, and goes on
+    if own[job.first.distance * job.stride] < math.inf:  # it was absorbed or has made a transition, and goes on
         walker.end = walker.target
         for channel in range(job.channels):  # its Brownian path goes on from where that puts it on the barrier
-            closing = trial[(job.normals_row + channel) * job.stride] / math.sqrt(job.step_length)
+            closing = trial[(job.first.normals + channel) * job.stride] / math.sqrt(job.step.length)
             by_channel(job, walker, AT_END)[channel] = by_channel(job, walker, AT_TARGET)[channel] + closing
     else:
-        own[job.stopped_at_row * job.stride] = walker.time + (walker.target - walker.start) * job.step_length
+        own[job.first.stopped_at * job.stride] = walker.time + (walker.target - walker.start) * job.step.length
 
 
 @inlined
 def _begin_marked(job: Job) -> int:
     """Give a walker to each lane that the whole step did not settle, and return how many did."""
     # A model that lacks one of the two rows has a limit for it that nothing passes.
-    roughness, roughest = row(job, job.roughness_row), 1.0 if job.roughness_rows else math.nan
-    after, nearest = row(job, job.distance_row), UNSEEN * job.step_length if job.distance_rows else math.nan
-    stops = job.distance_rows > 0
-    before, count = offset(floats_at(job.before), job.distance_row * job.stride), 0
+    roughness, roughest = row(job, job.first.roughness), 1.0 if job.size.roughness else math.nan
+    after, nearest = row(job, job.first.distance), UNSEEN * job.step.length if job.size.distance else math.nan
+    stops = job.size.distance > 0
+    before, count = offset(floats_at(job.memory.before), job.first.distance * job.stride), 0
     for i in range(job.lanes):
         count += (
             (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
         )
     k = 0
-    for i in range(job.lanes if count or job.saves_inside else 0):
+    for i in range(job.lanes if count or job.step.saves_inside else 0):
         marked = (
             (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
         )
-        if marked or job.saves_inside:
+        if marked or job.step.saves_inside:
             _begin_walk(job, i).mode = STEPPING if marked else SETTLED
-            integers_at(job.walking)[k] = i
+            integers_at(job.memory.walking)[k] = i
             k += marked
     return count
 
@@ -144,26 +146,26 @@ REFINE_SIGNATURE = types.void(JOB, REAL)
 
 def refine(job: Job, until: float) -> None:
     """Take each marked lane on, until its latest step ends at `until` or later. The first call in a step finds them."""
-    block, walking, active = floats_at(job.work), integers_at(job.walking), integers_at(job.active)
-    trials, in_own_lane = block, job.walking_count < 0
+    block, walking, active = floats_at(job.memory.work), integers_at(job.memory.walking), integers_at(job.memory.active)
+    trials, in_own_lane = block, job.step.walking_count < 0
     if in_own_lane:
-        job.walking_count = _begin_marked(job)
-    count = job.walking_count
+        job.step.walking_count = _begin_marked(job)
+    count = job.step.walking_count
     for k in range(count):
         active[k] = walking[k]
     exchange_blocks(job)
-    while count and not job.cancelled:
+    while count and not job.control.cancelled:
         kept, stopping = 0, False
         for k in range(count):
             walker = walker_of(job, active[k])
             own = offset(block, walker.lane)
             if walker.mode == STOPPING:
-                stopping, trials[job.distance_row * job.stride + k] = True, walker.crossed_at
+                stopping, trials[job.first.distance * job.stride + k] = True, walker.crossed_at
             elif walker.mode != SETTLED:
                 _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first
-            if job.transition:
-                call(job.transition, (job, count))
+            if job.code.transition:
+                call(job.code.transition, (job, count))
             else:
                 run_section(job, STOP, count)
         for k in range(count):
@@ -176,9 +178,9 @@ def refine(job: Job, until: float) -> None:
                 walker.mode = STOPPING
             active[kept] = walker.lane
             kept += walker.mode != SETTLED
-        count, trials, in_own_lane = kept, floats_at(job.work), False
+        count, trials, in_own_lane = kept, floats_at(job.memory.work), False
         if count:
-            call(job.try_steps, (job, count))
-            job.patience -= count + 8
-            job.cancelled |= job.patience < 0
+            call(job.code.try_steps, (job, count))
+            job.control.patience -= count + 8
+            job.control.cancelled |= job.control.patience < 0
     exchange_blocks(job)

@@ -28,9 +28,9 @@ def aim(walker: Walker) -> None:
 @inlined
 def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
     """Whether the trial must be made again. If so, the walker has a new target."""
-    if job.switch_rows and trial[job.switch_row * job.stride] < math.inf and walker.steps < _MOST_CUTS:
-        time = trial[job.switch_row * job.stride]
-        place = (time - job.step_time) / job.step_length
+    if job.size.switch and trial[job.first.switch * job.stride] < math.inf and walker.steps < _MOST_CUTS:
+        time = trial[job.first.switch * job.stride]
+        place = (time - job.step.time) / job.step.length
         if place <= walker.start:  # only rounding put the walker's clock before it
             walker.time = time
             return True
@@ -38,7 +38,7 @@ def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
             walker.cut, walker.cut_time, walker.target = place, time, place
             return True
     target = walker.target
-    while trial[job.roughness_row * job.stride] > 1.0 and walker.depth < walker.most_depth:
+    while trial[job.first.roughness * job.stride] > 1.0 and walker.depth < walker.most_depth:
         walker.depth += 1
         aim(walker)
         if walker.target < target:
@@ -49,15 +49,15 @@ def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
 @inlined
 def note_taken(job: Job, walker: Walker, trial: Row) -> None:
     """Count a step that was taken, and choose the depth of the next."""
-    roughness, stride = trial[job.roughness_row * job.stride], job.stride
-    job.extra_steps += walker.steps > 0
+    roughness, stride = trial[job.first.roughness * job.stride], job.stride
+    job.tally.extra_steps += walker.steps > 0
     walker.steps += 1
     if roughness > 1.0:
-        culprit = int(trial[job.culprit_row * stride])
-        floats_at(job.unresolved)[culprit] += walker.target - walker.start
-        moves, before = by_state(job, walker, ROUGH_MOVE), offset(floats_at(job.before), walker.lane)
-        for k in range(job.states_rows):
-            place = (job.states_row + k) * stride
+        culprit = int(trial[job.first.culprit * stride])
+        floats_at(job.tally.unresolved)[culprit] += walker.target - walker.start
+        moves, before = by_state(job, walker, ROUGH_MOVE), offset(floats_at(job.memory.before), walker.lane)
+        for k in range(job.size.states):
+            place = (job.first.states + k) * stride
             moves[k] = max(moves[k] if walker.doubted else 0.0, abs(trial[place] - before[place]))
         walker.doubted, walker.hopeless = 1, walker.hopeless + (roughness > _HOPELESS_ROUGHNESS)
     if walker.steps == _TRANSIENT_STEPS or walker.hopeless == _HOPELESS_STEPS:
@@ -69,6 +69,6 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
 
     if walker.doubted and walker.target == 1.0:
         sizes, moves, spoilt = by_state(job, walker, FIRST_SIZE), by_state(job, walker, ROUGH_MOVE), False
-        for k in range(job.states_rows):
-            spoilt |= moves[k] > _MATTERS * max(sizes[k], abs(trial[(job.states_row + k) * stride]))
-        job.spoilt += spoilt
+        for k in range(job.size.states):
+            spoilt |= moves[k] > _MATTERS * max(sizes[k], abs(trial[(job.first.states + k) * stride]))
+        job.tally.spoilt += spoilt

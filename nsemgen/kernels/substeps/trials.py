@@ -58,12 +58,16 @@ def leaf_and_levels(place: float) -> tuple[int, int]:
 @inlined
 def _draw_requested(job: Job, count: int) -> None:
     """Draw the midpoints that were asked for, and store each where its request says."""
-    counters, places, quad = job.spare, integers_at(job.spare + 8 * MOST_LANES), spare_row(job, np.int64(1))
+    counters, places, quad = (
+        job.memory.spare,
+        integers_at(job.memory.spare + 8 * MOST_LANES),
+        spare_row(job, np.int64(1)),
+    )
     members = integers_at(address_of(spare_row(job, np.int64(5))))
     for channel in range(job.channels):
-        number = 4 * job.step if job.shares_quads else job.step * job.channels + channel
+        number = 4 * job.step.number if job.noise.shares_quads else job.step.number * job.channels + channel
         if channel == 0 or number & 3 == 0:
-            call(job.fill_normals, (quad, MOST_LANES, count, job.seed, counters, number >> 2, CHOSEN_PATHS))
+            call(job.code.fill_normals, (quad, MOST_LANES, count, job.noise.seed, counters, number >> 2, CHOSEN_PATHS))
         for k in range(count):
             floats_at(places[k])[channel] = quad[((number & 3) + members[k]) * MOST_LANES + k]
 
@@ -71,7 +75,11 @@ def _draw_requested(job: Job, count: int) -> None:
 @inlined
 def _draw_midpoints(job: Job, count: int) -> None:
     """See that each walker has the normal of every cell that holds its target."""
-    counters, places, requests = integers_at(job.spare), integers_at(job.spare + 8 * MOST_LANES), np.int64(0)
+    counters, places, requests = (
+        integers_at(job.memory.spare),
+        integers_at(job.memory.spare + 8 * MOST_LANES),
+        np.int64(0),
+    )
     members = integers_at(address_of(spare_row(job, np.int64(5))))
     for k in range(count + 1):
         if k == count or requests + BRIDGE_DEPTH >= MOST_LANES:
@@ -80,7 +88,7 @@ def _draw_midpoints(job: Job, count: int) -> None:
             requests = np.int64(0)
         if k == count:
             break
-        walker = walker_of(job, integers_at(job.active)[k])
+        walker = walker_of(job, integers_at(job.memory.active)[k])
         walker.levels = 0
         if not 0.0 < walker.target < 1.0:
             continue
@@ -88,9 +96,9 @@ def _draw_midpoints(job: Job, count: int) -> None:
         known = min(walker.known_levels, shared_levels(leaf, walker.leaf))
         walker.levels = min(needed, walker.most_levels)
         for level in range(known, walker.levels):
-            members[requests] = walker.identity & 3 if job.shares_quads else 0
+            members[requests] = walker.identity & 3 if job.noise.shares_quads else 0
             counters[requests] = (
-                (walker.identity >> 2 * job.shares_quads)
+                (walker.identity >> 2 * job.noise.shares_quads)
                 + BRIDGE
                 + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
             )
@@ -102,7 +110,7 @@ def _draw_midpoints(job: Job, count: int) -> None:
 @inlined
 def _put_normals(job: Job, walker: Walker, k: int) -> None:
     """Give lane k the standardised increments from the walker's start to its target."""
-    whole, normals = offset(floats_at(job.side), job.normals_row * job.stride), row(job, job.normals_row)
+    whole, normals = offset(floats_at(job.memory.side), job.first.normals * job.stride), row(job, job.first.normals)
     start, target = by_channel(job, walker, AT_START), by_channel(job, walker, AT_TARGET)
     root, channels, stride = sqrt(walker.target - walker.start), job.channels, job.stride
     for channel in range(channels):
@@ -119,27 +127,27 @@ TRY_STEPS_SIGNATURE = types.void(JOB, INTEGER)
 
 
 def try_steps(job: Job, count: int) -> None:
-    """Lane k of the side block takes the trial of walker `job.active[k]`. The two blocks must have been exchanged."""
-    active, work, stride = integers_at(job.active), floats_at(job.work), job.stride
-    before, block = floats_at(job.before), floats_at(job.side)
+    """Lane k of the side block takes the trial of active walker k. The two blocks must have been exchanged."""
+    active, work, stride = integers_at(job.memory.active), floats_at(job.memory.work), job.stride
+    before, block = floats_at(job.memory.before), floats_at(job.memory.side)
     for first in range(0, carried(job) * stride, stride):
         for k in range(count):
             work[first + k] = before[first + active[k]]
-    for first in range(job.parameters_row * stride, (job.parameters_row + job.parameters_rows) * stride, stride):
-        if not job.values_vary:
+    for first in range(job.first.parameters * stride, (job.first.parameters + job.size.parameters) * stride, stride):
+        if not job.paths.values_vary:
             copy_rows(job, offset(block, first), offset(work, first), ONE, count)
-        for k in range(count * job.values_vary):
+        for k in range(count * job.paths.values_vary):
             work[first + k] = block[first + active[k]]
     if job.channels:
         _draw_midpoints(job, count)
     for k in range(count):
         walker = walker_of(job, active[k])
         _put_normals(job, walker, k)
-        if job.t_rows:
-            row(job, job.t_row)[k] = walker.time
-        if job.h_rows:
-            row(job, job.h_row)[k] = job.step_length
-        if job.dt_rows:
-            row(job, job.dt_row)[k] = (walker.target - walker.start) * job.step_length
+        if job.size.t:
+            row(job, job.first.t)[k] = walker.time
+        if job.size.h:
+            row(job, job.first.h)[k] = job.step.length
+        if job.size.dt:
+            row(job, job.first.dt)[k] = (walker.target - walker.start) * job.step.length
     for section in (CONSTANTS, TIMED, STEP):
         run_section(job, section, count)

@@ -20,8 +20,8 @@ WALKER_DTYPE: Any = np.dtype(
     [
         # Its lane in the block, the number under which it draws, and what it waits for.
         *((name, "i8") for name in ("lane", "identity", "mode")),
-        # Its latest step runs from `start`, at `time`, to `end`. The block's rows are at the end, and `job.before`
-        # holds those at the start. The next trial goes from the start to `target`.
+        # Its latest step runs from `start`, at `time`, to `end`. The block's rows are at the end, and
+        # `job.memory.before` holds those at the start. The next trial goes from the start to `target`.
         *((name, "f8") for name in ("start", "time", "end", "target")),
         # Splitting: the next switch in time, as a place and a time; how often the step is halved, and may be;
         # how many steps were taken, and how many of them were hopelessly rough.
@@ -61,19 +61,21 @@ def walker_bytes(channels: int, states: int) -> int:
 @inlined
 def walker_of(job: Job, lane: int) -> Walker:
     """The walker of one lane of the block."""
-    return _walker_at(job.walkers + lane * job.walker_bytes)
+    return _walker_at(job.memory.walkers + lane * job.memory.walker_bytes)
 
 
 @inlined
 def by_channel(job: Job, walker: Walker, vector: int) -> Row:
     """One of a walker's vectors over the channels."""
-    return offset(floats_at(job.walkers + walker.lane * job.walker_bytes + _WALKER_BYTES), vector * job.channels)
+    return offset(
+        floats_at(job.memory.walkers + walker.lane * job.memory.walker_bytes + _WALKER_BYTES), vector * job.channels
+    )
 
 
 @inlined
 def by_state(job: Job, walker: Walker, vector: int) -> Row:
     """One of a walker's vectors over the states."""
-    return offset(by_channel(job, walker, np.int64(_CHANNEL_VECTORS)), vector * job.states_rows)
+    return offset(by_channel(job, walker, np.int64(_CHANNEL_VECTORS)), vector * job.size.states)
 
 
 @inlined

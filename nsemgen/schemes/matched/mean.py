@@ -15,6 +15,8 @@ from nsemgen.symbolic.lowering import ROUNDING
 _STEEPEST = 4e307  # the largest α; twice it is still a float
 _DRAINED = 0.9  # the most of a state's distance from a face that flows may take in one step
 
+Limits = dict[int, list[sp.Expr]]  # for the id of each part, the rates that bound its time
+
 
 @dataclass
 class Part:
@@ -89,36 +91,15 @@ class Mean:
         return [Part(Flow(drift, {i: sp.S.One}), str(x), f, weight)]
 
     def _in_loop(self, group: list[int]) -> list[Part]:
-        step, parts, as_one = self.step, [], self.structure.has_total(group[0])
-        for flow in self.structure.flows(group):
-            name = "_".join(str(step.x[i]) for i in list(flow.weights)[:3])
-            amount = step.coefficient(f"flow_{name}", flow.amount, self.now)
-            rate = step.let(f"rate_{name}", guarded(-self.structure.along(flow.amount, flow.weights), self.now))
-            parts.append(Part(flow, name, amount, step.dt, rate))
+        step, parts = self.step, [self._part(flow) for flow in self.structure.flows(group)]
         speeds = {
             i: [(p, step.let("weight", p.flow.weights[i]) * p.amount) for p in parts if i in p.flow.weights]
             for i in group
         }
-        limits: dict[int, list[sp.Expr]] = {id(part): [part.rate] * (part.rate != 0) for part in parts}
+        limits: Limits = {id(part): [part.rate] * (part.rate != 0) for part in parts}
         for i in group:
-            x, drains = step.x[i], []
-            for bound, side in step.bounds(i) if speeds[i] else ():
-                outward = [-side * speed for _, speed in speeds[i]]
-                if as_one:
-                    outward = [sp.Add(*outward) - ROUNDING * sp.Add(*map(op.Magnitude, outward))]
-                outflow = step.let(f"out_{x}", sp.Add(*(op.FastMaximum(speed, 0) for speed in outward)))
-                drains.append(step.let(f"drain_{x}", op.FastMaximum(op.Divide(outflow, op.Magnitude(x - bound)), 0)))
-                for part, speed in speeds[i]:
-                    limit = drains[-1] / _DRAINED
-                    limits[id(part)].append(op.Where(op.Less(side * speed, 0), limit, 0) if outward[1:] else limit)
-            self.alpha[i], self.drain[i] = sp.S.Zero, op.fold(op.FastMaximum, drains or [sp.S.Zero])
-        if as_one and (shared := list(dict.fromkeys(limit for each in limits.values() for limit in each))):
-            fastest = step.let("fastest", op.fold(op.FastMaximum, shared))
-            limits = {key: [fastest] for key in limits}
-        for part in (part for part in parts if limits[id(part)]):
-            fastest = step.let(f"fastest_{part.name}", op.fold(op.FastMaximum, limits[id(part)]))
-            time = op.Where(op.Less(1, fastest * step.dt), 1 / fastest, step.dt)
-            part.time = step.let(f"time_{part.name}", time, "1. mean: the step, unless this flow would overshoot")
+            self.alpha[i], self.drain[i] = sp.S.Zero, self._drain(i, speeds[i], limits)
+        self._shorten(parts, limits, as_one=self.structure.has_total(group[0]))
         for i in group:
             x = step.x[i]
             move = step.let(f"move_{x}", sp.Add(*(speed * part.time for part, speed in speeds[i])))
@@ -127,6 +108,38 @@ class Mean:
             # A group shares one time for its noise, so that its laws hold.
             self.weight[i] = self.noise_time[i] = parts[0].time if len(group) == 1 and parts else step.dt
         return parts
+
+    def _part(self, flow: Flow) -> Part:
+        step = self.step
+        name = "_".join(str(step.x[i]) for i in list(flow.weights)[:3])
+        amount = step.coefficient(f"flow_{name}", flow.amount, self.now)
+        rate = step.let(f"rate_{name}", guarded(-self.structure.along(flow.amount, flow.weights), self.now))
+        return Part(flow, name, amount, step.dt, rate)
+
+    def _drain(self, i: int, speeds: list[tuple[Part, sp.Expr]], limits: Limits) -> sp.Expr:
+        """The fastest rate at which a state is taken to a face. Each part that takes it there gains a limit."""
+        step, x, drains = self.step, self.step.x[i], []
+        for bound, side in step.bounds(i) if speeds else ():
+            outward = [-side * speed for _, speed in speeds]
+            if self.structure.has_total(i):
+                outward = [sp.Add(*outward) - ROUNDING * sp.Add(*map(op.Magnitude, outward))]
+            outflow = step.let(f"out_{x}", sp.Add(*(op.FastMaximum(speed, 0) for speed in outward)))
+            drains.append(step.let(f"drain_{x}", op.FastMaximum(op.Divide(outflow, op.Magnitude(x - bound)), 0)))
+            for part, speed in speeds:
+                limit = drains[-1] / _DRAINED
+                limits[id(part)].append(op.Where(op.Less(side * speed, 0), limit, 0) if outward[1:] else limit)
+        return op.fold(op.FastMaximum, drains or [sp.S.Zero])
+
+    def _shorten(self, parts: list[Part], limits: Limits, as_one: bool) -> None:
+        """Give each part no more time than its limits allow; or, `as_one`, than those of all allow."""
+        step = self.step
+        if as_one and (shared := list(dict.fromkeys(limit for each in limits.values() for limit in each))):
+            fastest = step.let("fastest", op.fold(op.FastMaximum, shared))
+            limits = {key: [fastest] for key in limits}
+        for part in (part for part in parts if limits[id(part)]):
+            fastest = step.let(f"fastest_{part.name}", op.fold(op.FastMaximum, limits[id(part)]))
+            time = op.Where(op.Less(1, fastest * step.dt), 1 / fastest, step.dt)
+            part.time = step.let(f"time_{part.name}", time, "1. mean: the step, unless this flow would overshoot")
 
     def _curvature(self, expr: sp.Expr) -> sp.Expr:
         """½ Σ s_k s_l A_kl ∂_k∂_l expr, with s_k² = φ(2α_k, h/2), which is φ(α_k, h)/2."""
