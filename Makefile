@@ -2,8 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 BENCH := .venv-bench/bin
 WHEEL := .venv-wheel/bin
+OLDEST := .venv-oldest/bin
 
-.PHONY: demo demo-wheel test lint paper bench
+.PHONY: demo demo-wheel test test-oldest lint paper bench
 
 demo: .venv/has-plot
 	$(BIN)/python examples/decay.py
@@ -18,6 +19,10 @@ demo-wheel: | $(WHEEL)/python
 
 test: .venv/has-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+
+# The same tests, on the lowest version of each dependency that pyproject.toml allows. It needs Python 3.11.
+test-oldest: .venv-oldest/has-oldest
+	$(OLDEST)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
@@ -34,6 +39,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.whole_paths
 	$(BENCH)/python -m benchmarks.latency
 	$(BENCH)/python -m benchmarks.compiling
+	$(BENCH)/python -m benchmarks.stepping
 	$(BENCH)/python -m benchmarks.scaling
 	$(BENCH)/python -m benchmarks.features
 	$(BENCH)/python -m benchmarks.reactions
@@ -41,7 +47,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.heston
 	$(BENCH)/python -m benchmarks.estimates
 
-$(BIN)/python $(BENCH)/python $(WHEEL)/python:
+$(BIN)/python $(BENCH)/python $(WHEEL)/python $(OLDEST)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
 
 .venv/has-%: pyproject.toml | $(BIN)/python
@@ -51,4 +57,9 @@ $(BIN)/python $(BENCH)/python $(WHEEL)/python:
 .venv-bench/has-peers: pyproject.toml | $(BENCH)/python
 	$(BENCH)/python -m pip install --quiet "pip>=25.1"
 	$(BENCH)/python -m pip install --quiet --editable ".[plot]" --group bench
+	touch $@
+
+.venv-oldest/has-oldest: pyproject.toml | $(OLDEST)/python
+	$(OLDEST)/python tests/oldest.py > .venv-oldest/constraints.txt
+	$(OLDEST)/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[dev]"
 	touch $@

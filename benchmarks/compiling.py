@@ -32,6 +32,10 @@ print(json.dumps({{"after": time.perf_counter() - before, "MB": int(peak[1]) / 1
 """
 
 
+EXPORT = "{}\nng.compile(sde).export({!r})"
+EXPORTED = "import sys; sys.path.insert(0, {!r}); import exported; exported.solve(0.5, (0, 1), 0.01, 100, 1)"
+
+
 def process(code, cache):
     before, env = time.perf_counter(), os.environ | {"NSEMGEN_CACHE_DIR": cache}
     printed = subprocess.run([sys.executable, "-c", code], check=True, env=env, stdout=subprocess.PIPE).stdout
@@ -46,6 +50,7 @@ def main():
         "the very first model, with an empty cache": SCALAR.format(2),
         "a new scalar model": SCALAR.format(3),
         "the same from the cache": SCALAR.format(3),
+        "an exported module's second process": None,
         "100 species": LARGE.format(model="species_equations", n=100),
         "30 oscillators": LARGE.format(model="oscillators", n=30),
         "1,000 species": LARGE.format(model="species_equations", n=1000),
@@ -53,13 +58,16 @@ def main():
     rounds = []
     for _ in range(ROUNDS):
         with tempfile.TemporaryDirectory() as cache:
-            rounds.append({name: process(code, cache) for name, code in jobs.items()})
+            with tempfile.TemporaryDirectory() as aside:
+                process(EXPORT.format(SCALAR.format(4), os.path.join(cache, "exported.py")), aside)
+            process(exported := EXPORTED.format(cache), cache)  # it shares no entry with the package
+            rounds.append({name: process(code or exported, cache) for name, code in jobs.items()})
 
     def column(name, what="seconds"):
         return [found[name][what] for found in rounds]
 
     print_table(("to the first result", "seconds"), [(name, f"{typical(column(name)):.2f}") for name in jobs])
-    limits = zip(list(jobs)[1:-1], (4, 4, 1.7, 10, 12), strict=True)
+    limits = zip(list(jobs)[1:-1], (3, 2, 1.5, 1.5, 10, 12), strict=True)
     targets = [(f"{name}, in baselines", ratio(column(name), column("baseline")), "at most", n) for name, n in limits]
     for what, label in (("seconds", "time to compile"), ("MB", "memory"), ("after", "time for each step")):
         growth = ratio(column("1,000 species", what), column("100 species", what))

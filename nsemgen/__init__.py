@@ -4,6 +4,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from nsemgen.errors import ModelError, NotInvariantError, NsemgenWarning
+from nsemgen.forking import COMPILING as _COMPILING
+from nsemgen.jitted import explain_calls_on_symbols as _explain_calls_on_symbols
 from nsemgen.version import __version__
 
 if TYPE_CHECKING:
@@ -71,9 +73,14 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'nsemgen' has no attribute {name!r}")
-    globals()[name] = getattr(importlib.import_module(f"nsemgen.{_HOMES[name]}"), name)
+    with _COMPILING:
+        globals()[name] = getattr(importlib.import_module(f"nsemgen.{_HOMES[name]}"), name)
+    _explain_calls_on_symbols()
     return globals()[name]
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
+
+
+_explain_calls_on_symbols()

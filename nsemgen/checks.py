@@ -137,7 +137,7 @@ def read_starts(x0: Any, names: Sequence[str], paths: Any) -> np.ndarray:
         columns = [np.atleast_1d(as_numbers(given[name], f"x0 of {name}")) for name in names]
         if any(c.ndim > 1 or not c.size for c in columns) or len({len(c) for c in columns} - {1}) > 1:
             raise ModelError("Each entry of x0 must be a number, or a flat array with one for each path.")
-        return np.stack(np.broadcast_arrays(*columns), axis=1)
+        return np.ascontiguousarray(np.stack(np.broadcast_arrays(*columns), axis=1))
     starts = as_numbers(list(x0) if getattr(x0, "is_Matrix", False) is True else x0, "x0")
     if (starts.ndim < 2 and starts.size == n) or (n == 1 and starts.ndim == 1 and starts.size == paths):
         starts = starts.reshape(-1, n)

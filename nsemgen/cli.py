@@ -58,6 +58,7 @@ def _parser() -> argparse.ArgumentParser:
             help="an option of the scheme, such as alpha",
         )
         sub.add_argument("--tolerance", metavar="SHARE", help="how much the drift may change in a step; 0.01")
+        sub.add_argument("--backend", choices=("auto", "numba", "llvm"), help="what compiles the model's code")
         sub.add_argument("--no-adapt", action="store_true", help="split no step")
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
         # Short forms that argparse would find ambiguous, but that scripts may hold.
@@ -151,10 +152,11 @@ def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Sol
     for name in options.keys() & {"sde", "scheme", "check", "observe", "stop"}:
         raise ModelError(f"--option takes an option of the scheme, such as alpha, not {name!r}.")
     options = (
-        {name: settings.pop(name) for name in ("adapt", "tolerance") if name in settings}
+        {name: settings.pop(name) for name in ("adapt", "tolerance", "backend") if name in settings}
         | settings.pop("options", {})
         | options
     )
+    options |= {"backend": args.backend} if args.backend else {}
     options |= {"adapt": False} if args.no_adapt else {}
     options |= {} if args.tolerance is None else {"tolerance": read_number(args.tolerance, "--tolerance")}
     return generate(sde, args.scheme or in_file, check=not args.no_check, **options)

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import gc
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
 from nsemgen.analysis.certificate import analyze
 from nsemgen.codegen import loading
+from nsemgen.codegen.backends import read_backend
 from nsemgen.codegen.render import render
 from nsemgen.codegen.spelling import is_reserved
+from nsemgen.codegen.stepper import is_reserved_in_step, render_step
 from nsemgen.errors import ModelError
+from nsemgen.forking import COMPILING
 from nsemgen.ir.barriers.stop import stop_paths
 from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
@@ -27,6 +30,7 @@ from nsemgen.ir.passes.check_types import check_types
 from nsemgen.ir.passes.cse import remove_repeats
 from nsemgen.ir.passes.hoist import hoist
 from nsemgen.ir.passes.name_values import name_values
+from nsemgen.ir.passes.one_path import drop_copies, is_brief, take_increments
 from nsemgen.ir.passes.prune import prune
 from nsemgen.ir.passes.roll_loops import may_roll, roll
 from nsemgen.ir.passes.schedule import schedule
@@ -45,15 +49,16 @@ from nsemgen.solver.solver import Solver
 
 
 @contextmanager
-def _no_collecting() -> Iterator[None]:
-    """A large model makes millions of objects and few cycles. Looking for those takes about a tenth of the time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
+def _alone() -> Iterator[None]:
+    """With no fork meanwhile, and no collecting: a large model makes millions of objects and few cycles."""
+    with COMPILING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
@@ -83,7 +88,23 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     return remove_repeats(program)
 
 
-@_no_collecting()
+@_alone()
+def write_step(scheme: Scheme, system: System, outputs: Outputs, about: Sequence[str]) -> str:
+    """The source of `Solver.step`: the same scheme, through the passes that one whole step needs."""
+    model = system.source or system
+    for what, has_it in (
+        ("a functional of the path", outputs.tracked),
+        ("jumps or events", model.transitions),
+        ("a face that reflects or absorbs", set(model.rules.values()) - {SOFT}),
+    ):
+        if has_it:
+            raise ModelError(f"There is no step for a model with {what}: it needs more than dW can tell. Use solve.")
+    program = drop_totals(trace(scheme, list(outputs.parameters.values()), for_one_path=True), system)
+    program = name_values(drop_copies(prune(take_increments(keep_books(check_types(program))))), is_reserved_in_step)
+    return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), about)
+
+
+@_alone()
 def generate(
     sde: SDE,
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
@@ -93,14 +114,17 @@ def generate(
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,
+    backend: str = "auto",
     **options: Any,
 ) -> Solver:
     """All of `compile` but the machine code, which the solver then makes at its first run."""
     system = system_of(sde)
     kind, outputs = find(scheme), Outputs(system, sde.outputs, observe, stop)
-    for name, value, default in (("adapt", adapt, True), ("tolerance", tolerance, DEFAULT_TOLERANCE)):
+    shared = ("adapt", adapt, True), ("tolerance", tolerance, DEFAULT_TOLERANCE), ("backend", backend, "auto")
+    for name, value, default in shared:
         if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
             options[name] = value
+    chosen = read_backend("auto" if "backend" in kind.options else backend)
     if SOFT in system.rules.values() and not kind.confines:
         raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
     stepped = with_hazard(without_ruled_faces(outputs.system))
@@ -113,9 +137,11 @@ def generate(
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
     stepping = [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
     about += [f"Step: {EXACT}"] if program.is_exact else stepping
-    planner = Planner(guard, outputs, render(schedule(program), about), program.settings)
-    recipe = partial(generate, sde, scheme, check=check, observe=outputs.given_observe, stop=stop, **options)
-    return Solver(planner, recipe)
+    planner = Planner(guard, outputs, render(schedule(program), about, chosen), program.settings)
+    keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
+    return Solver(
+        planner, partial(generate, sde, scheme, **keywords), partial(write_step, method, stepped, outputs, about)
+    )
 
 
 def compile(
@@ -127,6 +153,7 @@ def compile(
     check: bool = True,
     observe: Mapping[str, Any] | None = None,
     stop: Any = None,
+    backend: str = "auto",
     **options: Any,
 ) -> Solver:
     """Analyse a model, generate its solver, and compile that or load it from the cache.
@@ -139,9 +166,21 @@ def compile(
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
         stop: A condition. A path is frozen when it first holds.
+        backend: What compiles the code for `solve`: "numba", or "llvm" for the package's translator, which gives the
+            same bits sooner. "auto" is numba, unless that would take over about two seconds.
         **options: The scheme's own; and for any scheme `fast`, which trades its seeded paths for speed.
     """
-    solver = generate(sde, scheme, adapt=adapt, tolerance=tolerance, check=check, observe=observe, stop=stop, **options)
-    with _no_collecting():
-        loading.machine(solver.source)
+    solver = generate(
+        sde,
+        scheme,
+        adapt=adapt,
+        tolerance=tolerance,
+        check=check,
+        observe=observe,
+        stop=stop,
+        backend=backend,
+        **options,
+    )
+    with _alone():
+        loading.machine(solver.source, solver.backend)
     return solver

@@ -1,7 +1,9 @@
 """The errors and warnings that users see, and helpers for wording them."""
 
+import contextlib
 import difflib
 import inspect
+import math
 import os
 import warnings
 from collections.abc import Iterable
@@ -30,7 +32,7 @@ class NsemgenWarning(UserWarning):
 def warn(message: str) -> None:
     """Issue an `NsemgenWarning` that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_OWN_CODE):
+    while frame is not None and frame.f_code.co_filename.startswith((_OWN_CODE, contextlib.__file__)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, NsemgenWarning, stacklevel=level)
 
@@ -45,3 +47,9 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     if not names:
         return "There are none to choose from."
     return f"Choose from {', '.join(map(repr, names[:12]))}{', ...' if len(names) > 12 else '.'}"
+
+
+def percent(share: float) -> str:
+    """A share to two digits, with no exponent."""
+    digits = 1 - math.floor(math.log10(100 * share)) if 0 < share < math.inf else 0
+    return f"{100 * share:,.{max(digits, 0)}f}%".replace(".0%", "%")

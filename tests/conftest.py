@@ -8,6 +8,8 @@ from hypothesis import HealthCheck, settings
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
+# The tests compile thousands of models. codegen/test_backends.py holds numba to the same bits.
+os.environ.setdefault("NSEMGEN_BACKEND", "llvm")
 gc.set_threshold(50_000)  # sympy's caches make each collection slow
 
 

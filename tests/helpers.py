@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from nsemgen.codegen.native.library import load, machine_code
+from nsemgen.codegen.native.library import machine_code
 from nsemgen.codegen.native.translation import translate
 
 ROOT = Path(__file__).parents[1]
@@ -38,10 +38,7 @@ def run_export(path):
     exec(source, names)
     tree = ast.parse(source)
 
-    def cfunc(signature, **options):
-        return lambda f: load(machine_code(translate([(f, signature)], tree, "exported")), [f.__name__])[0]
-
-    names["cfunc"] = cfunc
+    names["code_by_numba"] = lambda functions: (machine_code(translate(functions, tree, "exported")), False)
     return names
 
 

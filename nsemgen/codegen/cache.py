@@ -3,49 +3,59 @@
 from __future__ import annotations
 
 import ast
-import hashlib
-import itertools
+import importlib
 import sys
 from collections.abc import Callable
-from functools import cache
-from pathlib import Path
+from functools import partial
 from types import ModuleType
 from typing import Any
 
-import llvmlite
 import numba
-import numpy as np
 
-from nsemgen import kernels
-from nsemgen.codegen import entries, native
-from nsemgen.codegen.native.library import Function, load, machine_code, processor
+from nsemgen import snapshot
+from nsemgen.codegen.entries import cached_code, key_of
+from nsemgen.codegen.native.library import Function, load, machine_code
 from nsemgen.codegen.native.translation import translate
+from nsemgen.codegen.through_numba import code_by_numba
 from nsemgen.errors import ModelError
 
 Wanted = Callable[[ModuleType], list[tuple[Callable[..., None], Any]]]  # functions to compile, with signatures
 
-_PRUNE_EVERY, _added = 50, itertools.count()
+_KERNELS = ("nsemgen.kernels", "nsemgen.results.reducers")
+_SHAPING = (*_KERNELS, "nsemgen.codegen")  # with the source itself, these decide the machine code
+_TEXT = b"".join(text for name, text in snapshot.SOURCES.items() if name.startswith(_SHAPING))
 
 
-@cache
-def _toolchain() -> bytes:
-    """All that shapes machine code, apart from the source."""
-    facts = sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor()
-    files = (path for package in (kernels, native) for path in sorted(Path(str(package.__file__)).parent.rglob("*.py")))
-    return repr(facts).encode() + b"".join(path.read_bytes() for path in files)
+def _imported_kernels() -> dict[str, Any] | None:
+    """Import them all now, while the files are as the snapshot has them, and return their specs; or None, too late."""
+    names = [name for name in snapshot.SOURCES if name.startswith(_KERNELS) and "scipy" not in name]
+    try:
+        specs = {name: importlib.import_module(name).__spec__ for name in names}
+    except ImportError:
+        if snapshot.is_current():
+            raise
+    return specs if snapshot.is_current() else None
 
 
-def compile_source(source: str, wanted: Wanted, lightly: bool = False) -> tuple[ModuleType, list[Function]]:
+_SPECS = _imported_kernels()
+
+
+def compile_source(
+    source: str, wanted: Wanted, lightly: bool = False, backend: str = "llvm"
+) -> tuple[ModuleType, list[Function]]:
     """Run `source` as a module, and compile the `wanted` functions in it. Not for two threads at once."""
     if numba.config.DISABLE_JIT:
         raise ModelError("NUMBA_DISABLE_JIT is set, and a solver runs only as machine code. Unset it.")
-    key = hashlib.sha256(_toolchain() + source.encode()).hexdigest()[:32]
-    module, entry = ModuleType(f"nsemgen_{key}"), entries.cache_folder() / key
+    if _SPECS is None or any(getattr(sys.modules.get(name), "__spec__", s) is not s for name, s in _SPECS.items()):
+        raise ModelError(snapshot.CHANGED)  # a module that was reloaded has a new spec
+    key = key_of(_TEXT, backend.encode(), source.encode())
+    module = ModuleType(f"nsemgen_{key}")
     exec(compile(source, f"<{module.__name__}>", "exec"), vars(module))
     functions = wanted(module)
-    if (code := entries.read_code(entry)) is None:
-        code = machine_code(translate(functions, ast.parse(source), module.__name__), lightly)
-        entries.publish(entry, source, code)
-        if next(_added) % _PRUNE_EVERY == 0:
-            entries.prune(entry.parent)
-    return module, load(code, [function.__name__ for function, _ in functions])
+
+    def by_translator() -> tuple[bytes, bool]:
+        return machine_code(translate(functions, ast.parse(source), module.__name__), lightly), True
+
+    make = partial(code_by_numba, functions) if backend == "numba" else by_translator
+    code = cached_code(key, source, make, snapshot.is_current)
+    return module, load(code, [function.__name__ for function, _ in functions], module)

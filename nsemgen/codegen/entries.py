@@ -5,37 +5,63 @@ into place, and renamed away before it is deleted. Damaged code could crash the 
 checked before it is loaded.
 """
 
-from __future__ import annotations
-
 import contextlib
 import hashlib
+import itertools
 import os
 import re
 import shutil
+import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 
-import platformdirs
+import llvmlite
+import numba
+import numpy as np
+from numba.misc.appdirs import user_cache_dir
 
+from nsemgen.codegen.native.library import processor
 from nsemgen.errors import warn
 
 _SOURCE, _CODE, _CHECKSUM = "solver.py", "solver.o", "checksum"
 DEFAULT_MEGABYTES = 256
 _KEY, _DRAFT = re.compile("[0-9a-f]{32}"), "nsemgen-draft-"
 _ABANDONED_SECONDS = 86_400
+_PRUNE_EVERY, _added = 50, itertools.count()
 
 
 def cache_folder() -> Path:
     """Where compiled solvers are kept. It is safe to delete."""
-    return Path(os.environ.get("NSEMGEN_CACHE_DIR") or platformdirs.user_cache_dir("nsemgen")).expanduser().absolute()
+    return Path(os.environ.get("NSEMGEN_CACHE_DIR") or user_cache_dir("nsemgen")).expanduser().absolute()
+
+
+def key_of(*texts: bytes) -> str:
+    """The name of the entry for what these texts compile to, with this processor and these libraries."""
+    facts = sys.version, numba.__version__, llvmlite.__version__, np.__version__, processor()
+    return hashlib.sha256(b"\0".join((repr(facts).encode(), *texts))).hexdigest()[:32]
+
+
+def cached_code(
+    key: str, source: str, make: Callable[[], tuple[bytes, bool]], may_publish: Callable[[], bool] = lambda: True
+) -> bytes:
+    """The code of an entry. If there is none, `make` gives it, and says whether another process could use it."""
+    entry = cache_folder() / key
+    if (code := _read_code(entry)) is None:
+        code, is_portable = make()
+        if is_portable and may_publish():
+            _publish(entry, source, code)
+            if next(_added) % _PRUNE_EVERY == 0:
+                _prune(entry.parent)
+    return code
 
 
 def _checksum(source: bytes, code: bytes) -> bytes:
     return hashlib.sha256(source + code).hexdigest().encode()
 
 
-def read_code(entry: Path) -> bytes | None:
+def _read_code(entry: Path) -> bytes | None:
     """The machine code of an entry, which is marked as used; None unless it is sound."""
     try:
         source, code, checksum = ((entry / name).read_bytes() for name in (_SOURCE, _CODE, _CHECKSUM))
@@ -46,7 +72,7 @@ def read_code(entry: Path) -> bytes | None:
     return code if checksum == _checksum(source, code) else None
 
 
-def publish(entry: Path, source: str, code: bytes) -> None:
+def _publish(entry: Path, source: str, code: bytes) -> None:
     """Add an entry, in place of any other."""
     with contextlib.suppress(OSError):  # another process was first, or the disk is full or read-only
         entry.parent.mkdir(parents=True, exist_ok=True)
@@ -71,7 +97,7 @@ def _limit() -> float:
     return 1e6 * float(text)
 
 
-def prune(folder: Path) -> None:
+def _prune(folder: Path) -> None:
     """Delete the entries that were used least recently, down to the limit. Other files are left alone."""
     entries, room = [], _limit()
     with contextlib.suppress(OSError):

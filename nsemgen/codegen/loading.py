@@ -3,34 +3,27 @@
 from __future__ import annotations
 
 import importlib
-import inspect
-import threading
 from functools import cache, lru_cache
 from typing import Any
 
 from nsemgen.codegen.cache import compile_source
+from nsemgen.forking import COMPILING
 from nsemgen.kernels.abi.job import STAGE_SIGNATURE
 from nsemgen.kernels.abi.launch import Machine
 from nsemgen.kernels.abi.layout import Kernel
-
-_LOCK = threading.RLock()
-
-
-def source_of(module: str) -> str:
-    """The text of one of the package's modules."""
-    return inspect.getsource(importlib.import_module(module))
+from nsemgen.snapshot import source_of
 
 
 def compiled(kernel: Kernel) -> Any:
     """One of the kernels that all models share, compiled when it is first needed."""
-    with _LOCK:
+    with COMPILING:
         return _compiled(kernel)
 
 
-def machine(source: str) -> Machine:
-    """The compiled form of a model's source."""
-    with _LOCK:
-        return _machine(source)
+def machine(source: str, backend: str) -> Machine:
+    """A model's source, compiled by "numba" or by the translator, "llvm"."""
+    with COMPILING:
+        return _machine(source, backend)
 
 
 @cache
@@ -43,9 +36,9 @@ def _compiled(kernel: Kernel) -> Any:
 
 
 @lru_cache(maxsize=256)
-def _machine(source: str) -> Machine:
+def _machine(source: str, backend: str) -> Machine:
     module, stages = compile_source(
-        source, lambda m: [(f, STAGE_SIGNATURE) for section in m.STAGES for f in section], lightly=True
+        source, lambda m: [(f, STAGE_SIGNATURE) for section in m.STAGES for f in section], lightly=True, backend=backend
     )
     rest = iter(stages)
     return Machine(module.LAYOUT, [[next(rest) for _ in section] for section in module.STAGES], compiled)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import groupby
 
 import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
@@ -32,6 +33,7 @@ class CodePrinter(StrPrinter):
     """As it prints, it notes the `imports`, `tables` and `kernels` that the module must then hold."""
 
     printmethod = "_no_method_of_its_own"
+    table_prefix = spelling.TABLE_PREFIX
 
     def __init__(self) -> None:
         super().__init__({"order": "none"})
@@ -57,6 +59,19 @@ class CodePrinter(StrPrinter):
         """That of a function which stages call."""
         return self._imported(spelling.CALLED)
 
+    def import_lines(self) -> list[str]:
+        """Those for all that has been printed."""
+        modules = groupby(sorted(self.imports), key=lambda name: name.module)
+        return [f"from {module} import {', '.join(name.name for name in names)}" for module, names in modules]
+
+    def table_columns(self) -> dict[str, list[float]]:
+        """The arrays that all that has been printed reads, by name."""
+        return {
+            f"{name}_{column}": values.tolist()
+            for table, name in self.tables.items()
+            for column, values in zip(TABLE_COLUMNS, (table.times, table.values, table.slopes), strict=True)
+        }
+
     def _imported(self, name: spelling.Name) -> str:
         if name.module != "builtins":
             self.imports.add(name)
@@ -66,7 +81,7 @@ class CodePrinter(StrPrinter):
         if isinstance(expr, Operation):
             return self._operation(expr, [self._print(arg) for arg in expr.args])
         if isinstance(expr, Table):
-            name = self.tables.setdefault(expr, f"{spelling.TABLE_PREFIX}{len(self.tables) + 1}")
+            name = self.tables.setdefault(expr, f"{self.table_prefix}{len(self.tables) + 1}")
             return ", ".join(f"{name}_{column}" for column in TABLE_COLUMNS)
         if expr.is_Number or expr is sp.zoo:
             return self._number(as_float(expr))
@@ -85,17 +100,24 @@ class CodePrinter(StrPrinter):
             return repr(value)
         return "-" * (value < 0) + self._imported(spelling.NAN if math.isnan(value) else spelling.INF)
 
+    def _terms(self, expr: sp.Add) -> Sequence[sp.Expr]:
+        """In sympy's order, on which the last bits of seeded paths depend."""
+        return tuple(expr.args)
+
+    def _factors(self, expr: sp.Expr) -> Sequence[sp.Expr]:
+        return tuple(sp.Mul.make_args(expr))
+
     def _print_Add(self, expr: sp.Add, order: str | None = None) -> str:
         def is_negative(term: sp.Expr) -> bool:
             return bool(term.as_coeff_Mul()[0].is_extended_negative)
 
-        first, *rest = sorted(expr.args, key=is_negative)
+        first, *rest = sorted(self._terms(expr), key=is_negative)
         terms = (f" - {self._print(-term)}" if is_negative(term) else f" + {self._print(term)}" for term in rest)
         return self._print(first) + "".join(terms)
 
     def _print_Mul(self, expr: sp.Expr) -> str:
         above, below, sign = [], [], ""
-        for factor in sp.Mul.make_args(expr):
+        for factor in self._factors(expr):
             if factor.is_Number and factor.is_extended_negative:
                 sign, factor = "-", -factor
             if factor.is_Pow and factor.exp < 0:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from itertools import groupby
 from pathlib import Path
 
 import jinja2
 
-from nsemgen.codegen.printer import TABLE_COLUMNS, CodePrinter, as_float, row_name
+from nsemgen.codegen.backends import chosen_backend
+from nsemgen.codegen.printer import CodePrinter, as_float, row_name
 from nsemgen.ir.passes.schedule import Schedule
 from nsemgen.kernels.abi.layout import Layout
 from nsemgen.symbolic.display import printable
@@ -35,32 +35,28 @@ def template(name: str) -> jinja2.Template:
 
 @dataclass(frozen=True)
 class Generated:
-    """A model's source, and the `LAYOUT` and the heading written in it."""
+    """A model's source, the `LAYOUT` and the heading written in it, and what is to compile it."""
 
     source: str
     layout: Layout
     about: Sequence[str]
+    backend: str
 
 
-def render(schedule: Schedule, about: Sequence[str]) -> Generated:
+def render(schedule: Schedule, about: Sequence[str], backend: str) -> Generated:
     """The module, headed by the lines `about` it. It holds no parameter value, so that all values share it."""
     printer = CodePrinter()
     stages = template("stages.py.j2").render(sections=schedule.sections, routines=schedule.routines, printer=printer)
     layout = schedule.layout._replace(kernels=tuple(printer.kernels))
-    imports = groupby(sorted(printer.imports), key=lambda name: name.module)
     source = template("solver.py.j2").render(
         about=about,
-        imports={module: [name.name for name in names] for module, names in imports},
+        imports=printer.import_lines(),
         stages=stages,
         sections=schedule.sections,
         routines=schedule.routines,
         places=schedule.places,
         kernels=printer.kernels.values(),
-        tables={
-            f"{name}_{column}": values.tolist()
-            for table, name in printer.tables.items()
-            for column, values in zip(TABLE_COLUMNS, (table.times, table.values, table.slopes), strict=True)
-        },
+        tables=printer.table_columns(),
         layout=layout,
     )
-    return Generated(source, layout, about)
+    return Generated(source, layout, about, chosen_backend(backend, schedule))

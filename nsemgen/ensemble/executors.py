@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import pkgutil
 from collections import deque
@@ -51,7 +52,9 @@ def survey(client: Any) -> float:
     # Only Python's own functions are sent, since another release might not know ours.
     for answer in client.run(pkgutil.resolve_name, "nsemgen:__version__", on_error="return").values():
         check_release(answer if isinstance(answer, str) else f"missing or broken ({answer!r:.80})", __version__)
-    limits = (worker["memory_limit"] for worker in client.scheduler_info()["workers"].values())
+    # Some releases of Dask list only five workers unless asked, and older ones do not know the question.
+    everyone = {"n_workers": -1} if "n_workers" in inspect.signature(client.scheduler_info).parameters else {}
+    limits = (worker["memory_limit"] for worker in client.scheduler_info(**everyone)["workers"].values())
     return float(min(filter(None, limits), default=math.inf))
 
 

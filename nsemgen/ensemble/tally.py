@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nsemgen.errors import percent
 from nsemgen.results.reducers.base import Reducer
 
 _UNRESOLVED = 1e-3  # a share of the steps, or of the paths, that matters
@@ -62,14 +63,12 @@ class Tally:
         if self.unresolved is not None and max(self.unresolved_share, self.spoilt / self.paths) > _UNRESOLVED:
             found["unresolved"] = (
                 f"The state {states[int(self.unresolved.argmax())]} changes too fast to follow, even in the shortest "
-                f"steps allowed ({100 * self.unresolved_share:.2g}% of the run), so the results may be wrong. "
+                f"steps allowed ({percent(self.unresolved_share)} of the run), so the results may be wrong. "
                 "Use a smaller h, and check that the model does not explode or chatter."
             )
         for k, doubt in enumerate(doubts, -len(doubts)):
             if self.counts[k]:
-                found[doubt] = (
-                    f"{100 * self.counts[k] / (self.live_steps + self.extra_steps):.2g}% of the steps {doubt}"
-                )
+                found[doubt] = f"{percent(self.counts[k] / (self.live_steps + self.extra_steps))} of the steps {doubt}"
         return found
 
 

@@ -7,15 +7,17 @@ annotations: a dataclass would then need its module in `sys.modules`, and a user
 from __future__ import annotations
 
 import ast
+import hashlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from nsemgen import snapshot
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.report import explain
-from nsemgen.codegen.loading import source_of
 from nsemgen.codegen.render import Generated, template
+from nsemgen.errors import ModelError
 from nsemgen.export import standalone
 from nsemgen.files import PathLike, replacing
 from nsemgen.kernels.abi.launch import SAVE_BETWEEN, driver_kernels
@@ -58,7 +60,7 @@ def pieces_for(modules: Iterable[str]) -> dict[str, Piece]:
 
     def add(module: str) -> None:
         if module not in found:
-            piece = _piece(source_of(module))
+            piece = _piece(snapshot.source_of(module))
             for needed in piece.needs:
                 add(needed)
             found[module] = piece
@@ -75,16 +77,23 @@ def _literal(number: float) -> str:
 def write_module(
     path: PathLike,
     generated: Generated,
+    step: str | ModelError,
     certificate: Certificate,
     observed: Iterable[str],
     values: Sequence[tuple[str, float]],
 ) -> None:
-    """Write the module. `values` has the parameters and then the settings, in the order of their rows."""
+    """Write the module. `values` has the parameters and then the settings, in the order of their rows.
+
+    `step` is the source of `Solver.step`, or the reason why there is none.
+    """
+    if not snapshot.is_current():
+        raise ModelError(snapshot.CHANGED)
+    stepper = _piece(step) if isinstance(step, str) else Piece([], [], "")
     system, model = system_of(certificate.sde), _piece(generated.source)
     kernels = (kernel.module for kernel in (*driver_kernels(generated.layout), SAVE_BETWEEN, *generated.layout.kernels))
-    shared = pieces_for([*model.needs, *kernels, standalone.__name__]).values()
+    shared = pieces_for([*model.needs, *stepper.needs, *kernels, standalone.__name__]).values()
     known = {p: np.float64(certificate.params[p.name]) for p in system.parameters}
-    imports = {line for piece in (model, *shared) for line in piece.imports}
+    imports = {line for piece in (model, stepper, *shared) for line in piece.imports}
     source = template("export.py.j2").render(
         format_version=FORMAT_VERSION,
         needs_scipy=generated.layout.calls_python,
@@ -99,6 +108,9 @@ def write_module(
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],
         model=model.code,
+        step=stepper.code,
+        refusal=None if isinstance(step, str) else str(step),
+        fingerprint=hashlib.sha256("".join(piece.code for piece in (model, *shared)).encode()).hexdigest(),
     )
     with replacing(path) as draft:
         draft.write_text(source, encoding="utf-8")

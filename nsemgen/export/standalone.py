@@ -1,13 +1,18 @@
 """What an exported module runs. It holds a copy of this file, and of every file that this one imports."""
 
+import contextlib
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import cache
+from functools import cache, partial
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import cfunc
 
 from nsemgen.checks import read_starts
+from nsemgen.codegen.entries import cached_code, key_of
+from nsemgen.codegen.native.library import Function, load
+from nsemgen.codegen.through_numba import code_by_numba
 from nsemgen.ensemble.arguments import check_constraint, check_inside, check_whole, count_paths, read_seed
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
@@ -16,7 +21,6 @@ from nsemgen.errors import warn
 from nsemgen.kernels.abi.job import STAGE_SIGNATURE
 from nsemgen.kernels.abi.launch import Machine
 from nsemgen.kernels.abi.layout import Kernel, Layout
-from nsemgen.kernels.abi.primitives import JIT_OPTIONS
 
 
 class Paths(NamedTuple):
@@ -26,6 +30,25 @@ class Paths(NamedTuple):
     x: np.ndarray  # (paths, times, n)
     observed: dict[str, np.ndarray]  # each (paths, times)
     stop_time: np.ndarray  # (paths,), with NaN for a path that never stopped
+
+
+def _own_text(names: Mapping[str, Any]) -> bytes | None:
+    """What the module's machine code depends on; None if it came from no file, and so cannot be cached.
+
+    The file tells of edits by hand. The fingerprint tells if Python has run older bytecode of it.
+    """
+    try:
+        return str(names["FINGERPRINT"]).encode() + Path(names["__file__"]).read_bytes()
+    except (KeyError, OSError, TypeError):
+        return None
+
+
+def keep_compiled(dispatcher: Any) -> None:
+    """Have numba cache a function, which it can do only for a module that can be imported by its name."""
+    function = dispatcher.py_func
+    with contextlib.suppress(AttributeError, KeyError, RuntimeError):  # the last: no folder can be written
+        if sys.modules[function.__module__].__spec__.origin == function.__code__.co_filename:  # type: ignore[union-attr]
+            dispatcher.enable_caching()
 
 
 class Standalone:
@@ -47,17 +70,23 @@ class Standalone:
         self._values, self._constraints = np.array([values], dtype=float), constraints
         self._counts = {i: states[i] for i in counts}
 
+        text = _own_text(names)
+
+        def functions(wanted: Sequence[tuple[Callable[..., None], Any]]) -> list[Function]:
+            labels, make = [function.__name__ for function, _ in wanted], partial(code_by_numba, wanted)
+            if text is None:
+                return load(make()[0], labels)
+            about = f"# From an exported solver: {', '.join(labels)}\n"
+            return load(cached_code(key_of(text, about.encode()), about, make), labels)
+
         @cache
         def compiled(kernel: Kernel) -> Any:
-            if kernel.in_python:
-                return names[kernel.function]
-            function, signature = kernel.found_in(names)
-            return cfunc(signature, **JIT_OPTIONS)(function)
+            return names[kernel.function] if kernel.in_python else functions([kernel.found_in(names)])[0]
 
         @cache
         def machine() -> Machine:
-            sections = [[cfunc(STAGE_SIGNATURE, **JIT_OPTIONS)(stage) for stage in section] for section in stages]
-            return Machine(layout, sections, compiled)
+            made = iter(functions([(stage, STAGE_SIGNATURE) for section in stages for stage in section]))
+            return Machine(layout, [[next(made) for _ in section] for section in stages], compiled)
 
         self._machine = machine
 
@@ -72,7 +101,7 @@ class Standalone:
         save_at: Any = None,
         full: bool = False,
     ) -> Paths | tuple[np.ndarray, np.ndarray]:
-        """Return the times, and the states as an array (paths, times, n). The first call compiles.
+        """Return the times, and the states as an array (paths, times, n). The first call on a machine compiles.
 
         With `full`, also return the observed outputs and the stop times.
         """

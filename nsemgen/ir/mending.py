@@ -13,7 +13,10 @@ from nsemgen.symbolic.operations import Operation, Type
 
 
 class Mending(Operation):
-    """A call of `kernel(job, *operands, result, lanes)`, where each operand and the result is a whole row."""
+    """A call of `kernel(job, *operands, result, lanes)`, where each operand and the result is a whole row.
+
+    The kernel's module has the same for one path too, under the kernel's name with `_one` added.
+    """
 
     kernel: ClassVar[Kernel]
     loop = "rows"

@@ -44,8 +44,8 @@ class Step:
     `system` has the formulas, in the same symbols: `drift[i]`, `noise[i][j]`, `parameters` and `channels`.
     """
 
-    def __init__(self, system: System, is_fast: bool = False) -> None:
-        self._is_fast = is_fast
+    def __init__(self, system: System, is_fast: bool = False, for_one_path: bool = False) -> None:
+        self._is_fast, self._for_one_path = is_fast, for_one_path
         self.system, self.x, self.t = system, system.states, system.time
         self.h, self.dt = sp.Dummy("h"), sp.Dummy("dt")
         self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
@@ -121,6 +121,9 @@ class Step:
         if alpha == 0:
             return h, sp.S.Zero
         note = "the denominator, (1 - exp(-alpha h))/alpha"
+        if self._for_one_path:
+            value = self.let(f"phi{name}", op.Denominator(alpha, h))
+            return value, self.let(f"decay{name}", op.Expm1(-alpha * h))
         if self._is_fast:
             u = self.let(f"u{name}", op.FastMinimum(sys.float_info.max, alpha * h))
             share = self.let(f"relaxed{name}", RelaxedShare(u))

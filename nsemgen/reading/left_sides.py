@@ -81,6 +81,9 @@ def _equation(left: list[Token], k: int, right: list[Token]) -> Statement:
         raise left[k + 1].error("A superscript on a state could not be told from a power. Use a subscript.")
     of_time = texts[k + 1 : k + 4] == ["(", "t", ")"]
     rest = left[: k + 1] + left[k + 1 + 3 * of_time :]
+    if [token.text for token in rest[k + 1 : k + 4 : 2]] == ["[", "]"]:
+        name = _stem(left[k]) + rest[k + 2].text
+        raise rest[k + 1].error(f"A state cannot have an index. Give each its own name, as in d{name} = -{name} dt.")
     if len(rest) > k + 1 and (rest[k + 1].kind != "sign" or rest[k + 1].text in ("(", "[")):
         raise rest[k + 1].error(f"This may be a factor, or part of the change. Put a factor before {texts[k]}.")
     return Statement(left[k], _stem(left[k]), right, left[k], rest, of_time=of_time)

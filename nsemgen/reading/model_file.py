@@ -30,7 +30,7 @@ MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
 _KEYS = ("version", "equations", "reactions", "langevin", *_KEYWORDS, "tables", "run")
 _TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
-_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance")
+_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -46,6 +46,8 @@ _PIECE = re.compile(
     r"|'''(?:[^']++|'(?!''))*+'{0,5}|'[^'\n]*+'?|#[^\n]*+|(?P<key>\w[\w']*+(?=[ \t]*+=))|\w++",
     re.DOTALL,
 )
+_XML_START = re.compile(rb"[\xef\xbb\xbf\xff\xfe\s]*+(?:(?:```|~~~)[^\n\r]*+\s*+)?<")
+_FENCE = re.compile(r"\s*+(`{3,}+|~{3,}+)[\w \t-]*+")
 _ESCAPE = re.compile(r'\\(?:[btnfr"\\]|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})')
 
 
@@ -85,7 +87,9 @@ class ModelFile:
         settings = dict(self._section("run"))
         if isinstance(settings.get("x0"), dict):
             settings["x0"] = {standard_name(name): value for name, value in settings["x0"].items()}
-        return {key: value if key == "scheme" else read_number(value, key) for key, value in settings.items()}
+        return {
+            key: value if key in ("scheme", "backend") else read_number(value, key) for key, value in settings.items()
+        }
 
     def check_keys(self, given: Collection[str], known: Collection[str]) -> None:
         """Refuse a key that is not one of the `known`."""
@@ -159,13 +163,13 @@ def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | S
     try:
         with path.expanduser().open("rb") as file:
             data = file.read(MOST_BYTES + 1)
-            is_sbml = must_be_sbml or data[:400].lstrip(b"\0\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"<")
+            is_sbml = must_be_sbml or bool(_XML_START.match(data[:400].replace(b"\0", b"")))
             data += file.read(MOST_SBML_BYTES - MOST_BYTES) if is_sbml else b""
         if len(data) > (limit := MOST_SBML_BYTES if is_sbml else MOST_BYTES):
             raise ModelError(f"The file is larger than the limit of {limit // 10**6} MB.")
         if is_sbml:
-            return SbmlFile(path, _decode(data).lstrip("\ufeff").rstrip("\0\x1a"))
-        lines = re.split(r"\r*\n|\r", _decode(data).translate(_TYPOGRAPHY))
+            return SbmlFile(path, "\n".join(_unfenced(_decode(data).lstrip("\ufeff").rstrip("\0\x1a"))).lstrip())
+        lines = _unfenced(_decode(data).translate(_TYPOGRAPHY))
         model = ModelFile(path, lines, _parse(lines))
         version = model.contents.get("version", FORMAT_VERSION)
         if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
@@ -195,6 +199,18 @@ def _decode(data: bytes) -> str:
         except UnicodeDecodeError:
             continue
     raise ModelError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
+
+
+def _unfenced(text: str) -> list[str]:
+    """The lines. Where they hold a Markdown fence, those outside it are left blank, so that each keeps its number."""
+    lines = re.split(r"\r*\n|\r", text)
+    fences = [k for k, line in enumerate(lines) if _FENCE.fullmatch(line)]
+    if not fences or any(re.match(r"\s*+(<|\[\w+\]\s*$|[\w\"']++\s*+=)", line) for line in lines[: fences[0]]):
+        return lines  # the model has begun, so the fence is a part of its text
+    if len(fences) > 2:
+        raise ModelError(f"Line {fences[2] + 1} opens a second Markdown fence. Keep only the one with the model.")
+    first, last = (*fences, len(lines))[:2]
+    return [line if first < k < last else "" for k, line in enumerate(lines)]
 
 
 def _with_latex_kept(line: str) -> str:

@@ -16,7 +16,7 @@ from nsemgen.files import PathLike, check_target, replacing
 from nsemgen.model.sde import from_record, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
-from nsemgen.results.reducers import KEEPS
+from nsemgen.results.reducers import KEEPS, Moments
 from nsemgen.results.stopped import Stopped
 from nsemgen.symbolic.trees import from_tree, to_tree
 from nsemgen.version import __version__
@@ -108,7 +108,7 @@ def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
             with np.load(file, allow_pickle=False) as arrays:
                 header = json.loads(arrays["header"].tobytes())
                 if header["format"] == FORMAT and header["version"] in range(1, FORMAT_VERSION + 1):
-                    return make(**_members(header, arrays))
+                    return _checked(make(**_members(header, _as_floats(arrays))))
                 problem = (
                     f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
                 )
@@ -116,6 +116,26 @@ def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
             problem = f"is not a solution that nsemgen saved as .npz, or is damaged ({type(error).__name__})"
             problem += ", or does not fit in memory" * isinstance(error, MemoryError)
     raise ModelError(f"{path} {problem}.")
+
+
+def _as_floats(arrays: Any) -> dict[str, np.ndarray]:
+    """Another program may have stored them in another type or order."""
+    known = {key for key in arrays if key in _ARRAYS or key.startswith("param_") or key == Moments.name}
+    return {
+        key: np.ascontiguousarray(arrays[key].astype(float, casting="same_kind", copy=False))
+        if key in known
+        else arrays[key]
+        for key in arrays
+    }
+
+
+def _checked(run: Solution) -> Solution:
+    each = [value for value in (run._stop_times, *run.params.values()) if isinstance(value, np.ndarray)]
+    if any(value.shape != (run.paths,) for value in each) or (
+        run._kept is not None and run._kept.shape != (len(run.t), len(run.names), run.paths)
+    ):
+        raise ValueError("The arrays do not fit the header.")
+    return run
 
 
 def _plain(option: sp.Basic) -> Any:

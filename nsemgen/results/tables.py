@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nsemgen.errors import percent
 from nsemgen.model.sde import model_text
 from nsemgen.optional import require
 from nsemgen.results.reducers import Moments
@@ -39,7 +40,7 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
     facts += [f"{run.substeps:.3g} steps for each step of the grid"] * (run.substeps > 1)
-    facts += [f"{100 * run.unresolved:.2g}% unresolved"] * bool(run.unresolved)
+    facts += [f"{percent(run.unresolved)} unresolved"] * bool(run.unresolved)
     facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (run.stop is not None)
     head = (
         f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" '

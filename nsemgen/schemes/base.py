@@ -168,9 +168,9 @@ def as_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def trace(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
+def trace(scheme: Scheme, parameters: Sequence[sp.Symbol], for_one_path: bool = False) -> Program:
     """Have a scheme write its step, as a program."""
-    step = Step(scheme.system, scheme.fast)
+    step = Step(scheme.system, scheme.fast, for_one_path)
     written = scheme.advance(step)
     if not isinstance(written, list | tuple | sp.MatrixBase) or len(written) != len(step.x):
         raise ModelError(

@@ -113,7 +113,8 @@ class Planner:
             request.params, self.outputs.parameters
         )
         paths = _count_paths(request, start.starts, increments, overrides)
-        run, values = self.values(overrides, earlier and carried_over(earlier, self.outputs.tracked, self.guard.system))
+        carried = None if earlier is None else carried_over(earlier, self.outputs.tracked, self.guard.system)
+        run, values = self.values(overrides, carried)
         self._check_times(request, grid, run)
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
         if earlier is None or self.guard.scheme.confines:  # under another scheme, paths that have left go on too
@@ -122,7 +123,7 @@ class Planner:
         seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
-            machine=partial(loading.machine, self.generated.source),
+            machine=partial(loading.machine, self.generated.source, self.generated.backend),
             layout=layout,
             grid=grid,
             partition=partition_for(layout, paths, grid.steps, grid.saves * any(not kind.update for kind in reducers)),

@@ -55,8 +55,8 @@ def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops:
     if last_h == earlier.h == grid.h:
         grid = _on_one_grid(grid, origin, since + steps)
     return Start(
-        starts=np.stack([earlier[name][:, -1] for name in names], axis=1),
-        stop_times=np.array(earlier.stop_time) if stopped else None,
+        starts=np.ascontiguousarray(np.stack([earlier[name][:, -1] for name in names], axis=1), dtype=float),
+        stop_times=np.array(earlier.stop_time, dtype=float) if stopped else None,
         params=dict(earlier.params) if earlier.sde == sde else {},
         seed=None if earlier.seed == SEED_FROM_INCREMENTS else earlier.seed,
         grid=grid,

@@ -5,13 +5,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from types import ModuleType
 from typing import Any
 
+import numba
+import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.bounds.denominators import step_symbol
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import by_name
+from nsemgen.codegen.stepper import load_step
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
@@ -19,6 +23,7 @@ from nsemgen.files import PathLike
 from nsemgen.ir.features.gillespie import EXACT
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
+from nsemgen.solver.parameters import RunValues
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
 from nsemgen.solver.running import run
@@ -45,11 +50,13 @@ class Solver:
         sde: The model.
         scheme: The scheme's name.
         certificate: The analysis, at the model's own parameter values.
-        source: The generated Python.
+        source: The generated Python that `solve` runs.
+        backend: What compiles that: "numba", or "llvm" for the package's translator.
     """
 
-    def __init__(self, planner: Planner, recipe: Callable[[], Solver]) -> None:
-        self._planner, self._guard, self._recipe = planner, planner.guard, recipe
+    def __init__(self, planner: Planner, recipe: Callable[[], Solver], write_step: Callable[[], str]) -> None:
+        self._planner, self._guard, self._recipe, self._write_step = planner, planner.guard, recipe, write_step
+        self.backend = planner.generated.backend
         self.certificate: Certificate = self._guard.certificate
         self.sde, self.scheme, self.source = self._guard.sde, self._guard.scheme.name, planner.generated.source
 
@@ -63,6 +70,38 @@ class Solver:
         result = PerState(map(self._guard.scheme.system.for_user, formulas[: len(self.sde.state)]))
         result.names = self._planner.names
         return result
+
+    @cached_property
+    def step_source(self) -> str:
+        """`step` as plain numba source, with the model's own names."""
+        return self._write_step()
+
+    @property
+    def step(self) -> Any:
+        """`step(x, t, h, dW, p, out=None)`: one step of one path, as a numba function for Python or `@njit` code.
+
+        It takes the states (n,), the uncorrelated increments (d,) and the `p` of `pack`, and returns the new states.
+        With `out`, which may be `x`, it allocates nothing. It splits no step, tests no stop condition, and never warns.
+        """
+        return load_step(self.step_source)
+
+    def pack(self, params: Mapping[Any, Any] | None = None) -> np.ndarray:
+        """The array `p` for `step`: the parameters, checked as `solve` checks them, and the scheme's own values."""
+        return np.array(self._one_set_of_values(params, "pack")[1])
+
+    def _one_set_of_values(self, params: Any, wanted_for: str) -> tuple[RunValues, list[float]]:
+        overrides = read_params(params, self._planner.outputs.parameters)
+        if any(value.ndim for value in overrides.values()):
+            raise ModelError(f"{wanted_for} takes one value for each parameter, not an array.")
+        parameters, table = self._planner.values(overrides)
+        return parameters, table[0].tolist()
+
+    @cached_property
+    def _numba_type_(self) -> Any:
+        """To numba a solver is a module that holds `step`, so that jitted code may say `solver.step(...)`."""
+        module = ModuleType(f"solver_{id(self)}")
+        vars(module)["step"] = self.step
+        return numba.types.Module(module)
 
     @cached_property
     def _orders(self) -> tuple[float, float]:
@@ -81,8 +120,9 @@ class Solver:
     def __str__(self) -> str:
         scheme = self._guard.scheme
         lines = [f'Solver "{scheme.name}" for', *(f"  {line}" for line in str(self.sde).splitlines())]
+        compiler = f"backend: {self.backend}" + " (nsemgen's own translator)" * (self.backend == "llvm")
         if self._planner.generated.layout.is_exact:
-            return for_console("\n".join([*lines, f"step: {EXACT}", f"verdict: {self.certificate.verdict}"]))
+            return for_console("\n".join([*lines, f"step: {EXACT}", f"verdict: {self.certificate.verdict}", compiler]))
         lines += [
             f"step: {scheme.formula}",
             f"guarantee: {scheme.guarantee}",
@@ -96,7 +136,7 @@ class Solver:
             f"{name} = {float(value):g}" if value < math.inf else f"{name} follows the state"
             for name, value in (self._planner.default_settings or {}).items()
         ]
-        return for_console("\n".join(lines))
+        return for_console("\n".join([*lines, compiler]))
 
     __repr__ = __str__
 
@@ -169,15 +209,16 @@ class Solver:
         return run_sweep(self._planner, values, request)
 
     def export(self, path: PathLike, params: Mapping[Any, Any] | None = None) -> None:
-        """Write a module that needs only numpy and numba, with `solve(x0, t_span, h, paths, seed)`.
+        """Write a module that needs only numpy and numba, with `solve(x0, t_span, h, paths, seed)` and `step`.
 
         It gives the same paths as this solver. Its parameters are fixed: at the model's values, or at `params`.
         """
         planner, outputs = self._planner, self._planner.outputs
-        overrides = read_params(params, outputs.parameters)
-        if any(value.ndim for value in overrides.values()):
-            raise ModelError("An exported solver takes one value for each parameter, not an array.")
-        parameters, table = planner.values(overrides)
-        values = list(zip([*outputs.parameters, *planner.settings], table[0].tolist(), strict=True))
+        parameters, row = self._one_set_of_values(params, "An exported solver")
+        values = list(zip([*outputs.parameters, *planner.settings], row, strict=True))
         certificate, _ = next(parameters.certificates())
-        write_module(path, planner.generated, certificate, outputs.observe, values)
+        try:
+            step: str | ModelError = self.step_source
+        except ModelError as refusal:
+            step = refusal
+        write_module(path, planner.generated, step, certificate, outputs.observe, values)

@@ -141,10 +141,11 @@ def convergence(
         else {name: {} for name in ([schemes] if isinstance(schemes, str | type) else schemes)}
     )
     solvers = {
-        find(name).name: generate(sde, name, **{"adapt": False, **keywords}) for name, keywords in options.items()
+        find(name).name: generate(sde, name, **{"adapt": False, "backend": "llvm", **keywords})
+        for name, keywords in options.items()
     }
     check = all(keywords.get("check", True) for keywords in options.values())
-    fine = generate(sde, adapt=False, check=check) if exact is None else None
+    fine = generate(sde, adapt=False, check=check, backend="llvm") if exact is None else None
 
     def run(solver: Solver, dW: np.ndarray) -> Solution:
         with warnings.catch_warnings():  # coarse steps are the point here; the table counts their exits

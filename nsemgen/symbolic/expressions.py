@@ -9,6 +9,7 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
+from nsemgen.jitted import WRITE_IT_OUT
 from nsemgen.symbolic.algebra import MOST_ORDER
 from nsemgen.symbolic.functionals import Functional
 from nsemgen.symbolic.table import Table
@@ -66,7 +67,8 @@ def _checked(value: Any, place: str, on_paths: bool) -> sp.Basic:
     try:
         expr = sp.sympify(value, strict=True)
     except sp.SympifyError:
-        raise ModelError(f"{place} must be a sympy expression or a number, not {type(value).__name__}.") from None
+        kind = f"a function. {WRITE_IT_OUT}" if callable(value) else f"{type(value).__name__}."
+        raise ModelError(f"{place} must be a sympy expression or a number, not {kind}") from None
     if not isinstance(expr, sp.Basic):
         raise ModelError(f"{place} must be a sympy expression or a number, not {value!r}.")
     known: dict[int, tuple[sp.Basic, int, int]] = {}

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cmp_to_key, lru_cache
+from typing import Any
 
 import sympy as sp
 
@@ -17,6 +18,7 @@ from nsemgen.symbolic.table import HeldReading, Reading
 from nsemgen.symbolic.vocabulary import REDUCTIONS
 
 ROUNDING = 2.0**-48  # a result this small beside its terms is rounding error
+_MOST_CHAINED, _SHORT_CHAIN = 160, 32
 _TRUE, _FALSE = op.Less(0, 1), op.Less(1, 0)
 _SYMPY_ORDER = cmp_to_key(sp.Basic.compare)
 _RELATIONS = {"<": op.Less, "<=": op.AtMost, "==": op.Equal, "!=": op.Unequal}
@@ -41,11 +43,20 @@ def lowered(expr: sp.Basic) -> sp.Expr:
     if expr.is_Pow:
         return _power(expr.base, unwrapped(expr.exp))
     if isinstance(expr, sp.Piecewise):
-        result = sp.nan
-        for value, test in reversed(expr.args):
-            result = lowered(value) if test == sp.true else op.Where(_test(test), lowered(value), result)
-        return result
+        return _choice(expr.args, _MOST_CHAINED)
     return _call(expr)
+
+
+def _choice(branches: Sequence[Any], most: int) -> sp.Expr:
+    """The value of the first branch whose test holds. Many are halved, since Python allows only 200 open brackets."""
+    if len(branches) > most:
+        early, late = branches[: len(branches) // 2], branches[len(branches) // 2 :]
+        is_early = op.fold(op.Either, [_test(test) for _, test in early])
+        return op.Where(is_early, _choice(early, _SHORT_CHAIN), _choice(late, _SHORT_CHAIN))
+    result = sp.nan
+    for value, test in reversed(branches):
+        result = lowered(value) if test == sp.true else op.Where(_test(test), lowered(value), result)
+    return result
 
 
 def replaced(expr: sp.Expr, values: Mapping[sp.Expr, sp.Expr] | None) -> sp.Expr:

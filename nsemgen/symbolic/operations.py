@@ -102,6 +102,7 @@ Exp = _define("Exp", _ONE, np.exp, 12)
 Expm1 = _define("Expm1", _ONE, np.expm1, 12)
 OverExpm1 = _define("OverExpm1", _ONE, lambda u: np.where(u == 0, 1.0, u / np.expm1(u)), 16)
 OverExpm1Given = _define("OverExpm1Given", _TWO, None, 12)  # the second operand is exp of the first
+Denominator = _define("Denominator", _TWO, None, 16)  # φ(α, h), in a step for one path
 Log = _define("Log", _ONE, np.log, 16)
 Log1p = _define("Log1p", _ONE, np.log1p, 16)
 NormalTail = _define("NormalTail", _ONE, lambda z: _special("ndtr")(-z), 30)

@@ -76,3 +76,46 @@ def test_the_mending_passes_give_the_same_bits_too(module, name):
         call(ctypes.addressof(job), *map(address, operands), address(found), 251)
     assert np.array_equal(*results[:, :251])
     assert (results[0] != operands[-1]).mean() > 0.3
+
+
+def run_body(body):
+    source = f"def f(a, b, results, count):\n    total = 0.0\n    {body}\n    results[0] = total\n"
+    module, (ours,) = compile_source(source, lambda module: [(module.f, SIGNATURE)])
+    a, b, found, expected = np.array([2.0, 3.0, 5.0]), np.array([7.0, -1.0]), np.zeros(1), np.zeros(1)
+    ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 3, ctypes.c_int64)(ours.address)(*map(address, (a, b, found)), 3)
+    module.f(a, b, expected, 3)
+    return found[0], expected[0]
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "for i in range(count - 1, -1, 2 - count): total = 10.0 * total + a[i]",
+        "for i in range(count - 1, 0, -1): total = 10.0 * total + a[i]",
+        "for i in range(0, count, count - 1): total = 10.0 * total + a[i]",
+        "total = a[0]**-1 + a[0]**-3 + a[1]**0 + +b[1]",
+        "total = max(a[0], b[0], a[2]) + min(a[0], a[1], b[1]) + (0.0 < a[0] < a[1] < b[1])",
+    ],
+)
+def test_python_means_the_same_when_translated(body):
+    found, expected = run_body(body)
+    assert found == expected != 0
+
+
+@pytest.mark.parametrize(
+    ("body", "name"),
+    [
+        ("for i in range(count): total += 1.0\n    else: total = 0.0", "for ... else"),
+        ("total = a[0] % b[0]", "a % b"),
+        ("total = count // 2", "a // b"),
+        ("total = a[0] ** b[0]", "exponent"),
+        ("total = round(a[0])", "round"),
+        ("total = max(a[0], b[0], key=abs)", "keyword"),
+        ("total = [1.0][0]", "List"),
+        ("for i in reversed(range(count)): total += a[i]", "loop over reversed"),
+        ("for _ in range(count): total += 1.0", "not constant"),
+    ],
+)
+def test_the_rest_is_refused_by_name(body, name):
+    with pytest.raises(TypeError, match=f"The translator does not know .*{name}"):
+        run_body(body)

@@ -9,6 +9,7 @@ import sympy as sp
 
 import nsemgen as ng
 from nsemgen import kernels
+from nsemgen.codegen import stepper
 from nsemgen.export.assembly import pieces_for
 from tests.helpers import python
 
@@ -21,7 +22,8 @@ exported = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(exported)
 t, x = exported.solve([0.04, 1.0], (0, 1), 0.3, 301, 5)
 full = exported.solve([0.04, 1.0], (0, 1), 0.3, 301, 5, save_at=[0.45, 1], full=True)
-np.savez("result.npz", t=t, x=x, root=full.observed["root"], stop_time=full.stop_time)
+one = exported.step(np.array([0.04, 1.0]), 0.0, 0.3, np.array([0.1, -0.2]), exported.pack())
+np.savez("result.npz", t=t, x=x, one=one, root=full.observed["root"], stop_time=full.stop_time)
 try:
     exported.solve([-1, 1], (0, 1), 0.3)
 except ValueError as error:
@@ -49,6 +51,14 @@ def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
     between = solver.solve([0.04, 1], (0, 1), h=0.3, paths=301, seed=5, params={rate: 2}, save_at=[0.45, 1])
     assert np.array_equal(result["root"], between["root"])
     assert np.array_equal(result["stop_time"], between.stop_time, equal_nan=True)
+    one = solver.step.py_func([0.04, 1.0], 0.0, 0.3, [0.1, -0.2], solver.pack({rate: 2}))
+    np.testing.assert_allclose(result["one"], one, rtol=1e-13)
+    again = "from numba.core import event\nwith event.install_recorder('numba:run_pass') as passes: exec({!r})"
+    python(
+        "-c",
+        again.format(SCRIPT.replace("one = exported.step", "one = 0  # ")) + "\nassert not passes.buffer",
+        cwd=tmp_path,
+    )
     assert 0 < between.stopped.share < 1
     header = (tmp_path / "exported.py").read_text(encoding="utf-8").partition("\nfrom")[0]
     assert all(
@@ -61,7 +71,7 @@ def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
 def test_the_files_of_an_export_define_no_name_twice_and_need_no_other_package():
     modules = [module.name for module in pkgutil.walk_packages(kernels.__path__, "nsemgen.kernels.")]
     pieces = pieces_for([*modules, "nsemgen.export.standalone"]).values()
-    names = Counter()
+    names = Counter(["solve", "step", "pack", *stepper._HELPERS.values()])
     for node in (node for piece in pieces for node in ast.parse(piece.code).body):
         if isinstance(node, ast.FunctionDef | ast.ClassDef):
             names[node.name] += 1

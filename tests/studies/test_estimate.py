@@ -83,7 +83,7 @@ def test_the_stated_error_covers_the_truth(name):
 
 
 def test_a_rare_event_is_never_zero_for_sure():
-    with pytest.warns(ng.NsemgenWarning, match="too few paths have seen the event.*max_seconds"):
+    with pytest.warns(ng.NsemgenWarning, match="too few paths tell.*condition almost never holds.*max_seconds"):
         never = ng.estimate(BROWNIAN, x > 9, 0, (0, 1), rtol=0.1, max_seconds=0.1, seed=1)
     assert (never.value, never.converged) == (0, False)
     assert never.error > 0

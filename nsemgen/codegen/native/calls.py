@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
@@ -15,6 +16,7 @@ from nsemgen.codegen.native.values import (
     KINDS,
     Arithmetic,
     Lanes,
+    UntranslatableError,
     Value,
     kind_of,
     llvm_type,
@@ -47,13 +49,16 @@ def call_builtin(arithmetic: Arithmetic, function: Any, args: list[Any]) -> Any:
     if function in KINDS:
         return arithmetic.cast(args[0], KINDS[function]) if type(args[0]) in (Value, Lanes) else function(args[0])
     if function is min or function is max:
-        return arithmetic.extreme("<" if function is min else ">", *args)
+        items = args[0] if len(args) == 1 else args
+        return reduce(partial(arithmetic.extreme, "<" if function is min else ">"), items)
     if function is len:
         return len(args[0])
     if function is math.floor:
         return arithmetic.cast(call_builtin(arithmetic, primitives.floor, args), INTEGER)
     if function is math.sqrt:
         return call_builtin(arithmetic, primitives.sqrt, args)
+    if function not in C_LIBRARY:
+        raise UntranslatableError(f"the function {function.__name__}")
     kind = ir.FunctionType(llvm_type(REAL), [llvm_type(REAL)] * len(args))
     declared = cgutils.get_or_insert_function(builder.module, kind, C_LIBRARY[function])
     declared.attributes.add("nonlazybind")  # see `Translator`

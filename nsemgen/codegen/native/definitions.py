@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import ast
-import inspect
-import sys
 from collections import Counter
 from collections.abc import Iterator
 from functools import cache
 from typing import NamedTuple
 
 from nsemgen.kernels.abi.primitives import MANY_LANES, VECTOR_LANES
+from nsemgen.snapshot import source_of
 
 
 class Definition(NamedTuple):
@@ -63,5 +62,5 @@ def definitions_in(tree: ast.Module) -> dict[str, Definition]:
 
 @cache
 def definitions_of(module: str) -> dict[str, Definition]:
-    """Those of a module that has been imported."""
-    return definitions_in(ast.parse(inspect.getsource(sys.modules[module])))
+    """Those of one of the package's modules."""
+    return definitions_in(ast.parse(source_of(module)))

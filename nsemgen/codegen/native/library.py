@@ -1,20 +1,20 @@
 """Have LLVM make machine code for this processor, and load it."""
 
-from __future__ import annotations
-
 import sys
 from functools import cache
 from typing import Any, NamedTuple
 
 import llvmlite.binding as llvm
 from numba import config
+from numba.core import externals
+from numba.core.compiler_lock import global_compiler_lock
 
 
 class Function(NamedTuple):
-    """Its machine code lives as long as its `engine` does."""
+    """Its machine code, and any array that this points to, live as long as its `owners` do."""
 
     address: int
-    engine: Any
+    owners: Any
 
 
 @cache
@@ -26,6 +26,8 @@ def processor() -> tuple[str, str]:
         features = llvm.get_host_cpu_features().flatten()
     except RuntimeError:
         features = ""
+    if not config.ENABLE_AVX and "+avx" in features:
+        features += ",-avx"  # coming last, it takes away all that builds on AVX too
     return config.CPU_NAME or llvm.get_host_cpu_name(), features if config.CPU_FEATURES is None else config.CPU_FEATURES
 
 
@@ -57,14 +59,21 @@ def optimised(text: str, lightly: bool = False) -> Any:
     return module
 
 
+def emitted(module: Any) -> bytes:
+    """The object file for a module that has been optimised."""
+    return bytes(_target_machine().emit_object(module))
+
+
 def machine_code(text: str, lightly: bool = False) -> bytes:
-    """The object file for a module."""
-    return bytes(_target_machine().emit_object(optimised(text, lightly)))
+    """The object file for a module in LLVM's language."""
+    return emitted(optimised(text, lightly))
 
 
-def load(code: bytes, names: list[str]) -> list[Function]:
-    """The functions of an object file."""
+def load(code: bytes, names: list[str], owner: Any = None) -> list[Function]:
+    """The functions of an object file. They keep `owner` alive."""
+    with global_compiler_lock:
+        externals.c_math_functions.install(None)  # numba's code may call its C helpers
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), _target_machine(), use_lmm=True)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
-    return [Function(engine.get_function_address(name), engine) for name in names]
+    return [Function(engine.get_function_address(name), (engine, owner)) for name in names]

@@ -48,6 +48,13 @@ _SIGNS: dict[type, tuple[Any, str, str]] = {
 RELATIONS = {ast.Lt: "<", ast.LtE: "<=", ast.Gt: ">", ast.GtE: ">=", ast.Eq: "==", ast.NotEq: "!="}
 
 
+class UntranslatableError(TypeError):
+    """A kernel uses a part of Python that the translator does not know."""
+
+    def __init__(self, what: str) -> None:
+        super().__init__(f"The translator does not know {what}. docs/architecture.md lists what a kernel may use.")
+
+
 class Value(NamedTuple):
     """What is known only at run time. Anything else stands for itself."""
 
@@ -148,6 +155,8 @@ class Arithmetic:
 
     def binary(self, sign: type, a: Any, b: Any) -> Any:
         """a sign b."""
+        if sign not in _SIGNS:
+            raise UntranslatableError(f"the operator {ast.unparse(ast.BinOp(ast.Name('a'), sign(), ast.Name('b')))}")
         in_python, on_integers, on_floats = _SIGNS[sign]
         if sign is ast.Add and Lanes in (type(a), type(b)):
             lanes, other = (a, b) if type(a) is Lanes else (b, a)
@@ -173,6 +182,12 @@ class Arithmetic:
 
     def _power(self, base: Any, exponent: int) -> Any:
         """By squaring, in numba's order, so that it rounds alike."""
+        if type(exponent) is not int:
+            raise UntranslatableError("a power ** whose exponent is not a plain whole number")
+        if exponent <= 0 and not is_float(kind_of(base)):
+            raise UntranslatableError(f"an integer to the power **{exponent}")
+        if exponent <= 0:
+            return self.binary(ast.Div, 1.0, self._power(base, -exponent)) if exponent else 1.0
         result = base if exponent & 1 else None
         while exponent := exponent >> 1:
             base = self.binary(ast.Mult, base, base)

@@ -7,6 +7,7 @@ import builtins
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial, reduce
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,7 +16,17 @@ from llvmlite import ir
 from nsemgen.codegen.native.calls import call_builtin
 from nsemgen.codegen.native.definitions import Definition, is_unrolled, lanes_of
 from nsemgen.codegen.native.memory import Place, entry_of, field_of, table_in
-from nsemgen.codegen.native.values import RELATIONS, TRUTH, Arithmetic, Lanes, Value, common_kind, kind_of, llvm_type
+from nsemgen.codegen.native.values import (
+    RELATIONS,
+    TRUTH,
+    Arithmetic,
+    Lanes,
+    UntranslatableError,
+    Value,
+    common_kind,
+    kind_of,
+    llvm_type,
+)
 from nsemgen.kernels.abi.primitives import INTEGER
 
 if TYPE_CHECKING:
@@ -85,7 +96,14 @@ class Writer:
 
     def _block(self, body: list[ast.stmt]) -> None:
         for node in body:
-            getattr(self, f"_do_{type(node).__name__}")(node)
+            if isinstance(node, ast.For | ast.While) and node.orelse:
+                raise UntranslatableError(f"{type(node).__name__.lower()} ... else")
+            self._method("do", node)(node)
+
+    def _method(self, verb: str, node: ast.AST) -> Any:
+        if not (method := getattr(self, f"_{verb}_{type(node).__name__}", None)):
+            raise UntranslatableError(f"{type(node).__name__}, as in {ast.unparse(node)!r:.60}")
+        return method
 
     def _go(self, target: Any, then: Any = None) -> None:
         """End the block with a jump, and go on in another."""
@@ -159,18 +177,35 @@ class Writer:
         with self._loop(lambda: self._test(node.test)):
             self._block(node.body)
 
+    def _unroll(self, node: ast.For, args: list[Any]) -> None:
+        if any(isinstance(inner, ast.Break | ast.Continue) for inner in ast.walk(node)):
+            raise UntranslatableError("break or continue in a loop that is written out")
+        if not isinstance(node.iter, ast.Tuple) and any(type(arg) is Value for arg in args):
+            raise UntranslatableError("for _ in a range that is not constant")
+        for item in args if isinstance(node.iter, ast.Tuple) else range(*args):
+            self._assign(node.target, item)
+            self._block(node.body)
+
+    def _is_before(self, index: Value, stop: Any, step: Any) -> Any:
+        """Whether a range goes on."""
+        if type(step) is not Value:
+            return self.arithmetic.compare(">" if step < 0 else "<", index, stop).code
+        tests = (self.arithmetic.compare(*each) for each in (("<", step, 0), (">", index, stop), ("<", index, stop)))
+        return self.builder.select(*(test.code for test in tests))
+
     def _do_For(self, node: ast.For) -> None:
+        is_range = isinstance(node.iter, ast.Call) and self._value(node.iter.func) is range
+        if not is_range and not isinstance(node.iter, ast.Tuple):
+            raise UntranslatableError(f"a loop over {ast.unparse(node.iter)}")
         args = [self._value(arg) for arg in getattr(node.iter, "args", None) or getattr(node.iter, "elts", [])]
         if is_unrolled(node):
-            for item in args if isinstance(node.iter, ast.Tuple) else range(*args):
-                self._assign(node.target, item)
-                self._block(node.body)
+            self._unroll(node, args)
             return
         is_vector = (width := lanes_of(node)) > 1
         start, stop, step = (0, args[0], width) if len(args) == 1 else (*args, 1)[:3]
-        counter, relation = self._variable(INTEGER), ">" if type(step) is int and step < 0 else "<"
+        counter = self._variable(INTEGER)
         counter.store(self.arithmetic, start)
-        with self._loop(lambda: self.arithmetic.compare(relation, counter.load(self.builder), stop).code):
+        with self._loop(lambda: self._is_before(counter.load(self.builder), stop, step)):
             index, names = counter.load(self.builder), self._frame.names
             following = self.builder.add(index.code, self.arithmetic.code(step, INTEGER), flags=["nsw"])
             self.builder.store(following, counter.address)
@@ -189,7 +224,7 @@ class Writer:
 
     def _find(self, node: ast.expr) -> Any:
         """An expression's value, or the place that holds it."""
-        return getattr(self, f"_find_{type(node).__name__}")(node)
+        return self._method("find", node)(node)
 
     def _find_Constant(self, node: ast.Constant) -> Any:
         return node.value
@@ -228,6 +263,8 @@ class Writer:
 
     def _find_UnaryOp(self, node: ast.UnaryOp) -> Any:
         value = self._value(node.operand)
+        if isinstance(node.op, ast.UAdd):
+            return value
         if isinstance(node.op, ast.Not):
             return self.arithmetic.binary(ast.BitXor, self.arithmetic.cast(value, TRUTH), True)
         return (
@@ -237,11 +274,11 @@ class Writer:
         )
 
     def _find_Compare(self, node: ast.Compare) -> Any:
+        if any(type(op) not in RELATIONS for op in node.ops):
+            raise UntranslatableError(f"the comparison {ast.unparse(node)}")
         values = [self._value(each) for each in (node.left, *node.comparators)]
-        first, *rest = (
-            self.arithmetic.compare(RELATIONS[type(op)], *values[k : k + 2]) for k, op in enumerate(node.ops)
-        )
-        return self.arithmetic.binary(ast.BitAnd, first, *rest) if rest else first
+        tests = (self.arithmetic.compare(RELATIONS[type(op)], *values[k : k + 2]) for k, op in enumerate(node.ops))
+        return reduce(partial(self.arithmetic.binary, ast.BitAnd), tests)
 
     def _find_BoolOp(self, node: ast.BoolOp) -> Any:
         """Its value is only ever used as a truth."""
@@ -270,6 +307,8 @@ class Writer:
         return result
 
     def _find_Call(self, node: ast.Call) -> Any:
+        if node.keywords:
+            raise UntranslatableError(f"keyword arguments, as in {ast.unparse(node)!r:.60}")
         function, args = self._value(node.func), [self._value(arg) for arg in node.args]
         if not hasattr(function, "py_func"):
             return call_builtin(self.arithmetic, function, args)

@@ -28,6 +28,7 @@ JIT_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 _HELPER_OPTIONS = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **JIT_OPTIONS}
 called: Any = njit(**_HELPER_OPTIONS)  # it returns nothing, and all its callers share its code
 inlined: Any = njit(forceinline=True, **_HELPER_OPTIONS)
+for_one_path: Any = njit(error_model="numpy")  # `Solver.step` calls it, and so may Python
 inlined_sum: Any = njit(forceinline=True, fastmath={"reassoc", "nsz"}, **_HELPER_OPTIONS)
 
 

@@ -9,7 +9,7 @@ from nsemgen.kernels.abi.primitives import VECTOR_LANES, fast_minimum, floats_at
 
 
 @inlined
-def load(job: Job) -> None:
+def load_block(job: Job) -> None:
     """Put a new block's starts and parameters in the workspace."""
     fill(job, np.int64(0), job.first.states, 0.0)
     fill(job, job.first.stopped_at, job.size.stopped_at, math.inf)

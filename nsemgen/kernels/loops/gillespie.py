@@ -26,7 +26,7 @@ from nsemgen.kernels.abi.job import (
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at, offset
 from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, fire_due_events, give_up
-from nsemgen.kernels.loops.blocks import count_live, load, tally
+from nsemgen.kernels.loops.blocks import count_live, load_block, tally
 from nsemgen.kernels.loops.saving import record
 
 _CHECK_EVERY, _MOST_JUMPS = 2**16, 1e10  # passes; and the most that one path may need in one step of the grid
@@ -89,7 +89,7 @@ def run_jumps(job: Job) -> None:
     save_steps, fractions = integers_at(job.saves.steps), floats_at(job.saves.fractions)
     for block_start in range(0, job.paths.count, job.paths.width):
         job.block.start, job.lanes = block_start, min(job.paths.width, job.paths.count - block_start)
-        load(job)
+        load_block(job)
         save, taken, live, t = np.int64(0), np.int64(0), job.lanes, job.grid.origin + job.grid.since_origin * job.grid.h
         set_lengths(job, job.grid.h, job.grid.h)
         fill(job, job.first.t, job.size.t, t)

@@ -17,7 +17,7 @@ from nsemgen.kernels.abi.job import (
     step_from,
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at
-from nsemgen.kernels.loops.blocks import count_live, load, tally
+from nsemgen.kernels.loops.blocks import count_live, load_block, tally
 from nsemgen.kernels.loops.saving import record
 from nsemgen.kernels.random.drawing import draw
 
@@ -38,7 +38,7 @@ def run_paths(job: Job) -> None:
     save_steps = integers_at(job.saves.steps)
     for block_start in range(0, job.paths.count, job.paths.width):
         job.block.start, job.lanes = block_start, min(job.paths.width, job.paths.count - block_start)
-        load(job)
+        load_block(job)
         save, taken, done, live = np.int64(0), np.int64(0), 0, job.lanes
         t, h = job.grid.origin + job.grid.since_origin * job.grid.h, job.grid.h
         while done <= job.grid.steps:  # `done` counts the steps that are complete when this round saves

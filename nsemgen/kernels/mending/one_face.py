@@ -14,13 +14,14 @@ from nsemgen.kernels.abi.primitives import (
     copysign,
     fast_maximum,
     fast_minimum,
+    for_one_path,
     inlined,
     side_by_side,
     sqrt,
     where,
 )
 from nsemgen.kernels.math.vector import exp, least_normal_tail, log1p, log_of_normal, normal_tail
-from nsemgen.kernels.mending.packing import list_marked, pack, spare_row, unpack
+from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 LARGEST_SPREAD = 1e100
 LARGEST_NORMAL = 12.0  # the generator stays within 11; only a user's own increments go further
@@ -42,11 +43,40 @@ def exponential_factor(spread: float, z: float) -> float:
 
 
 @inlined
+def _parabola_factor(s: float, z: float) -> float:
+    bend = 0.5 * s * s
+    return 1.0 + (s * sqrt(1.0 - bend) * z + bend * (z * z - 1.0))
+
+
+@inlined
+def _square_factor(s: float, z: float) -> float:
+    centre = sqrt(1.0 - 0.5 * s * s)
+    share = 1.0 / (1.0 + centre)
+    return fast_maximum(0.0, centre + s * z * (sqrt(2.0 * centre * share) + 0.5 * share * s * z))
+
+
+@for_one_path
+def proportional_factor_one(spread: float, z: float) -> float:
+    """`proportional_factor` for one value."""
+    if abs(spread) > _NEARLY_NORMAL:
+        return lognormal_factor(fast_minimum(LARGEST_SPREAD, abs(spread)), copysign(1.0, spread) * z)
+    return _parabola_factor(spread, z)
+
+
+@for_one_path
+def root_factor_one(spread: float, z: float) -> float:
+    """`root_factor` for one value."""
+    if abs(spread) > 1.0:
+        return exponential_factor(fast_minimum(LARGEST_SPREAD, abs(spread)), copysign(1.0, spread) * z)
+    return _square_factor(spread, z)
+
+
+@inlined
 def _pack_wide(job: Job, spread: Row, z: Row, lanes: int) -> int:
     """Pack the marked lanes, mirrored so that their spreads are positive, into spare rows 1 and 2."""
     count, spreads, normals = list_marked(job, lanes), spare_row(job, 1), spare_row(job, 2)
-    pack(job, spread, spreads, count)
-    pack(job, z, normals, count)
+    pack_lanes(job, spread, spreads, count)
+    pack_lanes(job, z, normals, count)
     for k in side_by_side(count):
         spreads[k], normals[k] = fast_minimum(LARGEST_SPREAD, abs(spreads[k])), copysign(1.0, spreads[k]) * normals[k]
     return count
@@ -59,18 +89,14 @@ def proportional_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) 
     """For noise in proportion to the distance: Milstein's parabola, or else a lognormal. It never reaches 0."""
     marks, marked = spare_row(job, 0), 0
     for i in side_by_side(lanes):
-        s, normal = spread[i], z[i]
-        bend, wide = 0.5 * s * s, abs(s) > _NEARLY_NORMAL
-        factor[i], marks[i] = (
-            1.0 + (s * sqrt(1.0 - bend) * normal + bend * (normal * normal - 1.0)),
-            where(wide, 1.0, 0.0),
-        )
+        wide = abs(spread[i]) > _NEARLY_NORMAL
+        factor[i], marks[i] = _parabola_factor(spread[i], z[i]), where(wide, 1.0, 0.0)
         marked += wide
     if marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
         for k in side_by_side(count):
             spreads[k] = lognormal_factor(spreads[k], normals[k])
-        unpack(job, spreads, factor, count)
+        unpack_lanes(job, spreads, factor, count)
 
 
 def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
@@ -80,11 +106,8 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
     """
     marks, marked = spare_row(job, 0), 0
     for i in side_by_side(lanes):
-        s, normal = spread[i], z[i]
-        centre, wide = sqrt(1.0 - 0.5 * s * s), abs(s) > 1.0
-        share = 1.0 / (1.0 + centre)
-        square = centre + s * normal * (sqrt(2.0 * centre * share) + 0.5 * share * s * normal)
-        factor[i] = where(wide, 0.0, fast_maximum(0.0, square))
+        wide = abs(spread[i]) > 1.0
+        factor[i] = where(wide, 0.0, _square_factor(spread[i], z[i]))
         marked += wide
     for i in side_by_side(lanes if marked else 0):
         s = spread[i]  # most of those lanes are plainly on the atom
@@ -94,4 +117,4 @@ def root_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) -> None:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
         for k in side_by_side(count):
             spreads[k] = exponential_factor(spreads[k], normals[k])
-        unpack(job, spreads, factor, count)
+        unpack_lanes(job, spreads, factor, count)

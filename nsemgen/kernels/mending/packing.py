@@ -13,7 +13,7 @@ def spare_row(job: Job, index: int) -> Row:
 
 @inlined
 def list_marked(job: Job, lanes: int) -> int:
-    """Note which lanes are marked, for `pack` and `unpack`, and return how many are."""
+    """Note which lanes are marked, for `pack_lanes` and `unpack_lanes`, and return how many are."""
     marks, chosen, count = spare_row(job, 0), integers_at(job.memory.spare), 0
     for i in range(lanes):
         chosen[count] = i
@@ -22,7 +22,7 @@ def list_marked(job: Job, lanes: int) -> int:
 
 
 @inlined
-def pack(job: Job, source: Row, target: Row, count: int) -> None:
+def pack_lanes(job: Job, source: Row, target: Row, count: int) -> None:
     """Copy the marked lanes of a row to the start of another."""
     chosen = integers_at(job.memory.spare)
     for k in range(count):
@@ -30,7 +30,7 @@ def pack(job: Job, source: Row, target: Row, count: int) -> None:
 
 
 @inlined
-def unpack(job: Job, source: Row, target: Row, count: int) -> None:
+def unpack_lanes(job: Job, source: Row, target: Row, count: int) -> None:
     """Copy packed values back to the marked lanes of a row."""
     chosen = integers_at(job.memory.spare)
     for k in range(count):

@@ -16,6 +16,7 @@ from nsemgen.kernels.abi.primitives import (
     Row,
     fast_maximum,
     fast_minimum,
+    for_one_path,
     inlined,
     side_by_side,
     sqrt,
@@ -23,7 +24,7 @@ from nsemgen.kernels.abi.primitives import (
 )
 from nsemgen.kernels.math.vector import exp, log1p, log_of_normal, mills_ratio, normal_tail, turned_sine
 from nsemgen.kernels.mending.one_face import LARGEST_NORMAL, LARGEST_SPREAD, exponential_factor, lognormal_factor
-from nsemgen.kernels.mending.packing import list_marked, pack, spare_row, unpack
+from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 _FAR_NORMAL = 8.0  # the mass beyond it is lost in rounding
 _KEPT_NORMAL = 3.5  # near a face the skew is raised, so that normals up to this need no cutting
@@ -121,6 +122,24 @@ def _fitted(down: float, up: float, skew: float, lands: bool, z: float) -> float
     return side * where(has_tails & (not close), skewed, result)
 
 
+@inlined
+def _uncut(down: float, up: float, skew: float, z: float) -> tuple[float, bool]:
+    """The skewed normal, and whether a face is so near that it needs fitting."""
+    bend = abs(skew)
+    slope = sqrt(1.0 - 2.0 * bend * bend)
+    short, long = where(skew < 0.0, up, down) - bend, where(skew < 0.0, down, up)
+    fits = (short >= _FAR_NORMAL) | ((short >= _KEPT_NORMAL) & (slope * slope < 4.0 * _SHORT * bend * short))
+    needy = (not fits) | (long < _FAR_NORMAL * (1.0 + bend * _FAR_NORMAL)) | (abs(z) > _FAR_NORMAL * _SHORT)
+    return slope * z + skew * (z * z - 1.0), needy
+
+
+@for_one_path
+def fit_skewed_one(down: float, up: float, skew: float, lands: float, z: float) -> float:
+    """`fit_skewed` for one value."""
+    value, needy = _uncut(down, up, skew, z)
+    return _fitted(down, up, skew, lands != 0.0, z) if needy else value
+
+
 FIT_SKEWED_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, ROW, ROW, INTEGER)
 
 
@@ -128,22 +147,18 @@ def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitt
     """`lands` is 1 where a path may land on the nearer face, and else 0. |skew| must be under 1/√2."""
     marks, marked = spare_row(job, 0), 0
     for i in side_by_side(lanes):
-        bend, normal = abs(skew[i]), z[i]
-        slope = sqrt(1.0 - 2.0 * bend * bend)
-        short, long = where(skew[i] < 0.0, up[i], down[i]) - bend, where(skew[i] < 0.0, down[i], up[i])
-        fits = (short >= _FAR_NORMAL) | ((short >= _KEPT_NORMAL) & (slope * slope < 4.0 * _SHORT * bend * short))
-        needy = (not fits) | (long < _FAR_NORMAL * (1.0 + bend * _FAR_NORMAL)) | (abs(normal) > _FAR_NORMAL * _SHORT)
-        fitted[i], marks[i] = slope * normal + skew[i] * (normal * normal - 1.0), where(needy, 1.0, 0.0)
+        fitted[i], needy = _uncut(down[i], up[i], skew[i], z[i])
+        marks[i] = where(needy, 1.0, 0.0)
         marked += needy
     if marked == 0:
         return
     count, packed = list_marked(job, lanes), spare_row(job, 1)
     ups, skews, landings, normals = spare_row(job, 2), spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
-    pack(job, down, packed, count)
-    pack(job, up, ups, count)
-    pack(job, skew, skews, count)
-    pack(job, lands, landings, count)
-    pack(job, z, normals, count)
+    pack_lanes(job, down, packed, count)
+    pack_lanes(job, up, ups, count)
+    pack_lanes(job, skew, skews, count)
+    pack_lanes(job, lands, landings, count)
+    pack_lanes(job, z, normals, count)
     for k in side_by_side(count):
         packed[k] = _fitted(packed[k], ups[k], skews[k], landings[k] != 0.0, normals[k])
-    unpack(job, packed, fitted, count)
+    unpack_lanes(job, packed, fitted, count)

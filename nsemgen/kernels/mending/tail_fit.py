@@ -9,34 +9,55 @@ from nsemgen.kernels.abi.primitives import (
     Row,
     fast_maximum,
     fast_minimum,
+    for_one_path,
     inlined,
     many_side_by_side,
     side_by_side,
     where,
 )
 from nsemgen.kernels.math.vector import exp, least_normal_tail, mills_ratio
-from nsemgen.kernels.mending.packing import list_marked, pack, spare_row, unpack
+from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 
 @inlined
-def _replace(down: Row, up: Row, z: Row, ratios: Row, tails: Row, count: int) -> None:
-    """For normals that point to the roomy side, put in `down` one of two values that fit and together have mean zero.
+def _scaled_tail(m: float, size: float, ratio: float) -> float:
+    """Φ(−size)/p(m), given the Mills ratio at `size`."""
+    return ratio * exp(0.5 * (m - size) * (m + size))
+
+
+@inlined
+def _replacement(down: float, up: float, ratio: float, tail: float) -> float:
+    """For a normal that points to the roomy side, one of two values that fit and together have mean zero.
 
     They stand for the tail |z| > m. Values −m and `far` with mean zero have the variance m · far, and the
     tail's own is 1 + m/ratio, which gives `far`.
     """
+    m = fast_minimum(down, up)
+    far = fast_minimum(fast_maximum(down, up), (ratio + m) / (ratio * m))
+    # Φ(−|z|) < 2 Φ(−m) m/(m + far), with both sides divided by p(m).
+    return where(up >= down, 1.0, -1.0) * where(tail * (m + far) < 2.0 * ratio * m, far, -m)
+
+
+@inlined
+def _replace(down: Row, up: Row, z: Row, ratios: Row, tails: Row, count: int) -> None:
+    """Put the replacements in `down`."""
     for k in many_side_by_side(count):
         ratios[k] = mills_ratio(fast_minimum(down[k], up[k]))
     for k in many_side_by_side(count):
         tails[k] = mills_ratio(abs(z[k]))
     for k in side_by_side(count):
-        m, size = fast_minimum(down[k], up[k]), abs(z[k])
-        tails[k] = tails[k] * exp(0.5 * (m - size) * (m + size))
+        tails[k] = _scaled_tail(fast_minimum(down[k], up[k]), abs(z[k]), tails[k])
     for k in side_by_side(count):
-        m, ratio = fast_minimum(down[k], up[k]), ratios[k]
-        far = fast_minimum(fast_maximum(down[k], up[k]), (ratio + m) / (ratio * m))
-        # Φ(−|z|) < 2 Φ(−m) m/(m + far), with both sides divided by p(m).
-        down[k] = where(up[k] >= down[k], 1.0, -1.0) * where(tails[k] * (m + far) < 2.0 * ratio * m, far, -m)
+        down[k] = _replacement(down[k], up[k], ratios[k], tails[k])
+
+
+@for_one_path
+def fit_tails_one(down: float, up: float, z: float) -> float:
+    """`fit_tails` for one value."""
+    m, roomy_side = fast_minimum(down, up), where(up >= down, 1.0, -1.0)
+    if roomy_side * z > m:
+        return _replacement(down, up, mills_ratio(m), _scaled_tail(m, abs(z), mills_ratio(abs(z))))
+    return roomy_side * -m if abs(z) > m else z
 
 
 FIT_TAILS_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, INTEGER)
@@ -60,8 +81,8 @@ def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> 
         is_near = (tail * (m + fast_maximum(down[i], up[i])) > 1.001 * m) & (tail * (m * m + 1.0) > 1.001 * m * m)
         marks[i] = where((roomy_side * z[i] > m) & (not is_near), 1.0, 0.0)
     count = list_marked(job, lanes)
-    pack(job, down, packed, count)
-    pack(job, up, ups, count)
-    pack(job, z, normals, count)
+    pack_lanes(job, down, packed, count)
+    pack_lanes(job, up, ups, count)
+    pack_lanes(job, z, normals, count)
     _replace(packed, ups, normals, spare_row(job, 4), spare_row(job, 5), count)
-    unpack(job, packed, fitted, count)
+    unpack_lanes(job, packed, fitted, count)

@@ -92,7 +92,7 @@ def _rounded(value: float, error: float) -> str:
 
 @lru_cache(maxsize=16)  # so that a loop which fits parameters compiles once
 def _planner(sde: SDE, quantities: tuple[tuple[str, sp.Expr], ...], stop: Any) -> Planner:
-    return generate(sde, observe=dict(quantities), stop=stop)._planner
+    return generate(sde, observe=dict(quantities), stop=stop, backend="llvm")._planner
 
 
 def estimate(

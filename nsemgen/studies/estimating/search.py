@@ -25,6 +25,10 @@ _WORTH_TRYING = 1e9  # with less left to do, no other way of drawing is tried
 _TAIL_PATHS, _TRIAL_PATHS, _MOST_FIRST_STEPS = 2**18, 64, 2**16
 _HEAVY, _INFINITE = 1.8, 1.15  # a tail's index is known to 7%; under 2 there is no variance, and under 1 no mean
 INTERRUPTED = "it was interrupted"
+_RARE = {
+    True: "the condition almost never holds, or almost always",
+    False: "a few rare values make nearly all its spread",
+}
 
 
 class Outcome(NamedTuple):
@@ -108,7 +112,10 @@ class Search:
             elif not reason and not unmet.any():
                 wanted, needed = levels.precaution(tolerance, self.work - spent, ladder.reach), 0.0
             if reason or not wanted:
-                doubts = [_doubt(found, k, tail[k], reason) if unmet[k] else "" for k in range(len(unmet))]
+                doubts = [
+                    _doubt(found, k, tail[k], reason, levels.is_condition[k]) if unmet[k] else ""
+                    for k in range(len(unmet))
+                ]
                 return Outcome(found, doubts, levels)
             self.progress.expect(self.work + min(needed, MOST_WORK))
             self._draw(ladder, levels, wanted)
@@ -164,14 +171,14 @@ def _cost(ladder: Ladder, levels: Levels, key: Key) -> float:
     return ladder.first_cost * 2.0 ** key[0]
 
 
-def _doubt(found: Finding, k: int, tail: Any, reason: str) -> str:
+def _doubt(found: Finding, k: int, tail: Any, reason: str, is_condition: bool) -> str:
     if not np.isfinite(found.value[k]):
         return "it is infinite or NaN on some paths, so it has no finite mean"
     if tail < _HEAVY:
         what = "its mean looks infinite" if tail < _INFINITE else "its variance looks infinite"
         return f"{what}: the chance of a value past y falls only as y^-{tail:.1f}. The stated error cannot be trusted"
     if found.is_sparse[k]:
-        return f"too few paths have seen the event that matters, and {reason}"
+        return f"too few paths tell it anything, since {_RARE[bool(is_condition)]}, and {reason}"
     return (
         "it cannot be told from 0, for which only atol serves, and "
         if abs(found.value[k]) <= found.error[k] < math.inf
