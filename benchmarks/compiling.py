@@ -1,5 +1,6 @@
 """The time from a new process to its first result, in baselines; and how a model's cost grows with its size."""
 
+import compileall
 import json
 import os
 import subprocess
@@ -7,6 +8,7 @@ import sys
 import tempfile
 import time
 
+import nsemgen
 from benchmarks.measure import describe_machine, print_table, print_targets, ratio, typical
 
 ROUNDS = 3
@@ -45,6 +47,7 @@ def process(code, cache):
 
 def main():
     describe_machine()
+    compileall.compile_dir(os.path.dirname(nsemgen.__file__), quiet=1)  # as pip does, and did for sympy and numba
     jobs = {
         "baseline": BASELINE,
         "the very first model, with an empty cache": SCALAR.format(2),

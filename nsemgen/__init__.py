@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from nsemgen.errors import ModelError, NotInvariantError, NsemgenWarning
-from nsemgen.forking import COMPILING as _COMPILING
+from nsemgen.forking import undisturbed as _undisturbed
 from nsemgen.jitted import explain_calls_on_symbols as _explain_calls_on_symbols
 from nsemgen.version import __version__
 
@@ -73,7 +73,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module 'nsemgen' has no attribute {name!r}")
-    with _COMPILING:
+    with _undisturbed():
         globals()[name] = getattr(importlib.import_module(f"nsemgen.{_HOMES[name]}"), name)
     _explain_calls_on_symbols()
     return globals()[name]

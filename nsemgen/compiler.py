@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import gc
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -15,7 +13,7 @@ from nsemgen.codegen.render import render
 from nsemgen.codegen.spelling import is_reserved
 from nsemgen.codegen.stepper import is_reserved_in_step, render_step
 from nsemgen.errors import ModelError
-from nsemgen.forking import COMPILING
+from nsemgen.forking import undisturbed
 from nsemgen.ir.barriers.stop import stop_paths
 from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
@@ -48,19 +46,6 @@ from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
 
 
-@contextmanager
-def _alone() -> Iterator[None]:
-    """With no fork meanwhile, and no collecting: a large model makes millions of objects and few cycles."""
-    with COMPILING:
-        was_enabled = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if was_enabled:
-                gc.enable()
-
-
 def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     """A scheme's step, through every pass. `system` is the scheme's, without any totals."""
     model, parameters = system.source or system, list(outputs.parameters.values())
@@ -88,7 +73,7 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
     return remove_repeats(program)
 
 
-@_alone()
+@undisturbed()
 def write_step(scheme: Scheme, system: System, outputs: Outputs, about: Sequence[str]) -> str:
     """The source of `Solver.step`: the same scheme, through the passes that one whole step needs."""
     model = system.source or system
@@ -104,7 +89,7 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, about: Sequence
     return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), about)
 
 
-@_alone()
+@undisturbed()
 def generate(
     sde: SDE,
     scheme: str | type[Scheme] = DEFAULT_SCHEME,
@@ -181,6 +166,5 @@ def compile(
         backend=backend,
         **options,
     )
-    with _alone():
-        loading.machine(solver.source, solver.backend)
+    loading.machine(solver.source, solver.backend)
     return solver

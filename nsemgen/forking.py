@@ -1,14 +1,30 @@
 """Keep a fork from catching another thread in the middle of a lock, which the child could then never take."""
 
+import gc
 import os
 import sys
 import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 COMPILING = threading.RLock()  # held while the package imports, generates or loads code
 
 _held: list[Any] = []
+
+
+@contextmanager
+def undisturbed() -> Iterator[None]:
+    """With no fork meanwhile, and no collecting: imports and large models make many objects and few cycles."""
+    with COMPILING:
+        was_enabled = gc.isenabled()
+        gc.disable()
+        try:
+            yield
+        finally:
+            if was_enabled:
+                gc.enable()
 
 
 def _before() -> None:

@@ -7,7 +7,7 @@ from functools import cache, lru_cache
 from typing import Any
 
 from nsemgen.codegen.cache import compile_source
-from nsemgen.forking import COMPILING
+from nsemgen.forking import undisturbed
 from nsemgen.kernels.abi.job import STAGE_SIGNATURE
 from nsemgen.kernels.abi.launch import Machine
 from nsemgen.kernels.abi.layout import Kernel
@@ -16,13 +16,13 @@ from nsemgen.snapshot import source_of
 
 def compiled(kernel: Kernel) -> Any:
     """One of the kernels that all models share, compiled when it is first needed."""
-    with COMPILING:
+    with undisturbed():
         return _compiled(kernel)
 
 
 def machine(source: str, backend: str) -> Machine:
     """A model's source, compiled by "numba" or by the translator, "llvm"."""
-    with COMPILING:
+    with undisturbed():
         return _machine(source, backend)
 
 

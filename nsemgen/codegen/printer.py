@@ -49,7 +49,8 @@ class CodePrinter(StrPrinter):
         if kernel is None:
             return f"{self._imported(spelling.FUNCTIONS[call.func])}({operands})"
         index = self.kernels.setdefault(kernel, spelling.KERNEL_PREFIX + kernel.function.upper())
-        return f"{self._imported(spelling.CALL)}({self._imported(spelling.LINKED)}(job, {index}), (job, {operands}))"
+        address = f"{self._imported(spelling.INTEGERS_AT)}(job.code.kernels)[{index}]"
+        return f"{self._imported(spelling.CALL)}({address}, (job, {operands}))"
 
     def loop_over(self, kind: str) -> str:
         """What a loop of this kind takes its lanes from."""
@@ -131,4 +132,5 @@ class CodePrinter(StrPrinter):
 
     def _factor(self, base: sp.Expr, exponent: int) -> str:
         text = self._print(base) if base.is_Number else self.parenthesize(base, PRECEDENCE["Pow"])
-        return text if exponent == 1 else f"{text}**{int(exponent)}"
+        # LLVM makes a product of **2.0 by itself, while for **2 numba would first compile a loop.
+        return text if exponent == 1 else f"{text}**{2.0 if exponent == 2 else int(exponent)}"

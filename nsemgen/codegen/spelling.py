@@ -7,9 +7,7 @@ from typing import NamedTuple
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic import operations as op
 
-_PRIMITIVES, _VECTOR, _SCALAR, _JOB = (
-    f"nsemgen.kernels.{name}" for name in ("abi.primitives", "math.vector", "math.scalar", "abi.job")
-)
+_PRIMITIVES, _VECTOR, _SCALAR = (f"nsemgen.kernels.{name}" for name in ("abi.primitives", "math.vector", "math.scalar"))
 
 
 class Name(NamedTuple):
@@ -19,7 +17,7 @@ class Name(NamedTuple):
     name: str
 
 
-CALL, OFFSET, LINKED = Name(_PRIMITIVES, "call"), Name(_PRIMITIVES, "offset"), Name(_JOB, "linked")
+CALL, OFFSET, INTEGERS_AT = Name(_PRIMITIVES, "call"), Name(_PRIMITIVES, "offset"), Name(_PRIMITIVES, "integers_at")
 SIDE_BY_SIDE, CALLED = Name(_PRIMITIVES, "side_by_side"), Name(_PRIMITIVES, "called")
 INF, NAN = Name(_VECTOR, "INF"), Name(_VECTOR, "NAN")
 
@@ -69,7 +67,7 @@ _TAKEN = {
     "job",
     "i",
     "range",
-    *(n.name for n in (CALL, OFFSET, LINKED, SIDE_BY_SIDE, INF, NAN, *FUNCTIONS.values())),
+    *(n.name for n in (CALL, OFFSET, INTEGERS_AT, SIDE_BY_SIDE, INF, NAN, *FUNCTIONS.values())),
 }
 
 

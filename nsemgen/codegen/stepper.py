@@ -39,9 +39,9 @@ _FUNCTIONS = {
     op.Ceiling: "np.ceil",
 }
 _FROM_SCIPY = {operation: name for name, operation in op.FROM_SCIPY.items()}
+_FROM_KERNELS = (op.LookUp, op.LookUpCubic, op.NextKnot, op.Modulo)  # Python cannot call these as they are
 _TABLE_PREFIX = "INPUT_"
-_TAKEN = {"math", "np", "len", "float", "ValueError", "out", "new", *_HELPERS.values()}
-_TAKEN |= {spelling.FUNCTIONS[f].name for f in (op.Magnitude, op.LookUp, op.LookUpCubic, op.NextKnot, op.Modulo)}
+_TAKEN = {"math", "np", "abs", "len", "float", "ValueError", "out", "new", *_HELPERS.values()}
 
 
 def is_reserved_in_step(name: str) -> bool:
@@ -58,6 +58,7 @@ class StepPrinter(CodePrinter):
         super().__init__()
         self.helpers: set[str] = set()
         self.from_scipy: set[str] = set()
+        self.from_kernels: set[str] = set()
         rows, made = program.rows, [line.symbol for line in program.sections["step"].assignments]
         given = [*rows.parameters, *rows.states, *rows.t, *rows.h, *rows.normals]
         self._age = {symbol: k for k, symbol in enumerate([*given, *made], 1)}
@@ -81,6 +82,9 @@ class StepPrinter(CodePrinter):
         elif expr.func in _FROM_SCIPY:
             self.from_scipy.add(self._imported(spelling.Name("nsemgen.special", _FROM_SCIPY[expr.func])))
             name = f"{_FROM_SCIPY[expr.func]}_one"
+        elif expr.func in _FROM_KERNELS:
+            self.from_kernels.add(self._imported(spelling.FUNCTIONS[expr.func]))
+            name = f"{spelling.FUNCTIONS[expr.func].name}_one"
         elif expr.func in _HELPERS:
             self.helpers.add(name := _HELPERS[expr.func])
         elif expr.func in _FUNCTIONS:

@@ -167,7 +167,7 @@ class Arithmetic:
             except OverflowError:
                 a = self.cast(a, REAL)
         if sign is ast.Pow:
-            return self._power(a, b)
+            return self._power(a, 2 if type(b) is float and b == 2 and is_float(kind_of(a)) else b)
         kind = common_kind(a, b)
         if sign in (ast.LShift, ast.RShift):
             kind = common_kind(a)

@@ -89,12 +89,6 @@ def exchange_blocks(job: Job) -> None:
 
 
 @inlined
-def linked(job: Job, index: int) -> int:
-    """The address of one of the layout's kernels."""
-    return integers_at(job.code.kernels)[index]
-
-
-@inlined
 def copy(source: Row, target: Row, count: int) -> None:
     """Copy `count` values."""
     for i in range(count):
