@@ -68,7 +68,12 @@ def print_table(header, rows):
 def print_targets(targets):
     """Each target is (what, measured, "at least" or "at most", limit)."""
     rows = [
-        (what, f"{value:.3g}", f"{side} {limit:g}", "met" if (value >= limit) == (side == "at least") else "MISSED")
+        (
+            what,
+            f"{value:.3g}",
+            f"{side} {limit:g}",
+            "met" if (value >= limit if side == "at least" else value <= limit) else "MISSED",
+        )
         for what, value, side, limit in targets
     ]
     print_table(("measure", "result", "target", ""), rows)

@@ -80,6 +80,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--seed", metavar="N", help="the seed; drawn afresh by default")
     run.add_argument("--from", dest="earlier", metavar="RUN.npz", help="go on from the end of a saved run")
     run.add_argument("--step", dest="h", metavar="H", help="the step h")
+    run.add_argument("--verify", action="store_true", default=None, help="check the whole run, under any scheme")
+    run.add_argument("--no-verify", dest="verify", action="store_false", help="do not check it")
     run.add_argument("--paths", metavar="N", help="how many paths")
     run.add_argument(
         "--keep", choices=("paths", "stats", "quantiles"), help="what --out and --plot get; by default paths"
@@ -211,6 +213,7 @@ def _run(args: argparse.Namespace) -> int:
         if earlier.sde.drift == sde.drift:  # its own values hold, but for those of --set
             kept = {name: value for name, value in earlier.params.items() if name in map(str, sde.parameters)}
             settings["params"] = kept | _assignments(args.set, "--set")
+    settings |= {} if args.verify is None else {"verify": args.verify}
     if args.out:
         storage.check_output(args.out)
     if args.plot:
@@ -254,6 +257,10 @@ def _check_picture(path: str) -> None:
         raise ModelError(f"Cannot tell the format of {path}. End its name with .png, .pdf, .svg or .jpg.")
 
 
+def _as_flags(message: object) -> str:
+    return str(message).replace("check=False", "--no-check").replace("verify=False", "--no-verify")
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit code."""
     args = _parser().parse_args(argv)
@@ -261,7 +268,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors=SPELL_OUT)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {_as_flags(message)}", file=sys.stderr)
         try:
             code = int(args.action(args))
             print(end="", flush=True)
@@ -277,7 +284,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             print("error: Out of memory. Use fewer paths, --keep stats, or fewer saved times.", file=sys.stderr)
             return BAD_INPUT
         except (ModelError, ImportError) as error:
-            print(f"error: {str(error).replace('check=False', '--no-check')}", file=sys.stderr)
+            print(f"error: {_as_flags(error)}", file=sys.stderr)
             return NOT_INVARIANT if isinstance(error, NotInvariantError) else BAD_INPUT
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)

@@ -74,7 +74,7 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
 
 
 @undisturbed()
-def write_step(scheme: Scheme, system: System, outputs: Outputs, about: Sequence[str]) -> str:
+def write_step(scheme: Scheme, system: System, outputs: Outputs, settings: Sequence[str], about: Sequence[str]) -> str:
     """The source of `Solver.step`: the same scheme, through the passes that one whole step needs."""
     model = system.source or system
     for what, has_it in (
@@ -85,7 +85,8 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, about: Sequence
         if has_it:
             raise ModelError(f"There is no step for a model with {what}: it needs more than dW can tell. Use solve.")
     program = drop_totals(trace(scheme, list(outputs.parameters.values()), for_one_path=True), system)
-    program = name_values(drop_copies(prune(take_increments(keep_books(check_types(program))))), is_reserved_in_step)
+    program = take_increments(keep_books(check_types(program)), settings)
+    program = name_values(drop_copies(prune(program)), is_reserved_in_step)
     return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), about)
 
 
@@ -125,7 +126,9 @@ def generate(
     planner = Planner(guard, outputs, render(schedule(program), about, chosen), program.settings)
     keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
     return Solver(
-        planner, partial(generate, sde, scheme, **keywords), partial(write_step, method, stepped, outputs, about)
+        planner,
+        partial(generate, sde, scheme, **keywords),
+        partial(write_step, method, stepped, outputs, program.settings, about),
     )
 
 

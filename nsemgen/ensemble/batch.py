@@ -18,6 +18,7 @@ from nsemgen.results.reducers.moments import Moments
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _BRIEF_TRIALS = 50_000
+_SPLIT_COST, _PATH_NANOSECONDS = 8, 10  # the first is in whole steps
 
 
 @dataclass(slots=True)
@@ -32,6 +33,12 @@ class Partition:
 def step_nanoseconds(layout: Layout) -> float:
     """A rough guess at the time of one step of one path."""
     return 3 * layout.draws[0] + 0.1 * layout.cost + 0.5
+
+
+def work_of(layout: Layout, tally: Tally) -> float:
+    """What a run has cost, roughly in nanoseconds of one core. It is counted from the steps, and so repeats."""
+    steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + 2 * tally.paths
+    return steps * step_nanoseconds(layout) + _PATH_NANOSECONDS * tally.paths
 
 
 def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -> Partition:
@@ -81,6 +88,7 @@ class Batch:
     first_path: int = 0
     stop_times: np.ndarray | None = None  # of paths that go on from an earlier run; NaN for those that have not stopped
     merged: int = 1  # 2 gives each step the noise of two steps of a run with half the h
+    one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
@@ -94,6 +102,11 @@ class Batch:
             increments=None if self.increments is None else self.increments[start:stop],
             stop_times=None if self.stop_times is None else self.stop_times[start:stop],
         )
+
+    @property
+    def holds_paths(self) -> bool:
+        """Whether a reducer needs all the paths of a unit at once."""
+        return any(not kind.update for kind in self.reducers)
 
     def room(self) -> Kept:
         """Room for what the batch keeps."""
@@ -155,6 +168,7 @@ def _describe(batch: Batch, job: Any) -> None:
         increments=address(batch.increments, (paths, grid.steps, given)),
         given_channels=given,
         merged=batch.merged,
+        one_clock=batch.one_clock and not layout.is_exact,
     )
 
 

@@ -50,6 +50,11 @@ class Tally:
         """The share of the steps, by their length, that stayed rough."""
         return 0.0 if self.unresolved is None else float(self.unresolved.sum()) / max(self.live_steps, 1)
 
+    @property
+    def is_unresolved(self) -> bool:
+        """Whether enough of them did to matter."""
+        return max(self.unresolved_share, self.spoilt / self.paths) > _UNRESOLVED
+
     def troubles(self, states: Sequence[str], doubts: Sequence[str]) -> dict[str, str]:
         """A sentence for each kind of trouble that these paths had."""
         found = {}
@@ -60,7 +65,7 @@ class Tally:
                 f"{self.nonfinite:,} of {self.paths:,} paths stopped being finite, the first at "
                 f"t = {self.first_nonfinite:.10g}. They stay in the results as inf or NaN."
             )
-        if self.unresolved is not None and max(self.unresolved_share, self.spoilt / self.paths) > _UNRESOLVED:
+        if self.unresolved is not None and self.is_unresolved:
             found["unresolved"] = (
                 f"The state {states[int(self.unresolved.argmax())]} changes too fast to follow, even in the shortest "
                 f"steps allowed ({percent(self.unresolved_share)} of the run), so the results may be wrong. "

@@ -21,6 +21,9 @@ from nsemgen.symbolic.algebra import symbols_in
 from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 DEFAULT_TOLERANCE = 0.01
+FINER = (
+    "finer"  # a setting: by what factor the run's steps are shorter than the grid and the tests alone would have them
+)
 RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.mending.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
 
@@ -165,6 +168,16 @@ def strictness(step: Step) -> sp.Expr:
     return sp.S.One if tolerance is None else op.FastMaximum(DEFAULT_TOLERANCE / tolerance, 1)
 
 
+def share_of_grid(step: Step) -> sp.Expr:
+    """The step's length over that of the grid before it was made finer."""
+    return step.dt / (step.h * step.setting(FINER))
+
+
+def at_most(step: Step, parts: int, measure: sp.Expr) -> sp.Expr:
+    """A measure of roughness that splits a step of the grid into no more than so many parts."""
+    return op.FastMinimum((0.99 * parts * share_of_grid(step)) ** 2 * strictness(step), measure)
+
+
 def bound_of(step: Step, face: Face) -> sp.Expr:
     """The bound of one of the model's own faces, which the step's system may lack."""
     model = step.system.source or step.system
@@ -221,6 +234,9 @@ def aside(program: Program, write: Callable[[Step], Mapping[sp.Symbol, sp.Expr]]
 def finish(program: Program, step: Step, stores: Mapping[sp.Symbol, sp.Expr]) -> Program:
     """The program with this as its step."""
     normals = {source: step._normals.get(source, []) for source in SOURCES}
+    added = {name: symbol for name, symbol in step._settings.items() if name not in program.settings}
+    program = replace(program, settings=(*program.settings, *added))
+    program = program.with_rows(parameters=(*program.rows.parameters, *added.values()))
     program = replace(
         program, draws={source: len(symbols) for source, symbols in normals.items()}, roughness=step._roughness
     )

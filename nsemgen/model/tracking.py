@@ -32,7 +32,7 @@ class Tracked:
     @property
     def time(self) -> sp.Expr | None:
         """For `at`, its time."""
-        return self.whole.args[1] if isinstance(self.whole, functionals.at) else None
+        return functionals.opened(self.whole.args[1]) if isinstance(self.whole, functionals.at) else None
 
     @property
     def setting(self) -> str:
@@ -54,7 +54,7 @@ class Tracker:
         if expr not in self._known:
             args = [self.without_functionals(arg) for arg in expr.args]
             is_functional = isinstance(expr, functionals.Functional)
-            self._known[expr] = self._track(expr, args[0]) if is_functional else rebuild(expr, args)
+            self._known[expr] = self._track(expr, functionals.opened(args[0])) if is_functional else rebuild(expr, args)
         return self._known[expr]
 
     def _track(self, whole: sp.Expr, argument: sp.Expr) -> sp.Expr:
@@ -111,7 +111,7 @@ def simplified_stop(stop: sp.Basic, system: System) -> sp.Basic:
                 if isinstance(passing, kind) and not (
                     level.free_symbols & system.variables or level.has(functionals.Functional)
                 ):
-                    return node.xreplace({passing: passing.args[0]})
+                    return node.xreplace({passing: functionals.opened(passing.args[0])})
         return node
 
     return sp.Or(*map(rule, sp.Or.make_args(stop)))

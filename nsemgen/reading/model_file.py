@@ -30,7 +30,7 @@ MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
 _KEYS = ("version", "equations", "reactions", "langevin", *_KEYWORDS, "tables", "run")
 _TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
-_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend")
+_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import json
+import zipfile
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 # A reader of version 1 would drop quantiles, rules, constraints and transitions. A file with any is in version 2.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 2
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
-_LATER = ("counters", "substeps", "unresolved")  # the first files of version 1 lack these
+_LATER = ("counters", "substeps", "unresolved", "verified")  # earlier files lack some of these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
@@ -62,8 +63,16 @@ def _write_npz(run: Solution, path: Path) -> None:
     arrays = {key: getattr(run, name) for key, name in _ARRAYS.items() if getattr(run, name) is not None}
     arrays |= {reducer.name: reducer.cells for reducer in run._reduced}
     arrays |= {f"param_{k}": value for k, value in enumerate(run.params.values()) if np.ndim(value)}
-    with path.open("wb") as file:
-        np.savez(file, header=np.frombuffer(_header(run).encode(), dtype=np.uint8), **arrays)
+    arrays = {"header": np.frombuffer(_header(run).encode(), dtype=np.uint8)} | arrays
+    with zipfile.ZipFile(path, "w") as archive:  # NumPy 1's savez leaves its archive open if a write fails
+        for key, array in arrays.items():
+            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
+                np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
+
+
+class _Image(io.BytesIO):
+    def close(self) -> None:
+        """Until late 2025 xarray closed a file that it was handed, which would drop its bytes."""
 
 
 def _write_netcdf(run: Solution, path: Path) -> None:
@@ -76,7 +85,7 @@ def _write_netcdf(run: Solution, path: Path) -> None:
         dataset = dataset.assign_coords({tables.unused(name, {along, *dataset.variables}): coordinate})
     for name in [name for name in dataset.variables if "/" in name]:  # it would make a group
         dataset = dataset.rename({name: tables.unused(name.replace("/", "_"), dataset.variables)})
-    image = io.BytesIO()  # HDF5 can crash the process when a write to its file fails
+    image = _Image()  # HDF5 can crash the process when a write to its file fails
     dataset.to_netcdf(image, engine="h5netcdf")
     path.write_bytes(image.getbuffer())
 

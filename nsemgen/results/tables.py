@@ -41,6 +41,7 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
     facts += [f"{run.substeps:.3g} steps for each step of the grid"] * (run.substeps > 1)
     facts += [f"{percent(run.unresolved)} unresolved"] * bool(run.unresolved)
+    facts += [] if run.verified is None else ["verified" if run.verified else "failed its check"]
     facts += [f"{run.stopped.share:.2%} stopped, at a mean time of {run.stopped.mean:.6g}"] * (run.stop is not None)
     head = (
         f'Solution: {run.paths:,} path{"s" * (run.paths > 1)} of "{run.scheme}" '

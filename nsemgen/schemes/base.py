@@ -67,6 +67,7 @@ class Scheme(ABC):
         confines: Whether the step itself keeps any model in its box. If not, exits are counted.
         lands: Whether it puts paths exactly on the faces that square-root noise can reach.
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
+        verifies: Whether, while it adapts, a whole run is checked unless `solve` says otherwise.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
         coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
         fast: Whether it has the cheaper generator and φ, and a large model's equations of one shape share a loop.
@@ -87,6 +88,7 @@ class Scheme(ABC):
     lands: ClassVar[bool] = False
     repeats_increments: ClassVar[bool] = False
     coarse_bridge: ClassVar[bool] = False
+    verifies: ClassVar[bool] = False
     adapts: bool = False
     fast: bool = False
     counters: ClassVar[tuple[str, ...]] = ()
@@ -114,6 +116,10 @@ class Scheme(ABC):
     def orders(self) -> tuple[float, float]:
         """The weak and the strong order that it attains on this model, away from the faces."""
         return self.weak_order, self.strong_order
+
+    def is_exact_in_law(self) -> bool:
+        """Whether a step of any length has the law of this model, so that a run needs no check."""
+        return False
 
     def warnings(self, run: FinishedRun) -> dict[str, str]:
         """A message for each kind of doubt that the scheme has about a finished run."""

@@ -30,7 +30,8 @@ class _Finished(NamedTuple):
     plan: Plan
 
     def audit(self, sampled_at: float, also_apart: bool) -> dict[str, str]:
-        found = self.plan.auditor.misstatement(self.plan.batch, sampled_at, also_apart)
+        auditor = self.plan.auditor
+        found = None if auditor is None else auditor.misstatement(self.plan.batch, sampled_at, also_apart)
         if found is None:
             return {}
         fault, name = _FAULTS[found.kind].format(**found._asdict()), self.plan.parameters.guard.scheme.name

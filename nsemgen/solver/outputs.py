@@ -25,6 +25,7 @@ class Outputs:
     """
 
     def __init__(self, system: System, own_outputs: Mapping[str, sp.Expr], observe: Any, stop: Any) -> None:
+        self.model = system
         self.given_observe = {**own_outputs, **read_outputs(observe, system.states, "observe")}
         self.given_stop = None if stop is None else as_condition(stop, "stop", on_paths=True)
 

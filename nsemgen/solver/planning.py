@@ -20,6 +20,7 @@ from nsemgen.ensemble.executors import check_executor
 from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
+from nsemgen.ir.step import FINER
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.sde import default_values
@@ -27,12 +28,14 @@ from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
+from nsemgen.schemes.base import as_switch
 from nsemgen.solver.audit import Auditor
 from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
+from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import evaluate
 
@@ -47,10 +50,12 @@ class Plan:
     batch: Batch
     parameters: RunValues
     outputs: Outputs
-    auditor: Auditor
+    auditor: Auditor | None
     threads: int | None
     executor: Any
     progress: bool | None
+    verifier: Verifier | None = None
+    may_refine: bool = False
 
 
 class Planner:
@@ -61,6 +66,8 @@ class Planner:
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
         self._auditor = Auditor(guard.system, list(outputs.parameters.values()))
+        finer = len(outputs.parameters) + settings.index(FINER) if FINER in settings else None
+        self.verifier = Verifier(guard.scheme, outputs, finer, generated.layout.is_exact)
         self.default_settings = guard.settings_if_known(self._defaults)
 
     def values(
@@ -79,6 +86,7 @@ class Planner:
             if (p := symbols.get(declared.name)) in overrides:
                 check_value(declared, overrides[p])
         settings = scheme.settings(run) if overrides or self.default_settings is None else self.default_settings
+        settings = {FINER: 1.0} | settings
         if self.outputs.tracked:
             settings = settings | {each.setting: math.nan for each in self.outputs.tracked} | dict(carried or {})
         if missing := [name for name in self.settings if name not in settings]:
@@ -135,7 +143,20 @@ class Planner:
             reducers=reducers,
             stop_times=start.stop_times,
         )
-        return Plan(batch, run, self.outputs, self._auditor, threads, request.executor, request.progress)
+        scheme = self.guard.scheme
+        verify = None if request.verify is None else as_switch(request.verify, "verify")
+        is_checked = scheme.verifies and scheme.adapts and increments is None if verify is None else verify
+        return Plan(
+            batch,
+            run,
+            self.outputs,
+            None if verify is False else self._auditor,
+            threads,
+            request.executor,
+            request.progress,
+            self.verifier if is_checked else None,
+            may_refine=request.h is None and increments is None,
+        )
 
     def _start(self, request: Request) -> Start:
         sde, grid = self.guard.sde, self.grid(request)

@@ -29,4 +29,5 @@ class Request:
     threads: int | None = None
     executor: Executor | None = None  # or a Dask client
     progress: bool | None = None
+    verify: bool | None = None
     must_reach_times: bool = False  # whether the time of each `at` must come within the run

@@ -14,6 +14,7 @@ from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.solver.diagnostics import diagnose
 from nsemgen.solver.planning import Plan
+from nsemgen.solver.verifying.verifier import Verdict
 
 
 class Outcome(NamedTuple):
@@ -25,18 +26,27 @@ class Outcome(NamedTuple):
 
 def run(plan: Plan) -> Outcome:
     """Run the paths, here or through the executor."""
-    batch = plan.batch
+    verdict, batch = Verdict(), plan.batch
+    if plan.verifier is not None:
+        verdict = plan.verifier.verdict(batch, plan.may_refine, plan.threads, plan.progress)
+        batch = verdict.refinement.applied(batch, plan.verifier.column)
     kept = batch.room()
     with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
         if plan.executor is None:
             tally = run_locally(batch, kept, plan.threads, report)
         else:
             tally = run_remotely(batch, kept, plan.executor, plan.threads, report)
-    solution = _solution(plan, tally, kept)
-    return Outcome(solution, diagnose(plan, tally, solution))
+    has_broken_down = bool(tally.nonfinite or (plan.verifier and tally.is_unresolved))
+    verified = None if plan.verifier is None else not (verdict.warning or has_broken_down)
+    solution = _solution(plan, tally, kept, batch.grid.steps, verified)
+    warnings = diagnose(plan, tally, solution)
+    if verdict.warning and not has_broken_down:  # that has a warning of its own, with the cause
+        warnings["inaccurate"] = verdict.warning
+    return Outcome(solution, warnings)
 
 
-def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
+def _solution(plan: Plan, tally: Tally, kept: Kept, steps: int, verified: bool | None) -> Solution:
+    """`steps` are those of the grid that was run, which may be finer than the plan's."""
     batch, grid, values, guard = plan.batch, plan.batch.grid, plan.parameters.values, plan.parameters.guard
     stopped, times = Stopped(0.0, math.nan, math.nan), tally.stop_times
     if times is not None and times.count:
@@ -59,10 +69,11 @@ def _solution(plan: Plan, tally: Tally, kept: Kept) -> Solution:
         exits=tally.exits,
         nonfinite=tally.nonfinite,
         counters={name: count / max(taken, 1) for name, count in counts},
-        substeps=taken / tally.live_steps if tally.live_steps else 1.0,
+        substeps=taken / tally.live_steps * (steps / grid.steps) if tally.live_steps else 1.0,
+        verified=verified,
         unresolved=tally.unresolved_share,
         stopped=stopped,
-        _steps_before=grid.steps_before,
+        _steps_before=grid.steps_before + steps - grid.steps,
         _origin=None if grid.origin is None else (grid.origin, grid.since_origin),
         _kept=kept.outputs,
         _reduced=tally.reduced,

@@ -155,8 +155,9 @@ class Solver:
         threads: int | None = None,
         executor: Any = None,
         progress: bool | None = None,
+        verify: bool | None = None,
     ) -> Solution:
-        """Simulate paths. Path number p depends only on the model, the seed, p and the grid.
+        """Simulate paths. Path number p depends only on the model, the seed, p, the grid and its refinement.
 
         Args:
             x0: A number, a sequence, a dict, an array (paths, n), or a `Solution` to go on from.
@@ -172,10 +173,12 @@ class Solver:
             threads: By default all cores, or with an executor one for each task.
             executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`.
             progress: Whether to show a bar; by default, for long runs on a terminal or in a notebook.
+            verify: Whether a pilot checks the whole run against one with shorter steps. With h left out, the steps are
+                then shortened until it passes; with h given, it warns. By default under "matched", with no `dW`.
         """
         request = Request(
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
-            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress,
+            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress, verify=verify,
         )  # fmt: skip
         solution, warnings = run(self._planner.plan(request))
         for message in warnings.values():
@@ -196,6 +199,7 @@ class Solver:
         threads: int | None = None,
         executor: Any = None,
         progress: bool | None = None,
+        verify: bool | None = None,
     ) -> Any:
         """Run every combination of `{parameter: values}`, and return an xarray Dataset of statistics.
 
@@ -204,7 +208,7 @@ class Solver:
         """
         request = Request(
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
-            keep="stats", threads=threads, executor=executor, progress=progress,
+            keep="stats", threads=threads, executor=executor, progress=progress, verify=verify,
         )  # fmt: skip
         return run_sweep(self._planner, values, request)
 

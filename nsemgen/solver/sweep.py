@@ -70,6 +70,8 @@ def _gather(axes: Mapping[str, np.ndarray], solutions: Sequence[Solution]) -> An
     each = [tables.statistics(solution) for solution in solutions]
     variables = {kind: stacked([values[kind] for values in each], time, state) for kind in Moments.statistics}
     variables |= {name: stacked([getattr(s, name) for s in solutions]) for name in tables.COUNTS}
+    if first.verified is not None:
+        variables["verified"] = stacked([s.verified for s in solutions])
     if first.stop is not None:
         variables |= {
             f"stopped_{name}": stacked([getattr(s.stopped, name) for s in solutions]) for name in first.stopped._fields

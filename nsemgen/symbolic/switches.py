@@ -6,7 +6,7 @@ linear between the switches inside it, as Mod(t, 24) is. Otherwise it is a step 
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 
 import sympy as sp
 
@@ -46,15 +46,25 @@ def next_switches(formulas: Iterable[sp.Basic], t: sp.Symbol, states: Collection
     return [wait for wait in found if not (wait.has(sp.zoo) or wait is sp.nan)]
 
 
-def _gaps(node: sp.Basic, t: sp.Symbol) -> Iterator[sp.Expr]:
-    """The expressions at whose zeros a node switches."""
+def switch_gaps(formula: sp.Basic, is_wanted: Callable[[sp.Expr], object]) -> list[sp.Expr]:
+    """The expressions at whose zeros a formula jumps or has a kink."""
+    found = (gap for node in sp.preorder_traversal(formula) for gap in _sharp_gaps(node))
+    return list(dict.fromkeys(filter(is_wanted, found)))
+
+
+def _sharp_gaps(node: sp.Basic) -> Iterator[sp.Expr]:
     if isinstance(node, sp.Rel):
         yield node.lhs - node.rhs
     elif isinstance(node, sp.Heaviside | sp.sign | sp.Abs):
         yield node.args[0]
     elif isinstance(node, sp.Max | sp.Min):
         yield from (a - b for k, a in enumerate(node.args) for b in node.args[:k])
-    elif isinstance(node, STEEPEST_AT_ZERO):
+
+
+def _gaps(node: sp.Basic, t: sp.Symbol) -> Iterator[sp.Expr]:
+    """The expressions at whose zeros a node switches, sharply or not."""
+    yield from _sharp_gaps(node)
+    if isinstance(node, STEEPEST_AT_ZERO):
         yield node.args[0]
     elif isinstance(node, sp.exp) or (node.is_Pow and node.exp.is_negative):
         for power in sorted(node.args[0].atoms(sp.Pow), key=sp.default_sort_key):

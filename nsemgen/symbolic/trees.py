@@ -7,7 +7,7 @@ from typing import Any
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from nsemgen.symbolic.functionals import FUNCTIONALS
+from nsemgen.symbolic.functionals import FUNCTIONALS, Branches
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.transitions import Draw
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
@@ -21,6 +21,7 @@ NODE_TYPES = (
     Reading,
     HeldReading,
     *FUNCTIONALS,
+    Branches,
     *_LOGIC,
     *CORE_FUNCTIONS,
     *REDUCTIONS,
@@ -42,6 +43,8 @@ def to_tree(expr: sp.Basic) -> list[Any]:
         return ["Float", int(-mantissa if sign else mantissa), int(exponent), expr._prec]
     if isinstance(expr, sp.Lambda):
         return ["Lambda", to_tree(expr.variables[0]), to_tree(expr.expr)]
+    if isinstance(expr, Branches):
+        return to_tree(expr.as_piecewise())
     if isinstance(expr, Draw):
         return ["Draw", expr.law, expr.name]
     if isinstance(expr, Table):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import sympy as sp
 
 from nsemgen.ir.barriers.distance import Barrier
-from nsemgen.ir.step import Step, bound_of, guarded, strictness
+from nsemgen.ir.step import Step, bound_of, guarded, share_of_grid, strictness
 from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
@@ -24,7 +24,7 @@ def mark_if_near(step: Step, barrier: Barrier) -> None:
         pull = op.Magnitude(guarded(derivative(system.drift[i], x))) if x in system.drift[i].free_symbols else 0
         steepness = sp.Add(*(guarded(derivative(g, x)) ** 2 for g in system.noise_sizes[i]))
         if steepness != 0:
-            steepness = op.FastMinimum(steepness, _MOST_CHANGE * _MOST_PARTS * 0.99 / step.h)
+            steepness = op.FastMinimum(steepness, _MOST_CHANGE * _MOST_PARTS * 0.99 * share_of_grid(step) / step.dt)
         if pull != 0 or steepness != 0:
             measures[i] = (op.FastMaximum(pull, steepness) * step.dt / _MOST_CHANGE) ** 2
     if measures:
@@ -50,5 +50,5 @@ def mark_for_others(step: Step, face: Face) -> None:
         if changes:
             change = step.let("change", sp.Add(*changes))
             measure = op.Divide(change, _NEGLIGIBLE * op.Magnitude(step.x[k]))
-            measure = op.FastMinimum((0.99 * _PARTS_FOR_OTHERS * step.dt / step.h) ** 2, measure)
+            measure = op.FastMinimum((0.99 * _PARTS_FOR_OTHERS * share_of_grid(step)) ** 2, measure)
             step.rough(k, op.Where(op.Both(near, op.Less(0, change)), measure * strictness(step), 0))

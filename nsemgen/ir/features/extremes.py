@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
+from nsemgen.ir.barriers.distance import Barrier
+from nsemgen.ir.barriers.nearness import mark_if_near
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, draw, finish, guarded, resume
 from nsemgen.model.tracking import Tracked
@@ -40,6 +42,8 @@ def track_extremes(program: Program, tracked: Sequence[Tracked]) -> Program:
             else:
                 speed = derivative(e, step.t) + sp.Add(*(d * system.drift[i] for i, d in slopes.items()))
                 peak = _parabola_maximum(step, start, end, guarded(speed), guarded(speed, after))
+            if program.adapts:
+                mark_if_near(step, Barrier(sp.Ge(e, extreme.side * extreme.state, evaluate=False), system, False))
         best = op.Maximum(extreme.side * extreme.state, step.let("peak", peak))
         stores[extreme.state] = step.let(f"next_{extreme.state.name}", extreme.side * best)
     return finish(program, step, stores)

@@ -8,7 +8,7 @@ from dataclasses import replace
 import sympy as sp
 
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, finish, resume
+from nsemgen.ir.step import FINER, Step, finish, resume
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.switches import SLACK, next_switches
 
@@ -30,6 +30,7 @@ def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
         culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
         worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure
 
+    worst *= step.setting(FINER) ** 2
     rows = {name: sp.Dummy(name) for name in ("roughness", "culprit", "switch")[: 3 if waits else 2]}
     if waits:
         stores[rows["switch"]] = _first_switch(step, waits)

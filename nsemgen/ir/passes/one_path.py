@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import sympy as sp
@@ -13,8 +14,11 @@ from nsemgen.symbolic import operations as op
 _BRIEF_COST = 600
 
 
-def take_increments(program: Program) -> Program:
-    """The step stores only the states, its length is `h`, and the rows of its normals hold ΔW."""
+def take_increments(program: Program, settings: Sequence[str]) -> Program:
+    """The step stores only the states, its length is `h`, and the rows of its normals hold ΔW.
+
+    Its parameters end with these `settings`, of which it may need only some.
+    """
     rows, section = program.rows, program.sections["step"]
     (h,), (dt,) = rows.h, rows.dt
     increments = {z: sp.Dummy(z.name.replace("z", "dW")) for z in rows.normals}
@@ -22,7 +26,11 @@ def take_increments(program: Program) -> Program:
     normals = [Assignment(z, dW / op.Sqrt(h)) for z, dW in increments.items()]
     lines = [replace(line, expr=line.expr.xreplace(known), remarks=()) for line in section.assignments]
     step = Section((*normals, *lines), {x: section.stores[x].xreplace(known) for x in rows.states})
-    return replace(program, sections={"step": step}).with_rows(normals=tuple(increments.values()), dt=())
+    first = len(rows.parameters) - len(program.settings)
+    own = dict(zip(program.settings, rows.parameters[first:], strict=True))
+    parameters = (*rows.parameters[:first], *(own.get(name, sp.Dummy(name)) for name in settings))
+    program = replace(program, sections={"step": step}, settings=tuple(settings))
+    return program.with_rows(normals=tuple(increments.values()), dt=(), parameters=parameters)
 
 
 def drop_copies(program: Program) -> Program:

@@ -45,8 +45,9 @@ RECORDS = {
     "code": _record(
         "stages sections kernels fill_normals save_between refine try_steps fill_uniforms renew transition"
     ),
-    # `streams` has the offset and the number of normals of each stream that a step draws from.
-    "noise": _record("streams stream_count shares_quads increments given_channels merged", words="seed"),
+    # `streams` has the offset and the number of normals of each stream that a step draws from. With `one_clock`,
+    # a path's jumps are counted through the run and not within each step, so that they are the same on any grid.
+    "noise": _record("streams stream_count shares_quads increments given_channels merged one_clock", words="seed"),
     "grid": _record("steps since_origin steps_before", "t0 t1 h last_h origin"),
     # Each save comes after a number of whole steps and a fraction of the last of them.
     "saves": _record("count steps fractions depth"),

@@ -23,8 +23,11 @@ def renew(job: Job, moment: int) -> None:
         for i in range(job.lanes):
             row(job, job.first.exits)[i] += row(job, job.first.left)[i]
         return
+    if job.noise.one_clock and job.step.number > job.grid.steps_before:
+        return
     counts = spare_row(job, np.int64(1))
     for i in range(job.lanes):
+        walker_of(job, i).transitions = 0
         integers_at(job.memory.spare)[i], counts[i] = job.paths.first + job.block.start + i, 0.0
     call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, job.lanes))
     fill(job, job.first.t, job.size.t, job.step.time)

@@ -31,7 +31,10 @@ def fill_uniforms(job: Job, paths: Row, counts: Row, lanes: int) -> None:
 
     `paths` holds integers, and `counts` whole floats.
     """
-    key, numbers = job.noise.seed + np.uint64(job.step.number + 1) * _STEP_KEY, integers_at(address_of(paths))
+    key, numbers = (
+        job.noise.seed + np.uint64(1 if job.noise.one_clock else job.step.number + 1) * _STEP_KEY,
+        integers_at(address_of(paths)),
+    )
     first, stride, pairs = row(job, job.first.uniforms), job.stride, job.size.uniforms >> 1
     for pair in range(pairs):
         ones, others = offset(first, 2 * pair * stride), offset(first, (2 * pair + 1) * stride)

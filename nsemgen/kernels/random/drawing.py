@@ -50,11 +50,11 @@ def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row,
 
 @inlined
 def _merge(job: Job, part: int) -> None:
-    """Give a step the noise of two steps of a run with half its h. The first waits where midpoints will."""
+    """Give a step the noise of two steps of a run with half its h. Their difference is left for its midpoint."""
     normals, earlier = row(job, job.first.normals), floats_at(job.memory.midpoints)
     if part:
         for i in side_by_side(job.channels * job.stride):
-            normals[i] = (normals[i] + earlier[i]) * 0.5**0.5
+            normals[i], earlier[i] = (normals[i] + earlier[i]) * 0.5**0.5, (earlier[i] - normals[i]) * 0.5**0.5
     else:
         copy_rows(job, normals, earlier, job.channels, job.lanes)
 

@@ -51,7 +51,7 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
     walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth, walker.draws, walker.transitions, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0, 0
+    walker.most_depth, walker.draws, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0
     walker.last_transition = -1.0
     use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):

@@ -56,16 +56,12 @@ def leaf_and_levels(place: float) -> tuple[int, int]:
 
 
 @inlined
-def _draw_requested(job: Job, count: int) -> None:
-    """Draw the midpoints that were asked for, and store each where its request says."""
-    counters, places, quad = (
-        job.memory.spare,
-        integers_at(job.memory.spare + 8 * MOST_LANES),
-        spare_row(job, np.int64(1)),
-    )
-    members = integers_at(address_of(spare_row(job, np.int64(5))))
+def _draw_requested(job: Job, count: int, step: int) -> None:
+    """Draw the midpoints of this step that were asked for, and store each where its request says."""
+    counters, quad = job.memory.spare, spare_row(job, np.int64(1))
+    places, members = integers_at(counters + 8 * MOST_LANES), integers_at(address_of(spare_row(job, np.int64(5))))
     for channel in range(job.channels):
-        number = 4 * job.step.number if job.noise.shares_quads else job.step.number * job.channels + channel
+        number = 4 * step if job.noise.shares_quads else step * job.channels + channel
         if channel == 0 or number & 3 == 0:
             call(job.code.fill_normals, (quad, MOST_LANES, count, job.noise.seed, counters, number >> 2, CHOSEN_PATHS))
         for k in range(count):
@@ -73,38 +69,45 @@ def _draw_requested(job: Job, count: int) -> None:
 
 
 @inlined
-def _draw_midpoints(job: Job, count: int) -> None:
-    """See that each walker has the normal of every cell that holds its target."""
-    counters, places, requests = (
-        integers_at(job.memory.spare),
-        integers_at(job.memory.spare + 8 * MOST_LANES),
-        np.int64(0),
-    )
-    members = integers_at(address_of(spare_row(job, np.int64(5))))
+def _request(job: Job, walker: Walker, first: int) -> int:
+    """Ask for the normals that a walker lacks, from request number `first` on. Return the number of the next.
+
+    A step that is merged from two has their difference as its own midpoint, and then the midpoints of each.
+    """
+    counters, places = integers_at(job.memory.spare), integers_at(job.memory.spare + 8 * MOST_LANES)
+    members, own_levels = integers_at(address_of(spare_row(job, np.int64(5)))), job.noise.merged - 1
+    leaf, needed = leaf_and_levels(walker.target)
+    known, request = min(walker.known_levels, shared_levels(leaf, walker.leaf)), first
+    walker.levels = min(needed, walker.most_levels)
+    for channel in range(job.channels if known < own_levels else 0):
+        by_channel(job, walker, FIRST_LEVEL)[channel] = floats_at(job.memory.midpoints)[
+            channel * job.stride + walker.lane
+        ]
+    for level in range(max(known, own_levels), walker.levels):
+        cells = 1 << (level - own_levels)
+        node = cells + ((leaf >> (BRIDGE_DEPTH - level)) & (cells - 1))
+        members[request] = walker.identity & 3 if job.noise.shares_quads else 0
+        counters[request] = (walker.identity >> 2 * job.noise.shares_quads) + BRIDGE + STREAM_STEP * (node - 1)
+        places[request] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
+        request += 1
+    walker.leaf, walker.known_levels = leaf, max(known, walker.levels)
+    return request
+
+
+@inlined
+def _draw_midpoints(job: Job, count: int, part: int) -> None:
+    """See that each walker whose target is in this part of a merged step has the normal of every cell around that."""
+    requests = np.int64(0)
     for k in range(count + 1):
-        if k == count or requests + BRIDGE_DEPTH >= MOST_LANES:
-            if requests:
-                _draw_requested(job, requests)
+        if requests and (k == count or requests + BRIDGE_DEPTH >= MOST_LANES):
+            _draw_requested(job, requests, job.step.number * job.noise.merged + part)
             requests = np.int64(0)
-        if k == count:
-            break
-        walker = walker_of(job, integers_at(job.memory.active)[k])
-        walker.levels = 0
-        if not 0.0 < walker.target < 1.0:
-            continue
-        leaf, needed = leaf_and_levels(walker.target)
-        known = min(walker.known_levels, shared_levels(leaf, walker.leaf))
-        walker.levels = min(needed, walker.most_levels)
-        for level in range(known, walker.levels):
-            members[requests] = walker.identity & 3 if job.noise.shares_quads else 0
-            counters[requests] = (
-                (walker.identity >> 2 * job.noise.shares_quads)
-                + BRIDGE
-                + STREAM_STEP * ((leaf >> (BRIDGE_DEPTH - level)) - 1)
-            )
-            places[requests] = address_of(by_channel(job, walker, FIRST_LEVEL + level))
-            requests += 1
-        walker.leaf, walker.known_levels = leaf, max(known, walker.levels)
+        if k < count:
+            walker = walker_of(job, integers_at(job.memory.active)[k])
+            if not 0.0 < walker.target < 1.0:
+                walker.levels = 0
+            elif np.int64(walker.target * job.noise.merged) == part:
+                requests = _request(job, walker, requests)
 
 
 @inlined
@@ -138,8 +141,8 @@ def try_steps(job: Job, count: int) -> None:
             copy_rows(job, offset(block, first), offset(work, first), ONE, count)
         for k in range(count * job.paths.values_vary):
             work[first + k] = block[first + active[k]]
-    if job.channels:
-        _draw_midpoints(job, count)
+    for part in range(job.noise.merged if job.channels else 0):
+        _draw_midpoints(job, count, part)
     for k in range(count):
         walker = walker_of(job, active[k])
         _put_normals(job, walker, k)

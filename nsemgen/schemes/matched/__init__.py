@@ -20,7 +20,7 @@ from nsemgen.model.system import System
 from nsemgen.schemes.base import RunParameters, Scheme, as_switch
 from nsemgen.schemes.matched.kicks import Kicks
 from nsemgen.schemes.matched.mean import Mean
-from nsemgen.schemes.matched.orders import orders_of
+from nsemgen.schemes.matched.orders import is_exact_in_law, orders_of
 from nsemgen.schemes.matched.roughness import Roughness
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -39,7 +39,7 @@ class Matched(Scheme):
     strong_order = 1.0
     weak_order = 2.0
     options = ("adapt", "tolerance")
-    confines = lands = repeats_increments = coarse_bridge = fast = True
+    confines = lands = verifies = repeats_increments = coarse_bridge = fast = True
     counters = ("fitted_steps",)
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
@@ -71,6 +71,10 @@ class Matched(Scheme):
     def orders(self) -> tuple[float, float]:
         """They fall where the channels are entangled, or a coefficient has a kink."""
         return orders_of(self._structure)
+
+    def is_exact_in_law(self) -> bool:
+        """It is for separate Ornstein-Uhlenbeck processes, and for geometric Brownian motions."""
+        return is_exact_in_law(self._structure)
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """φ(α(x), h); and h itself in a loop, where the step is kept short instead."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import sympy as sp
@@ -53,7 +54,13 @@ class Mean:
         for group in step.each(structure.groups):
             self.parts[group[0]] = self._in_loop(group) if group[0] in structure.looped else self._alone(group[0])
         for group in step.each(structure.groups):
-            self._correct(group)
+            changes = self._correct(group)
+            if group[0] not in structure.turning:
+                self._fit(group, changes)
+        for loop in dict.fromkeys(tuple(structure.loop_of[i]) for i in structure.turning):
+            self._turn(loop)
+        for i in step.each(structure.turning):
+            self._fit([i], [self.delta[i]])
 
     def times(self, i: int, value: sp.Expr, time: sp.Expr) -> sp.Expr:
         """A value times one of state i's times, with 0 · ∞ as 0. In a loop no time is longer than the step."""
@@ -154,7 +161,8 @@ class Mean:
                 terms.append(time * guarded(covariance * bend, self.halfway) / (4 if k == l else 2))
         return sp.Add(*terms)
 
-    def _correct(self, group: list[int]) -> None:
+    def _correct(self, group: list[int]) -> list[sp.Expr]:
+        """Work out δ, and return each flow's part of it."""
         step, changes = self.step, []
         for part in self.parts[group[0]] if group[0] not in self._exact else ():
             i, flow = part.flow.first, part.flow
@@ -164,11 +172,36 @@ class Mean:
             change = step.let(f"change_{part.name}", change)
             changes.append((flow, step.let(f"delta_{part.name}", self.times(i, change, part.time) + part.curving)))
 
-        crowding = []
         for i in group:
-            x = step.x[i]
             total = sp.Add(*(flow.weights[i] * delta for flow, delta in changes if i in flow.weights))
-            delta = self.delta[i] = step.let(f"delta_{x}", total)
+            self.delta[i] = step.let(f"delta_{step.x[i]}", total)
+        return [delta for _, delta in changes]
+
+    def _turn(self, loop: Sequence[int]) -> None:
+        """Take δ to the sixth order in a linear drift. At the second, an oscillator gains energy and runs fast.
+
+        δ is h²Jf/2, and the exact step has 1 + Z/3 + Z²/12 + ... times that, with Z = hJ.
+        """
+        step, members, slopes = self.step, set(loop), dict[int, dict[int, sp.Expr]]()
+        for i in step.each(loop):
+            row = {k: slope for k, slope in self.structure.jacobian[i].items() if k in members}
+            slopes[i] = {k: step.let(f"turn_{step.x[i]}", step.dt * guarded(s, self.halfway)) for k, s in row.items()}
+        largest = sp.S.Zero
+        for i in step.each(loop):
+            sizes = [op.Magnitude(z * slopes[k][i]) for k, z in slopes[i].items() if i in slopes[k] and k <= i]
+            largest = step.let("turn", op.fold(op.FastMaximum, [*sizes, largest]))
+        total = {i: self.delta[i] for i in loop}
+        for order in (6, 5, 4, 3):
+            scale = step.let("turns", op.Where(op.Less(largest, 1), 1 / order, 0))  # else the series would diverge
+            pulls = {i: sp.Add(*(z * total[k] for k, z in slopes[i].items())) for i in loop}
+            total = {i: step.let(f"delta_{step.x[i]}", self.delta[i] + scale * pulls[i]) for i in step.each(loop)}
+        self.delta |= total
+
+    def _fit(self, group: list[int], changes: list[sp.Expr]) -> None:
+        """y = y₁ + δ, with δ cut down to fit."""
+        step, crowding = self.step, []
+        for i in group:
+            delta = self.delta[i]
             for bound, side in step.bounds(i) if delta != 0 else ():
                 crowding.append(op.FastMaximum(op.Divide(-side * delta, op.Magnitude(self.first[i] - bound)), 0))
         share = sp.S.One
@@ -176,7 +209,7 @@ class Mean:
             most = step.let(f"crowding_{step.x[group[0]]}", op.fold(op.FastMaximum, crowding))
             share = step.let(f"share_{step.x[group[0]]}", _fitting_share(most), "of delta, so that it fits")
         # One δ that is not finite would break a law if only it were left out.
-        spoiler = step.let("check", sp.Add(*(delta for _, delta in changes)))
+        spoiler = step.let("check", sp.Add(*changes))
         for i in group:
             kept = op.Where(op.Less(op.Magnitude(spoiler), sp.oo), share * self.delta[i], 0)
             self.y[i] = (

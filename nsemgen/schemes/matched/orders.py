@@ -34,6 +34,18 @@ def orders_of(structure: Structure) -> tuple[float, float]:
     return weak, strong
 
 
+def is_exact_in_law(structure: Structure) -> bool:
+    """Whether each state is linear on its own, with noise that is constant or in proportion, and not shared."""
+    system = structure.system
+
+    def is_exact(i: int) -> bool:
+        is_normal = not structure.held(*system.noise[i].values()) and not (system.faces_at(i) and system.noise[i])
+        return structure.is_apart(i) and structure.rates.is_affine(i) and (is_normal or structure.is_geometric(i))
+
+    is_shared = any(len(column) > 1 for column in structure.columns)
+    return not system.depends_on_time and not is_shared and all(map(is_exact, range(len(system.states))))
+
+
 def _switches_on_a_state(structure: Structure, node: sp.Expr) -> bool:
     triggers = [test for _, test in node.args] if isinstance(node, sp.Piecewise) else node.args
     if isinstance(node, sp.Abs | sp.Max | sp.Min) and len(triggers) <= 2:  # max(v, 0) is just v, if v ≥ 0

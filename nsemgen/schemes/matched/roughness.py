@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, finite_or_zero, guarded, strictness
+from nsemgen.ir.step import Step, at_most, finite_or_zero, guarded, share_of_grid, strictness
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -17,7 +17,7 @@ from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import split_factor
 from nsemgen.symbolic.calculus import JUMPING
 from nsemgen.symbolic.limits import leading
-from nsemgen.symbolic.switches import STEEPEST_AT_ZERO
+from nsemgen.symbolic.switches import STEEPEST_AT_ZERO, switch_gaps
 from nsemgen.symbolic.table import HeldReading
 
 # The most that a rate times the step may be, at the default tolerance. They shrink with its root.
@@ -26,6 +26,8 @@ _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
 _VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
 _ROUNDING = 1e-12
+_MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
+SKEWED, RELAXING_PARTS = 0.25, 8  # the first, times the tolerance, is the g′²/α from which a law is not normal
 _CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
 
 
@@ -54,7 +56,7 @@ class Roughness:
             for i in group:
                 self.scale[i] = self._scale(i)
                 measures = [*self._drift(i), *self._forcing(i), *self._fast_sources(i), *self._steep_noise(i)]
-                measures += self._late_switch(i)
+                measures += [*self._late_switch(i), *self._near_switches(i), *self._skewed_relaxing(i)]
                 measures += self._in_loop(i) if i in idle else []
                 worst = sp.S.Zero
                 for measure in measures:
@@ -87,10 +89,6 @@ class Roughness:
         )  # its factors' squares may overflow
         return (change / limit) ** 2 * self.strictness
 
-    def _at_most(self, parts: int, measure: sp.Expr) -> sp.Expr:
-        """A measure that splits a step of the grid into no more than so many parts."""
-        return op.FastMinimum((0.99 * parts * self.step.dt / self.step.h) ** 2 * self.strictness, measure)
-
     def _drift(self, i: int) -> list[sp.Expr]:
         """The drift changes within the step, or is far from straight over the reach of the noise."""
         step, mean, delta, own = self.step, self.mean, self.mean.delta[i], self.own[i]
@@ -101,7 +99,9 @@ class Roughness:
         drift = sp.Add(*(op.Magnitude(part.amount) for part in parts if i in part.flow.weights))
         error = op.Where(op.Less(drift, sp.oo), error, 0)
         # A state that is only now leaving 0 has no size to compare with. The steps after this one will have.
-        found = [op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), self._at_most(64, error), error)]
+        found = [
+            op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), at_most(self.step, 64, error), error)
+        ]
         # α may be far from the slope that the state then meets. With noise that misstates its variance; without, δ
         # shows it, unless α was too large to be exact.
         matters = [op.Less(0, own)] if own != 0 else []
@@ -127,6 +127,45 @@ class Roughness:
         straight = sp.Add(*(self.sizes.slope(i, k) * (end[step.x[k]] - mean.halfway[step.x[k]]) for k in held))
         surprise = finite_or_zero(step.drift(i, end) - step.drift(i, mean.halfway) - straight)
         return [op.Divide(op.Magnitude(surprise) * mean.weight[i] / 2, self.scale[i])]
+
+    def _near_switches(self, i: int) -> list[sp.Expr]:
+        """The noise may carry the path over a kink or a jump of f or g, and back, which the mean does not see."""
+        step, system, found = self.step, self.system, []
+        for expr, is_drift in ((system.drift[i], True), *((g, False) for g in system.noise_sizes[i])):
+            for gap in switch_gaps(expr, self.structure.held)[:_MOST_SWITCHES]:
+                slopes = {k: s for k, s in self.structure.gradient(gap).items() if self.noise[k] != 0}
+                if not slopes or self.structure.rates.sign(gap) is not None:
+                    continue
+                moves = {k: step.let("gap_move", guarded(s, self.mean.now) * self.noise[k]) for k, s in slopes.items()}
+                reach = step.let("gap_reach", op.Sqrt(sp.Add(*(move**2 for move in moves.values()))))
+                far = step.let("gap_far", op.Divide(step.coefficient("gap", gap, self.mean.now), reach))
+                # The second difference across the switch is the size of its jump, or of its kink over that reach.
+                points = [self._moved(moves, reach, side - far) for side in (-1, -1 / 3, 1 / 3, 1)]
+                a, b, c, d = (guarded(expr, self.mean.now | point) for point in points)
+                change = step.let(
+                    "gap_change", op.FastMaximum(op.Magnitude(a - 2 * b + c), op.Magnitude(b - 2 * c + d))
+                )
+                effect = change * (self.mean.weight[i] if is_drift else op.Sqrt(self.mean.noise_time[i]))
+                measure = op.Divide(effect, 5 * self.tolerance * self.own[i] if self.own[i] != 0 else self.scale[i])
+                is_near = op.Both(op.Less(op.Magnitude(far), _SWITCH_REACH), op.Less(0, effect))
+                found.append(op.Where(is_near, at_most(step, _SWITCH_PARTS, measure**2), 0))
+        return found
+
+    def _moved(self, moves: dict[int, sp.Expr], reach: sp.Expr, far: sp.Expr) -> dict[sp.Symbol, sp.Expr]:
+        """The states where a gap is larger by so many times its noise."""
+        step = self.step
+        shifts = {k: far * self.noise[k] * op.Divide(move, reach) for k, move in moves.items()}
+        return {step.x[k]: step.let(f"probe_{step.x[k]}", step.inside(k, step.x[k] + s)) for k, s in shifts.items()}
+
+    def _skewed_relaxing(self, i: int) -> list[sp.Expr]:
+        """Two moments do not give the shape of a state that relaxes within the step, under noise that varies."""
+        step, structure, alpha = self.step, self.structure, self.mean.alpha[i]
+        varying = [g for g in self.system.noise_sizes[i] if i in structure.held(g)]
+        if not varying or alpha == 0 or not structure.rates.is_affine(i) or structure.is_geometric(i):
+            return []
+        steepness = sp.Add(*(guarded(structure.along(g, {i: 1}), self.mean.halfway) ** 2 for g in varying))
+        is_skewed = op.Less(SKEWED * self.tolerance * alpha, steepness)
+        return [op.Where(is_skewed, at_most(step, RELAXING_PARTS, self._rate(op.FastMaximum(alpha, 0), 1.0)), 0)]
 
     def _twist(self, i: int) -> sp.Expr:
         """What a kink or a cubic term adds to the move, one standard deviation from the middle."""
@@ -214,13 +253,13 @@ class Roughness:
             if (slope := self.sizes.slope(i, i)) != 0:
                 error += op.Magnitude(rise) * op.FastMinimum(op.Magnitude(slope) * step.dt, 1)
             # A state that starts at 0 under a force like t² never has a size to compare with.
-            found.append(self._at_most(2**19, op.Divide(error * mean.weight[i], self.scale[i])))
+            found.append(at_most(self.step, 2**19, op.Divide(error * mean.weight[i], self.scale[i])))
         for j, g in self.system.noise[i].items():
             if step.t in g.free_symbols:
                 values = [step.diffusion(i, j, at) for at in (mean.now, *times)]
                 change = op.fold(op.FastMaximum, [op.Magnitude(value - values[0]) for value in values[1:]])
                 relative = op.Divide(change, op.fold(op.FastMaximum, [op.Magnitude(value) for value in values]))
-                found.append(relative**2 * step.dt / (3 * self.tolerance * step.h))  # beside the whole step's noise
+                found.append(relative**2 * share_of_grid(step) / (3 * self.tolerance))  # beside the whole step's noise
         return found
 
     def _fast_sources(self, i: int) -> list[sp.Expr]:
@@ -253,7 +292,9 @@ class Roughness:
                 value, time = step.let(f"gamma_{step.x[i]}", guarded(gamma, mean.halfway)), mean.noise_time[i]
                 if any(k in flow.weights for k in structure.held(gamma)):
                     measure = self._rate(value, _NOISY, time)
-                    found.append(self._at_most(16, measure) if structure.has_rough_noise(flow.weights) else measure)
+                    found.append(
+                        at_most(self.step, 16, measure) if structure.has_rough_noise(flow.weights) else measure
+                    )
                 elif gamma != 0 and not (structure.is_apart(i) and structure.rates.is_affine(i)):
                     found.append(op.Where(op.Less(0, self.own[i]), self._rate(value, 1.0, time), 0))
                 elif gamma != 0 and not structure.is_geometric(i) and structure.rates.sign(gamma) != 1:
@@ -264,7 +305,7 @@ class Roughness:
         bends = structure.hessian(variance, others)
         if terms := [guarded(bends[k, k], mean.halfway) * self.own[k] ** 2 for k in others if (k, k) in bends]:
             relative = op.Divide(_total(terms), step.coefficient("variance", variance, mean.halfway))
-            found.append(self._at_most(8, op.FastMaximum(relative, 0) ** 2 * self.strictness))
+            found.append(at_most(self.step, 8, op.FastMaximum(relative, 0) ** 2 * self.strictness))
         return found
 
     def _mark_shared_channels(self) -> None:

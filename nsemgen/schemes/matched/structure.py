@@ -125,6 +125,23 @@ class Structure:
         """The states that are in a loop."""
         return self.loop_of.keys()
 
+    @cached_property
+    def turning(self) -> dict[int, None]:
+        """The states of the loops that may oscillate, and whose slopes cost little: pairs, and linear loops.
+
+        None is tied by a law.
+        """
+
+        def may_turn(loop: list[int]) -> bool:
+            slopes = {(i, k): slope for i in loop for k, slope in self.jacobian[i].items() if k in loop}
+            if any(len(self.group_of[i]) > 1 for i in loop) or (len(loop) > 2 and self.held(*slopes.values())):
+                return False
+            products = (z * slopes[k, i] for (i, k), z in slopes.items() if i < k and (k, i) in slopes)
+            return any(self.rates.sign(product) not in (0, 1) for product in products)
+
+        loops = {loop[0]: loop for loop in self.loop_of.values()}
+        return dict.fromkeys(i for loop in loops.values() if may_turn(loop) for i in loop)
+
     def has_total(self, i: int) -> bool:
         """Whether a state's group holds a constraint's total. Only the sum of its flows keeps to the faces."""
         return self.group_of[i][-1] >= len(self.system.states) - len(self.system.totals)

@@ -149,16 +149,11 @@ def estimate(
         is_condition=np.array([each.is_condition for each in quantities.values()]),
         is_exact=batch.layout.is_exact,
     )
-    column = (
-        len(planner.outputs.parameters) + planner.settings.index("tolerance")
-        if "tolerance" in planner.settings
-        else None
-    )
     batch.machine()
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
-        ladder, units = search.cheapest_start(Ladder([(batch, outputs)], column))
+        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.verifier.column), planner.verifier)
         lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
 
         def tolerance_of(found: Finding) -> np.ndarray:

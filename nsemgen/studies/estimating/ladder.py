@@ -1,6 +1,6 @@
 """The runs behind each sample.
 
-Each level has twice the steps of the one before, and a tolerance four times finer, so split steps get shorter too.
+Each level halves every step of the one before, split ones included.
 """
 
 from __future__ import annotations
@@ -20,17 +20,16 @@ from nsemgen.studies.estimating.levels import MOST_LEVEL
 from nsemgen.studies.estimating.sampling import Task, Variant
 
 FEWEST_STEPS = 4
-_LEAST_TOLERANCE = 1e-8
 _ASIDE = (0, len(Way))  # the key of paths that only serve to choose and to fit
 _TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
 
 
 @dataclass
 class Ladder:
-    """`tolerance_column` is where a batch's values have the scheme's. `steps` are those of level 0."""
+    """`finer_column` is where a batch's values have the setting FINER. `steps` are those of level 0."""
 
     variants: Sequence[Variant]
-    tolerance_column: int | None
+    finer_column: int | None
     steps: int = FEWEST_STEPS
     first_cost: float = 1.0  # the work for one of its paths
     hedge: Hedge | None = None
@@ -61,14 +60,19 @@ class Ladder:
         grid = make_grid((grid.t0, grid.t1), self.step_at(level), times)
         for batch, weights in self.variants:
             values = batch.values.copy()
-            if (column := self.tolerance_column) is not None:
-                values[:, column] = np.maximum(values[:, column] / 4**level, _LEAST_TOLERANCE)
-            runs.append((replace(batch, grid=grid, values=values), weights))
+            if self.finer_column is not None:
+                values[:, self.finer_column] = 2.0**level
+            runs.append((replace(batch, grid=grid, values=values, one_clock=True), weights))
         return runs
 
     def trial(self, paths: int) -> Task:
         """A few paths of level 0, which no sample holds."""
         return Task(_on_paths(self._runs(0), _ASIDE, 0, paths))
+
+    def last_outputs(self, batch: Batch, paths: int) -> np.ndarray:
+        """Those of such paths of another batch, as (outputs, paths)."""
+        ((run, _),) = replace(self, variants=[(batch, np.empty(0))]).trial(paths).runs
+        return np.asarray(Task.outputs_of(run)[0][-1])
 
     def fit_hedge(self, lines: Lines, level: int) -> None:
         """Fit the hedge, on paths that no sample holds."""

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from nsemgen.ensemble.batch import Batch, step_nanoseconds
+from nsemgen.ensemble.batch import Batch, work_of
 from nsemgen.ensemble.executors import check_release, survey
 from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally
@@ -23,7 +23,6 @@ from nsemgen.studies.estimating.hedging import Hedge
 from nsemgen.version import __version__
 
 TAIL = 200  # how many of the largest deviations are kept
-_SPLIT_COST, _PATH_NANOSECONDS = 8, 10  # the first is in whole steps
 
 Variant = tuple[Batch, np.ndarray]  # the model at some values, and weights as (values, outputs)
 
@@ -84,8 +83,7 @@ class Task:
                 outputs, tally = self.outputs_of(replace(batch, increments=increments))
                 values += self.weighted(outputs, weights)
                 tallies.append(tally)
-                steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + 2 * tally.paths
-                work += steps * step_nanoseconds(batch.layout) + _PATH_NANOSECONDS * tally.paths
+                work += work_of(batch.layout, tally)
             if self.hedge is not None:
                 values, work = values - self.hedge.gains(outputs), work + self.hedge.nanoseconds * first.paths
             if self.is_sobol:

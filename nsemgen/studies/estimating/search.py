@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nsemgen.ensemble.progress import Progress
+from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
 from nsemgen.studies.estimating.hedging import FITTING_PATHS, Lines
@@ -22,7 +23,7 @@ from nsemgen.studies.estimating.sampling import Sampler, Task
 # In nanoseconds of one core: the most work that is begun with no `max_seconds`, and how much is spent before giving up.
 MOST_WORK, _PATIENCE = 6e11, 2e9
 _WORTH_TRYING = 1e9  # with less left to do, no other way of drawing is tried
-_TAIL_PATHS, _TRIAL_PATHS, _MOST_FIRST_STEPS = 2**18, 64, 2**16
+_TAIL_PATHS, _TRIAL_PATHS = 2**18, 64
 _HEAVY, _INFINITE = 1.8, 1.15  # a tail's index is known to 7%; under 2 there is no variance, and under 1 no mean
 INTERRUPTED = "it was interrupted"
 _RARE = {
@@ -50,24 +51,15 @@ class Search:
     paths: int = 0
     halted: str = ""  # why nothing more may be done
 
-    def cheapest_start(self, ladder: Ladder) -> tuple[Ladder, np.ndarray]:
-        """The ladder whose first level costs about least. With fewer steps than that, they would only be split.
+    def first_ladder(self, ladder: Ladder, verifier: Verifier) -> tuple[Ladder, np.ndarray]:
+        """The ladder that starts where a check of the whole run would: with fewer steps, levels could agree wrongly.
 
         It measures each quantity in a unit near its size, which comes second, so that no power of it leaves the floats.
         """
-        best, least, layout = ladder, math.inf, ladder.variants[0][0].layout
-        while ladder.steps <= _MOST_FIRST_STEPS:
-            ((_, sample),) = self.sampler.samples([(None, ladder.trial(_TRIAL_PATHS))])
-            least = min(least, sample.work)
-            if sample.work <= 1.25 * least:
-                best = replace(ladder, first_cost=sample.work / _TRIAL_PATHS)
-            if (
-                not (layout.splits and sample.tally.extra_steps)
-                or sample.work > 3 * least
-                or time.monotonic() > self.deadline
-            ):
-                break
-            ladder = replace(ladder, steps=2 * ladder.steps)
+        batch = ladder.trial(1).runs[0][0]
+        best = replace(ladder, steps=ladder.steps * 2 ** verifier.first_steps(batch).grid)
+        ((_, sample),) = self.sampler.samples([(None, best.trial(_TRIAL_PATHS))])
+        best.first_cost = sample.work / _TRIAL_PATHS
         sizes = np.maximum(-sample.moments.finish("min"), sample.moments.finish("max"))
         units = np.ldexp(1.0, np.frexp(np.where((sizes > 1e-300) & (sizes < np.inf), sizes, 1))[1] - 1)
         return replace(best, variants=[(batch, weights / units[:, None]) for batch, weights in best.variants]), units

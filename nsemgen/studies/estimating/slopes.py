@@ -15,9 +15,11 @@ from nsemgen.studies.estimating.sampling import Variant
 from nsemgen.studies.estimating.search import Search
 
 ACCURACY = 0.1
-_FIRST_BUMP, _MOST_HALVINGS = 0.05, 8
+_FIRST_BUMP, _MOST_HALVINGS = 0.04, 8
+_PROBING_PATHS, _GENTLE = 512, 0.3  # the second is in standard deviations
+_LEAST_BUMP, _LEAST_CERTAIN_BUMP = 1e-11, 1e-5  # as shares of the value; the second where nothing is random
 # For bumps in units of δ: the weights of the derivative, and those of the same at twice the bump less it.
-# The error of each goes as δ², so the second sum is three times that of the first.
+# The second sum is three times the error of the first where the mean is smooth, and as large as it at a kink.
 _CENTRAL = {1: (1 / 2, -1 / 2), -1: (-1 / 2, 1 / 2), 2: (0, 1 / 4), -2: (0, -1 / 4)}
 _ONE_SIDED = {0: (-3 / 2, 3 / 4), 1: (2, -2), 2: (-1 / 2, 3 / 2), 4: (0, -1 / 4)}
 
@@ -37,10 +39,10 @@ def slope_of(
     """
     outputs = ladder.variants[0][1]
     count, scale = len(outputs), abs(value) or 1.0
-    bump = _FIRST_BUMP * scale
+    bump = _gentle_bump(bumped, ladder, scale)
 
     def whole_error(found: Finding) -> np.ndarray:
-        return np.asarray(found.error[:count] + (abs(found.value[count:]) + found.error[count:]) / 3)
+        return np.asarray(found.error[:count] + abs(found.value[count:]) + found.error[count:] / 3)
 
     def tolerance_of(found: Finding) -> np.ndarray:
         wanted = np.maximum(ACCURACY * abs(found.value[:count]) / (1 + ACCURACY), negligible)
@@ -65,6 +67,32 @@ def slope_of(
         for k, (slope, error) in enumerate(zip(slopes, errors, strict=True))
     ]  # fmt: skip
     return slopes / scale, errors / scale, doubts
+
+
+def _gentle_bump(bumped: Callable[[float], Batch], ladder: Ladder, scale: float) -> float:
+    """A bump that moves the law of each state and output by little beside its spread.
+
+    A wider one may pass over the feature that makes the derivative, and then agrees with twice itself all the same.
+    """
+    middle, bump = ladder.last_outputs(bumped(0.0), _PROBING_PATHS), _FIRST_BUMP * scale
+    with np.errstate(all="ignore"):
+        spread = middle.std(axis=1)
+        is_certain = ~(spread > 1e-12 * np.abs(middle).max(axis=1))
+
+        def is_gentle(size: float) -> bool:
+            try:
+                moved = ladder.last_outputs(bumped(size), _PROBING_PATHS)
+            except ModelError:
+                return True
+            gaps = moved - middle
+            shift = np.abs(gaps.mean(axis=1)) - 3 * gaps.std(axis=1) / _PROBING_PATHS**0.5
+            is_still = (shift <= 1e-3 * np.abs(middle.mean(axis=1))) | (abs(size) <= _LEAST_CERTAIN_BUMP * scale)
+            return bool(np.where(is_certain, is_still, ~(shift > _GENTLE * spread)).all())
+
+        # Two sizes with no simple ratio, since one may be a whole period of the forcing.
+        while bump > _LEAST_BUMP * scale and not all(is_gentle(share * bump) for share in (1, -1, 0.382, -0.382)):
+            bump /= 2
+    return float(bump)
 
 
 def _variants(
