@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any
+
+import sympy as sp
 
 from nsemgen.analysis.certificate import analyze
 from nsemgen.codegen import loading
 from nsemgen.codegen.backends import read_backend
-from nsemgen.codegen.render import render
+from nsemgen.codegen.render import Generated, render
 from nsemgen.codegen.spelling import is_reserved
 from nsemgen.codegen.stepper import is_reserved_in_step, render_step
 from nsemgen.errors import ModelError
 from nsemgen.forking import undisturbed
 from nsemgen.ir.barriers.stop import stop_paths
+from nsemgen.ir.features.conserving import keep_conserved
 from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
 from nsemgen.ir.features.gillespie import EXACT, exact_program, is_pure_jump
@@ -35,19 +39,25 @@ from nsemgen.ir.passes.schedule import schedule
 from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import DEFAULT_TOLERANCE
+from nsemgen.kernels.abi.layout import RUNG_SECTIONS
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.model.system import System
 from nsemgen.schemes import DEFAULT_SCHEME, confining, find
 from nsemgen.schemes.base import Scheme, trace
+from nsemgen.schemes.matched import Matched
+from nsemgen.solver.ladder_code import LadderCode
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
 
 
-def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
-    """A scheme's step, through every pass. `system` is the scheme's, without any totals."""
+def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = False) -> Program:
+    """A scheme's step, through every pass. `system` is the scheme's, without any totals.
+
+    With `stiff`, it is the ladder that the kernel tries where that step is rough and stiff.
+    """
     model, parameters = system.source or system, list(outputs.parameters.values())
     shown = len(model.states) - len(outputs.tracked)
     if is_pure_jump(model, outputs.stop, [each.argument for each in outputs.tracked if each.side]):
@@ -55,7 +65,8 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
     else:
-        program = drop_totals(trace(scheme, parameters), system)
+        program = _trace_ladder(scheme, parameters) if stiff else trace(scheme, parameters)
+        program = keep_conserved(drop_totals(program, system))
         program = reflect_paths(program)
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
@@ -64,6 +75,8 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
         program = keep_books(program)
     program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
+    if stiff:  # the explicit step's code acts at barriers and saves
+        program = replace(program, sections={name: program.sections[name] for name in ("step", *RUNG_SECTIONS)})
     program = prune(check_types(program))
     if may_roll(program):  # there is far less to name afterwards
         program = name_values(roll(prune(hoist(program))), is_reserved)
@@ -71,6 +84,18 @@ def translate(scheme: Scheme, system: System, outputs: Outputs) -> Program:
         program = prune(hoist(name_values(program, is_reserved)))
     program = share_exponentials(program)
     return remove_repeats(program)
+
+
+def _trace_ladder(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
+    assert isinstance(scheme, Matched)
+    advance, completed = scheme.ladder()
+    return completed(trace(scheme, parameters, advance=advance))
+
+
+@undisturbed()
+def write_ladder(scheme: Scheme, system: System, outputs: Outputs, about: Sequence[str], backend: str) -> Generated:
+    """The source for stiff steps."""
+    return render(schedule(translate(scheme, system, outputs, stiff=True)), about, backend)
 
 
 @undisturbed()
@@ -85,7 +110,7 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, settings: Seque
         if has_it:
             raise ModelError(f"There is no step for a model with {what}: it needs more than dW can tell. Use solve.")
     program = drop_totals(trace(scheme, list(outputs.parameters.values()), for_one_path=True), system)
-    program = take_increments(keep_books(check_types(program)), settings)
+    program = take_increments(keep_books(check_types(keep_conserved(program))), settings)
     program = name_values(drop_copies(prune(program)), is_reserved_in_step)
     return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), about)
 
@@ -123,13 +148,13 @@ def generate(
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
     stepping = [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
     about += [f"Step: {EXACT}"] if program.is_exact else stepping
-    planner = Planner(guard, outputs, render(schedule(program), about, chosen), program.settings)
     keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
-    return Solver(
-        planner,
-        partial(generate, sde, scheme, **keywords),
-        partial(write_step, method, stepped, outputs, program.settings, about),
-    )
+    recipe = partial(generate, sde, scheme, **keywords)
+    ladder = None
+    if program.rows.stiffness:
+        ladder = LadderCode(partial(write_ladder, method, stepped, outputs, about, chosen), recipe)
+    planner = Planner(guard, outputs, render(schedule(program), about, chosen), program.settings, ladder)
+    return Solver(planner, recipe, partial(write_step, method, stepped, outputs, program.settings, about))
 
 
 def compile(

@@ -38,7 +38,14 @@ def run_export(path):
     exec(source, names)
     tree = ast.parse(source)
 
-    names["code_by_numba"] = lambda functions: (machine_code(translate(functions, tree, "exported")), False)
+    by_numba = names["code_by_numba"]
+
+    def quickly(functions):
+        if any(function.__closure__ for function, _ in functions):  # the stages of a ladder
+            return by_numba(functions)
+        return machine_code(translate(functions, tree, "exported")), False
+
+    names["code_by_numba"] = quickly
     return names
 
 

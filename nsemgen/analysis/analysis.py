@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from functools import cached_property
 
+import sympy as sp
+
 from nsemgen.analysis.bounds.constants import Constant, Name
 from nsemgen.analysis.faces.conservation import Law, conservation_laws
 from nsemgen.analysis.faces.invariance import Invariance
+from nsemgen.analysis.faces.quadratic import quadratic_invariants
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import connected
 
@@ -32,6 +35,11 @@ class Analysis:
     def laws(self) -> list[Law]:
         """The linear conservation laws."""
         return conservation_laws(self.system)
+
+    @cached_property
+    def nonlinear_laws(self) -> list[sp.Expr]:
+        """The conserved quantities that the model names, and the quadratic ones that it has besides."""
+        return [*self.system.conserved, *quadratic_invariants(self.system)]
 
     @cached_property
     def groups(self) -> list[list[int]]:

@@ -192,6 +192,11 @@ class Certificate:
         return tuple(map(self._system.for_user, sums))
 
     @cached_property
+    def conserved_nonlinear(self) -> tuple[sp.Expr, ...]:
+        """The quantities that the model names as conserved, and the quadratic ones that drift and noise keep too."""
+        return tuple(map(self._system.for_user, self._analysis.nonlinear_laws))
+
+    @cached_property
     def _d_faces(self) -> list[tuple[float, float]]:
         return self._constant("D").per_place(self._values)
 

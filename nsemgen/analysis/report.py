@@ -101,6 +101,8 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     if c.params != {p.name: value for p, value in c.sde.params.items()}:
         verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in c.params.items())])
     verdict += [[law, " is conserved."] for law in c.conserved]
+    between = " between jumps and events" * bool(c._system.transitions)
+    verdict += [[law, f" is conserved{between}."] for law in c.conserved_nonlinear]
     heading = _VERDICTS[c.verdict] if c.conditions else "invariant. The box has no face."
     yield (
         f"Verdict: {heading.replace('is proved', 'is proved, or kept by a rule') if c.sde.boundary else heading}",
@@ -282,6 +284,7 @@ def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
         "only_sufficient": c.only_sufficient,
         "hypotheses": c.hypotheses,
         "conserved": [_formula(law) for law in c.conserved],
+        "conserved_nonlinear": [_formula(law) for law in c.conserved_nonlinear],
         **_bound_records(c, "D", "S", "corner_D", "corner_S"),
         "drift_jacobian": _nested(c.drift_jacobian.tolist()),
         "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()) if c.sde.channels else [],

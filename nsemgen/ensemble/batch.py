@@ -18,7 +18,7 @@ from nsemgen.results.reducers.moments import Moments
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _BRIEF_TRIALS = 50_000
-_SPLIT_COST, _PATH_NANOSECONDS = 8, 10  # the first is in whole steps
+_SPLIT_COST, _RUNG_COST, _PATH_NANOSECONDS = 8, 2, 10  # the first two are in whole steps
 
 
 @dataclass(slots=True)
@@ -37,7 +37,7 @@ def step_nanoseconds(layout: Layout) -> float:
 
 def work_of(layout: Layout, tally: Tally) -> float:
     """What a run has cost, roughly in nanoseconds of one core. It is counted from the steps, and so repeats."""
-    steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + 2 * tally.paths
+    steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + _RUNG_COST * tally.rungs + 2 * tally.paths
     return steps * step_nanoseconds(layout) + _PATH_NANOSECONDS * tally.paths
 
 
@@ -47,7 +47,7 @@ def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -
     width = min(layout.lanes, max(32, -(-paths // 128) * 8))
     blocks = int(min(max(paths * seconds / 64, 5e-4), 0.05) / (seconds * width))
     if (
-        layout.splits or layout.rows.uniforms.size
+        layout.splits or layout.rows.uniforms.size or layout.rows.stiffness.size
     ):  # its steps may cost far more than they seem to, so leave some for every core
         blocks = min(blocks, -(-paths // (8 * width)))
     if held_saves:
@@ -88,6 +88,7 @@ class Batch:
     first_path: int = 0
     stop_times: np.ndarray | None = None  # of paths that go on from an earlier run; NaN for those that have not stopped
     merged: int = 1  # 2 gives each step the noise of two steps of a run with half the h
+    ladder: Callable[[], Machine] | None = None  # like `machine`, for the code of stiff steps
     one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
 
     def part(self, start: int, stop: int) -> "Batch":
@@ -177,7 +178,7 @@ class Unit:
 
     def __init__(self, batch: Batch, kept: Kept) -> None:
         grid, layout, machine = batch.grid, batch.layout, batch.machine()
-        self._machine, self._events = machine, layout.events
+        self._machine, self._events, self._is_cancelled = machine, layout.events, False
         self._reduced = tuple(
             kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size)))
             for kind in batch.reducers
@@ -208,6 +209,8 @@ class Unit:
         """Run the paths."""
         job, times = self._job, self._stop_times
         self._machine.run(job)
+        if job.ladder.wanted:
+            self._again_with_ladder()
         if job.tally.endless:
             raise ModelError(
                 _endless(self._events[job.tally.endless - 1] if job.tally.endless > 0 else None, job.tally.endless_time)
@@ -219,12 +222,27 @@ class Unit:
             first_nonfinite=job.tally.first_nonfinite if job.tally.nonfinite else math.inf,
             live_steps=job.tally.live_steps,
             extra_steps=job.tally.extra_steps,
+            rungs=job.tally.rungs,
             unresolved=self._unresolved,
             spoilt=job.tally.spoilt,
             counts=self._counts,
             reduced=(*self._reduced, *(kind.of(self._outputs) for kind in self._later if not job.control.cancelled)),
             stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
         )
+
+    def _again_with_ladder(self) -> None:
+        """Most models never take a stiff step, so its code is made only now."""
+        job, make = self._job, self._keep_alive[0].ladder
+        assert make is not None
+        self._machine.ladder = make()
+        for counts in (self._counts, self._unresolved):
+            if counts is not None:
+                counts[:] = 0
+        job.tally = type(job.tally)(counts=job.tally.counts, unresolved=job.tally.unresolved)
+        job.ladder.wanted = job.control.cancelled = 0
+        if self._is_cancelled:
+            self.cancel()
+        self._machine.run(job)
 
     @property
     def path_steps(self) -> int:
@@ -239,4 +257,5 @@ class Unit:
 
     def cancel(self) -> None:
         """Make `run` return at its next step."""
+        self._is_cancelled = True
         self._job.control.cancelled = 1

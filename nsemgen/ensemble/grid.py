@@ -116,6 +116,7 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
     if times[0] < t0 - slack or times[-1] > t1 + slack:
         raise ModelError(f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g}).")
     done = np.minimum(np.maximum(np.ceil((times - (t0 + slack)) / h), 0.0), steps)
+    done[(done == 0) & (times > t0 + 4 * math.ulp(t0))] = 1  # a stiff transient may be over sooner than the slack
     length = np.where(done == steps, last_h, h)
     elapsed = times - (t0 + (done - 1) * h)
     between = (elapsed < length - slack) & (done > 0) & (times < t1 - slack)

@@ -77,6 +77,7 @@ def _literal(number: float) -> str:
 def write_module(
     path: PathLike,
     generated: Generated,
+    ladder: Generated | None,
     step: str | ModelError,
     certificate: Certificate,
     observed: Iterable[str],
@@ -89,11 +90,16 @@ def write_module(
     if not snapshot.is_current():
         raise ModelError(snapshot.CHANGED)
     stepper = _piece(step) if isinstance(step, str) else Piece([], [], "")
+    stiff = Piece([], [], "") if ladder is None else _piece(ladder.source)
+    stiff_kernels = () if ladder is None else ladder.layout.kernels
     system, model = system_of(certificate.sde), _piece(generated.source)
-    kernels = (kernel.module for kernel in (*driver_kernels(generated.layout), SAVE_BETWEEN, *generated.layout.kernels))
-    shared = pieces_for([*model.needs, *stepper.needs, *kernels, standalone.__name__]).values()
+    kernels = (
+        kernel.module
+        for kernel in (*driver_kernels(generated.layout), SAVE_BETWEEN, *generated.layout.kernels, *stiff_kernels)
+    )
+    shared = pieces_for([*model.needs, *stepper.needs, *stiff.needs, *kernels, standalone.__name__]).values()
     known = {p: np.float64(certificate.params[p.name]) for p in system.parameters}
-    imports = {line for piece in (model, stepper, *shared) for line in piece.imports}
+    imports = {line for piece in (model, stepper, stiff, *shared) for line in piece.imports}
     source = template("export.py.j2").render(
         format_version=FORMAT_VERSION,
         needs_scipy=generated.layout.calls_python,
@@ -108,9 +114,10 @@ def write_module(
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],
         model=model.code,
+        ladder=stiff.code,
         step=stepper.code,
         refusal=None if isinstance(step, str) else str(step),
-        fingerprint=hashlib.sha256("".join(piece.code for piece in (model, *shared)).encode()).hexdigest(),
+        fingerprint=hashlib.sha256("".join(piece.code for piece in (model, stiff, *shared)).encode()).hexdigest(),
     )
     with replacing(path) as draft:
         draft.write_text(source, encoding="utf-8")

@@ -2,6 +2,7 @@
 
 import contextlib
 import sys
+import threading
 from collections.abc import Callable, Mapping, Sequence
 from functools import cache, partial
 from pathlib import Path
@@ -76,19 +77,25 @@ class Standalone:
             labels, make = [function.__name__ for function, _ in wanted], partial(code_by_numba, wanted)
             if text is None:
                 return load(make()[0], labels)
-            about = f"# From an exported solver: {', '.join(labels)}\n"
+            about = f"# From an exported solver: {', '.join(function.__qualname__ for function, _ in wanted)}\n"
             return load(cached_code(key_of(text, about.encode()), about, make), labels)
 
         @cache
         def compiled(kernel: Kernel) -> Any:
             return names[kernel.function] if kernel.in_python else functions([kernel.found_in(names)])[0]
 
-        @cache
-        def machine() -> Machine:
+        def machine(layout: Layout, stages: Sequence[Sequence[Callable[..., None]]]) -> Machine:
             made = iter(functions([(stage, STAGE_SIGNATURE) for section in stages for stage in section]))
             return Machine(layout, [[next(made) for _ in section] for section in stages], compiled)
 
-        self._machine = machine
+        lock = threading.Lock()
+        ladder = cache(lambda: machine(*names["ladder_code"]()))
+
+        def ladder_once() -> Machine:
+            with lock:
+                return ladder()
+
+        self._machine, self._ladder = cache(lambda: machine(layout, stages)), ladder_once
 
     def solve(
         self,
@@ -113,7 +120,17 @@ class Standalone:
         for constraint in self._constraints:
             check_constraint(starts, *constraint)
         partition = partition_for(self._layout, paths, grid.steps)
-        batch = Batch(self._machine, self._layout, grid, partition, read_seed(seed), paths, starts, self._values)
+        batch = Batch(
+            self._machine,
+            self._layout,
+            grid,
+            partition,
+            read_seed(seed),
+            paths,
+            starts,
+            self._values,
+            ladder=self._ladder,
+        )
         kept = batch.room()
         for message in run_locally(batch, kept).troubles(self._states, self._layout.doubts).values():
             warn(message)

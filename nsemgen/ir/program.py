@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from nsemgen.kernels.abi.layout import Rows
+from nsemgen.kernels.abi.layout import Pattern, Rows
 from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import symbols_in
@@ -119,10 +119,12 @@ class Program:
     confined: bool = False  # whether the step itself keeps every state in the box
     lands: bool = False  # whether it puts paths on the faces that they can reach
     randomness: Randomness = field(default_factory=Randomness)
+    conserves: bool = False  # see `Scheme`
     adapts: bool = False  # whether steps may be split
     is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`
     roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
+    pattern: Pattern = field(default_factory=Pattern)  # see `Layout`
     shapes: Mapping[str, Shape] = field(default_factory=dict)
 
     def with_rows(self, **groups: Symbols) -> Program:

@@ -48,10 +48,11 @@ class Step:
     """
 
     def __init__(self, system: System, is_fast: bool = False, for_one_path: bool = False) -> None:
-        self._is_fast, self._for_one_path = is_fast, for_one_path
+        self._is_fast, self.is_for_one_path = is_fast, for_one_path
         self.system, self.x, self.t = system, system.states, system.time
         self.h, self.dt = sp.Dummy("h"), sp.Dummy("dt")
         self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
+        self.stiffness: sp.Expr | None = None  # see `Rows`
         self._assignments: list[Assignment] = []
         self._remarks: list[str] = []
         self._part = 0
@@ -124,7 +125,7 @@ class Step:
         if alpha == 0:
             return h, sp.S.Zero
         note = "the denominator, (1 - exp(-alpha h))/alpha"
-        if self._for_one_path:
+        if self.is_for_one_path:
             value = self.let(f"phi{name}", op.Denominator(alpha, h))
             return value, self.let(f"decay{name}", op.Expm1(-alpha * h))
         if self._is_fast:
@@ -198,11 +199,14 @@ def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameter
         if name not in counts:
             raise ModelError(f"The step counts {name!r}, which is not one of the scheme's counters.")
         stores[counts[name]] = counts[name] + met
+    stiffness = () if step.stiffness is None else (sp.Dummy("stiffness"),)
+    stores |= dict.fromkeys(stiffness, step.stiffness)
     empty: list[Symbols] = [()] * len(Rows._fields)
     rows = Rows(*empty)._replace(
         counters=tuple(counts.values()),
         gates=tuple(step.system.gates.values()),
         states=step.x,
+        stiffness=stiffness,
         parameters=(*parameters, *step._settings.values()),
         t=(step.t,),
         h=(step.h,),

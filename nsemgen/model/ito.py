@@ -33,6 +33,7 @@ def reduce_to_ito(
     boundary: Mapping[sp.Symbol, Rules],
     constraints: Sequence[sp.Basic],
     transitions: Sequence[Jump | Event],
+    conserved: Sequence[sp.Expr],
 ) -> tuple[System, sp.ImmutableMatrix]:
     """The system, and the factor L that was applied to its noise."""
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
@@ -95,6 +96,7 @@ def reduce_to_ito(
         },
         constraints=tuple(linear_form(exact(c.gts - c.lts, "A constraint"), states, clock, c) for c in constraints),
         transitions=exact_ones,
+        conserved=tuple(exact(quantity, "A conserved quantity") for quantity in conserved),
         marks=marks,
     )
     _check_rules_beside_constraints(system)

@@ -15,6 +15,7 @@ from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model import arguments
+from nsemgen.model.conserved import prove_conserved, read_conserved
 from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
@@ -49,6 +50,7 @@ class SDE:
         jumps, events: Lists of `Jump` and of `Event`.
         x0: A start that goes with the model, as a dict. `solve` takes it if its own `x0` is `None`.
         outputs: `{name: expression}`, which every solution has beside the states.
+        conserved: Quantities that drift and noise conserve. Each is proved, and "matched" keeps it.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -69,6 +71,7 @@ class SDE:
     jumps: tuple[Jump, ...]
     events: tuple[Event, ...]
     outputs: Mapping[str, sp.Expr]
+    conserved: tuple[sp.Expr, ...]
     mixing: sp.ImmutableMatrix
     _system: System
     _x0: dict[str, float] | None
@@ -91,6 +94,7 @@ class SDE:
         events: Sequence[Event] = (),
         x0: Mapping[Any, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
+        conserved: Any = None,
     ) -> None:
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
@@ -104,7 +108,7 @@ class SDE:
         of_transitions = [
             e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())
         ]
-        outputs = arguments.read_outputs(outputs, state, "outputs")
+        outputs, conserved = arguments.read_outputs(outputs, state, "outputs"), read_conserved(conserved)
         start = by_name(x0, [x.name for x in state], "x0", "state")
 
         fixed = [
@@ -112,7 +116,7 @@ class SDE:
             *([] if correlation is None else correlation),
         ]
         symbols = arguments.symbols_by_name(
-            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values()]
+            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values(), *conserved]
         )
         clock = (
             None
@@ -140,6 +144,7 @@ class SDE:
             rules,
             constraints,
             (*jumps, *events),
+            conserved,
         )
         values = {parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)}
         vars(self).update(
@@ -159,10 +164,12 @@ class SDE:
             events=events,
             _x0=None if x0 is None else {name: as_number(value, f"x0 of {name}") for name, value in start.items()},
             outputs=MappingProxyType(outputs),
+            conserved=conserved,
             mixing=mixing,
             _system=system,
         )
         system.check_values(default_values(self))
+        prove_conserved(system, default_values(self))
 
     @property
     def x0(self) -> dict[str, float] | None:
@@ -213,6 +220,7 @@ class SDE:
             "jumps",
             "events",
             "x0",
+            "conserved",
         )
         return {name: getattr(self, name) for name in names} | {
             "domain": dict(self.domain),
@@ -261,6 +269,7 @@ class SDE:
         ]
         values = [f"{p} = {value:.15g}" for p, value in self.params.items() if with_values]
         lines.append("with " + ", ".join([*box, *map(text, self.constraints), *values]))
+        lines += [f"and {text(quantity)} conserved" for quantity in self.conserved]
         if ruled := [face for face in self._system.faces if face.rule]:
             lines.append("and the rule " + ", ".join(f'"{face.rule}" at {face}' for face in ruled))
         if self.correlation is not None:
@@ -352,6 +361,7 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "events": [[to_tree(e.condition), trees(e.values), e.name, bool(e.fires_at_start)] for e in sde.events],
         "x0": sde.x0,
         "outputs": trees(sde.outputs),
+        "conserved": [to_tree(quantity) for quantity in sde.conserved],
     }
 
 
@@ -383,4 +393,5 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         ],
         x0=record.get("x0"),
         outputs=entries(record.get("outputs", {})),
+        conserved=each(record.get("conserved", [])),
     )

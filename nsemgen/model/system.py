@@ -99,6 +99,7 @@ class System:
     rules: Mapping[tuple[int, int], str] = field(default_factory=dict)  # by a face's index and side
     constraints: tuple[Constraint, ...] = ()
     transitions: tuple[Transition, ...] = ()
+    conserved: tuple[sp.Expr, ...] = ()  # those that the user named
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.

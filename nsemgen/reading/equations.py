@@ -32,6 +32,7 @@ KEYWORDS = (
     "events",
     "x0",
     "outputs",
+    "conserved",
 )
 
 

@@ -71,6 +71,7 @@ class Keywords:
             "events": [transition(item) for item in _listed(given.get("events"))],
             "x0": None if given.get("x0") is None else entries(given["x0"], "x0"),
             "outputs": entries(given.get("outputs"), "outputs"),
+            "conserved": [_read_value(each, "A conserved quantity", scope) for each in _listed(given.get("conserved"))],
         }
 
 

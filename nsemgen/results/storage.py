@@ -25,15 +25,16 @@ from nsemgen.version import __version__
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-# A reader of version 1 would drop quantiles, rules, constraints and transitions. A file with any is in version 2.
-FORMAT, FORMAT_VERSION = "nsemgen solution", 2
+# A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
+# and events, and one of version 2, conserved quantities.
+FORMAT, FORMAT_VERSION = "nsemgen solution", 3
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved", "verified")  # earlier files lack some of these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
-    return 1 if is_plain(run.sde) and run.keep != "quantiles" else FORMAT_VERSION
+    return 3 if run.sde.conserved else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
 
 
 def _header(run: Solution) -> str:

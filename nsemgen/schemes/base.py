@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, Protocol
 
@@ -67,6 +67,7 @@ class Scheme(ABC):
         confines: Whether the step itself keeps any model in its box. If not, exits are counted.
         lands: Whether it puts paths exactly on the faces that square-root noise can reach.
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
+        conserves: Whether each step ends by going back onto the model's nonlinear conserved quantities.
         verifies: Whether, while it adapts, a whole run is checked unless `solve` says otherwise.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
         coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
@@ -89,6 +90,7 @@ class Scheme(ABC):
     repeats_increments: ClassVar[bool] = False
     coarse_bridge: ClassVar[bool] = False
     verifies: ClassVar[bool] = False
+    conserves: ClassVar[bool] = False
     adapts: bool = False
     fast: bool = False
     counters: ClassVar[tuple[str, ...]] = ()
@@ -174,10 +176,15 @@ def as_switch(value: Any, name: str) -> bool:
     return bool(value)
 
 
-def trace(scheme: Scheme, parameters: Sequence[sp.Symbol], for_one_path: bool = False) -> Program:
-    """Have a scheme write its step, as a program."""
+def trace(
+    scheme: Scheme,
+    parameters: Sequence[sp.Symbol],
+    for_one_path: bool = False,
+    advance: Callable[[Step], Any] | None = None,
+) -> Program:
+    """Have a scheme write its step, as a program. `advance` may stand in for its own."""
     step = Step(scheme.system, scheme.fast, for_one_path)
-    written = scheme.advance(step)
+    written = (advance or scheme.advance)(step)
     if not isinstance(written, list | tuple | sp.MatrixBase) or len(written) != len(step.x):
         raise ModelError(
             f'advance of the scheme "{scheme.name}" must return a list with one expression for each of the '
@@ -189,6 +196,7 @@ def trace(scheme: Scheme, parameters: Sequence[sp.Symbol], for_one_path: bool = 
         confined=scheme.confines,
         lands=scheme.lands,
         adapts=scheme.adapts,
+        conserves=scheme.conserves,
         randomness=Randomness(scheme.fast, scheme.coarse_bridge),
     )
 

@@ -129,7 +129,18 @@ def _pilot(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
     def states(step: float, dW: np.ndarray) -> np.ndarray:
         own = make_grid((grid.t0, times[-1]), step, times)
-        run = Batch(batch.machine, layout, own, partition_for(layout, paths, own.steps), 0, paths, starts, values, dW)
+        run = Batch(
+            batch.machine,
+            layout,
+            own,
+            partition_for(layout, paths, own.steps),
+            0,
+            paths,
+            starts,
+            values,
+            dW,
+            ladder=batch.ladder,
+        )
         kept: Any = run.room()
         run_locally(run, kept)
         return np.asarray(kept.outputs[:, : layout.rows.states.size].transpose(2, 0, 1))

@@ -31,6 +31,7 @@ from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
 from nsemgen.solver.audit import Auditor
 from nsemgen.solver.checks import StartChecks, check_tables, read_params
+from nsemgen.solver.ladder_code import LadderCode
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
@@ -61,7 +62,10 @@ class Plan:
 class Planner:
     """Makes the plans of one compiled model. `settings` names the rows that follow its parameters'."""
 
-    def __init__(self, guard: Guard, outputs: Outputs, generated: Generated, settings: Sequence[str]) -> None:
+    def __init__(
+        self, guard: Guard, outputs: Outputs, generated: Generated, settings: Sequence[str], ladder: LadderCode | None
+    ) -> None:
+        self.ladder = ladder
         self.guard, self.outputs, self.generated, self.settings = guard, outputs, generated, settings
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
@@ -142,6 +146,7 @@ class Planner:
             increments=increments,
             reducers=reducers,
             stop_times=start.stop_times,
+            ladder=self.ladder,
         )
         scheme = self.guard.scheme
         verify = None if request.verify is None else as_switch(request.verify, "verify")

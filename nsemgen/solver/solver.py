@@ -225,4 +225,5 @@ class Solver:
             step: str | ModelError = self.step_source
         except ModelError as refusal:
             step = refusal
-        write_module(path, planner.generated, step, certificate, outputs.observe, values)
+        ladder = None if planner.ladder is None else planner.ladder.generated
+        write_module(path, planner.generated, ladder, step, certificate, outputs.observe, values)

@@ -21,13 +21,7 @@ def conservation_laws(system: System) -> list[Law]:
     rows = _rows(system)
     laws = []
     for block in connected(rows, lambda i: rows[i]):
-        entries = [entry for i in block for entry in rows[i].values()]
-        simple = all(entry.is_rational_function() and not entry.atoms(sp.Function) for entry in entries)
-        small = len(block) <= _MOST_WITH_PARAMETERS and len(system.parameters_in(*entries)) <= 2 * _MOST_WITH_PARAMETERS
-        if small and simple and all(p.exp.is_Integer for entry in entries for p in entry.atoms(sp.Pow)):
-            laws += _null_space({i: rows[i] for i in block})
-        else:
-            laws += _null_space({i: _with_rational_entries(rows[i]) for i in block})
+        laws += null_space(system, {i: rows[i] for i in block})
     laws = [law for law in laws if len(law) > 1]
     for k, law in enumerate(laws):
         laws[k] = _as_total(law, laws)
@@ -47,6 +41,16 @@ def _as_total(law: Law, laws: list[Law]) -> Law:
 
 
 Coefficients = dict[object, sp.Expr]
+
+
+def null_space(system: System, rows: dict[int, Coefficients], most: int = _MOST_WITH_PARAMETERS) -> list[Law]:
+    """The weights with which the rows cancel. With at `most` so many rows, they may hold parameters."""
+    entries = [entry for row in rows.values() for entry in row.values()]
+    simple = all(entry.is_rational_function() and not entry.atoms(sp.Function) for entry in entries)
+    small = len(rows) <= most and len(system.parameters_in(*entries)) <= 2 * _MOST_WITH_PARAMETERS
+    if small and simple and all(p.exp.is_Integer for entry in entries for p in entry.atoms(sp.Pow)):
+        return _null_space(rows)
+    return _null_space({i: _with_rational_entries(row) for i, row in rows.items()})
 
 
 def _rows(system: System) -> dict[int, Coefficients]:

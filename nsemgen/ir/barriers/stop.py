@@ -13,6 +13,7 @@ import sympy as sp
 from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.barriers.snap import closed
+from nsemgen.ir.features.conserving import keepers_of
 from nsemgen.ir.features.jumps import DUE, FALSE, NEGATIVE_RATE, TRUE, Transitions, Values
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
@@ -77,6 +78,7 @@ class _Sections:
         system, self.confined = program.system, program.confined
         self.model = system.source or system
         self.transitions = transitions = Transitions(self.model)
+        self.keepers = keepers_of(program)
         self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
 
         def watching(test: sp.Basic) -> Condition:
@@ -179,6 +181,7 @@ class _Sections:
         met = {sentry: op.AtMost(distance, op.FastMaximum(least, 0)) for sentry, (distance, _) in measured.items()}
         goes_on = self.sentries != [self.stopping]
         at = time | dict.fromkeys(step.z if goes_on else (), sp.S.Zero)
+        held: dict[int, sp.Expr] = {}
         for sentry, (distance, each) in measured.items():
             for barrier, own in zip(sentry.condition.barriers, each, strict=True) if sentry.moves_states else ():
                 decides = op.Both(op.Equal(distance, least), op.Equal(op.Magnitude(own), op.Magnitude(least)))
@@ -192,6 +195,10 @@ class _Sections:
                 moved |= {sentry.face.state: bound_of(step, sentry.face)} if sentry.face else {}
                 for row, value in (moved | (dict(noise) if goes_on else {})).items():
                     at[row] = step.let(f"placed_{row.name}", op.Where(decides, value, at.get(row, row)))
+                if self.keepers and barrier.threshold:
+                    held[barrier.threshold[0]] = op.Where(decides, 1, held.get(barrier.threshold[0], 0))
+        for keeper in self.keepers:  # the move onto the barrier is along a tangent
+            at |= keeper.restored(step, time, at, held)
         at = self._ruled(step, at)
         placed = dict(at)
         for sentry in (sentry for sentry in self.sentries if sentry.flag is not None):

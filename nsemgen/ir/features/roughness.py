@@ -21,7 +21,7 @@ def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
     system, model = program.system, program.system.source or program.system
     conditions = [event.trigger for event in model.events]
     waits = next_switches([*(expr for _, expr in system.coefficients), *conditions], system.time, system.states)
-    if not program.adapts or not (program.roughness or waits):
+    if not program.adapts or not (program.roughness or waits or program.rows.stiffness):
         return program
     step, stores = resume(program)
     worst, culprit = sp.S.Zero, sp.S.Zero

@@ -88,6 +88,7 @@ def schedule(program: Program) -> Schedule:
         doubts=program.doubts,
         events=tuple(event.label for event in (program.system.source or program.system).events),
         is_exact=program.is_exact,
+        pattern=program.pattern,
     )
     routines = {name: routine for name, routine in routines.items() if routine.rows}
     if routines:

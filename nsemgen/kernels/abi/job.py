@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
-from nsemgen.kernels.abi.layout import SECTIONS, Rows
+from nsemgen.kernels.abi.layout import SECTIONS, STIFF, Rows
 from nsemgen.kernels.abi.primitives import (
     INTEGER,
     ROW,
@@ -21,7 +21,8 @@ from nsemgen.kernels.abi.primitives import (
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(len(SECTIONS), dtype=np.int64)
+STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(8, dtype=np.int64)
+MOUNT, LINEARISE, KICK, SETTLE = np.arange(8, len(SECTIONS), dtype=np.int64)
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
 
 ONE = np.int64(1)
@@ -56,11 +57,14 @@ RECORDS = {
     "kept": _record("outputs stride stop_times reducers reducer_count"),
     "memory": _record("work side before spare ahead unused walkers walker_bytes walking active midpoints"),
     "tally": _record(
-        "exits nonfinite live_steps extra_steps spoilt counts unresolved endless", "first_nonfinite endless_time"
+        "exits nonfinite live_steps extra_steps rungs spoilt counts unresolved endless", "first_nonfinite endless_time"
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
     # its `patience`.
     "control": _record("path_steps cancelled patience"),
+    # The kernel that climbs, the job of the ladder's own code, and how many paths that takes at once; its `Pattern`.
+    # A job that needs them, and has none, sets `wanted` and ends.
+    "ladder": _record("climb job lanes factor forward backward wanted"),
     # The block and the step in hand.
     "block": _record("start ahead_start ahead_end"),
     "step": _record("number saves_inside walking_count leaf known_levels", "time length"),
@@ -160,3 +164,17 @@ def step_from(job: Job, t: float) -> None:
     """Take one step from the same time in all lanes, with the normals that are in their rows."""
     set_time(job, t)
     run_section(job, STEP, job.lanes)
+    climb_where_stiff(job, job.lanes, np.int64(0))
+
+
+@inlined
+def climb_where_stiff(job: Job, lanes: int, in_trials: int) -> None:
+    """After a step in the block in hand, give a ladder to each lane that was rough and stiff."""
+    stiffness, found = row(job, job.first.stiffness), 0
+    roughness, least = row(job, job.first.roughness), 1.0 if job.size.roughness else -1.0  # else it is `stiffness`
+    for i in range(lanes if job.size.stiffness else 0):
+        found += (stiffness[i] > STIFF) & (roughness[i] > least)
+    if found and job.ladder.climb:
+        call(job.ladder.climb, (job, lanes, in_trials))
+    elif found:
+        job.ladder.wanted = job.control.cancelled = 1

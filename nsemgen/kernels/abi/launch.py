@@ -9,6 +9,7 @@ import numpy as np
 from nsemgen.kernels.abi.job import AHEAD_QUADS, JOB_DTYPE, NARROW, SPARE_ROWS
 from nsemgen.kernels.abi.layout import MOST_LANES, Kernel, Layout
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH, OFFSETS
+from nsemgen.kernels.stiff.ladder import ladder_memory
 from nsemgen.kernels.substeps.walkers import walker_bytes
 
 RUN_PATHS = Kernel("nsemgen.kernels.loops.grid", "run_paths")
@@ -23,6 +24,7 @@ RENEW_TRANSITIONS, TRANSITION = (
     Kernel("nsemgen.kernels.jumps.arrivals", "renew"),
     Kernel("nsemgen.kernels.jumps.arrivals", "transition"),
 )
+CLIMB = Kernel("nsemgen.kernels.stiff.ladder", "climb")
 _CACHE_LINE = 64
 
 
@@ -89,6 +91,7 @@ class Machine:
 
     def __init__(self, layout: Layout, sections: Sequence[Sequence[Any]], compiled: Callable[[Kernel], Any]) -> None:
         self.compiled, self._sections = compiled, sections  # a stage's machine code lives as long as it does
+        self.ladder: Machine | None = None  # the code for stiff steps, once a path has needed it
         pairs = enumerate(zip(OFFSETS.values(), layout.draws, strict=True))
         streams = [pair for k, pair in pairs if k == 0 or pair[1]]
         loop, *called = driver_kernels(layout)
@@ -97,6 +100,7 @@ class Machine:
             "sections": np.cumsum([0, *map(len, sections)]),
             "kernels": [compiled(kernel).address for kernel in layout.kernels],
             "streams": streams,
+            **layout.pattern._asdict(),
         }
         self._tables = {name: np.array(table, dtype=np.int64) for name, table in tables.items()}
         tables = {name: address(table, kind=np.int64) for name, table in self._tables.items()}
@@ -109,6 +113,7 @@ class Machine:
             stream_count=len(streams),
             shares_quads=layout.randomness.shares_quads(layout.draws[0]),
         )
+        set_fields(blank.ladder, lanes=layout.lanes, **{name: tables.pop(name) for name in layout.pattern._fields})
         set_fields(blank.code, **tables, **{k.function.replace("fast_", ""): compiled(k).address for k in called})
         blank.memory.walker_bytes = walker_bytes(layout.draws[0], layout.rows.states.size)
         blank.control.patience = 2**62
@@ -122,7 +127,9 @@ class Machine:
             "ahead": 4 * NARROW * AHEAD_QUADS,
             "unused": 4 * len(streams) * layout.stride,
         }
-        if layout.refines:
+        if layout.pattern.factor:
+            sizes = {"work": block, "spare": sizes["spare"], "side": ladder_memory(layout.draws[0])}
+        elif layout.refines:
             sizes |= {
                 "walking": MOST_LANES,
                 "active": MOST_LANES,
@@ -137,9 +144,19 @@ class Machine:
         """A job with what is the same in every run. The caller keeps alive the arrays whose addresses it adds."""
         return JobStruct.from_buffer_copy(self._blank)
 
-    def run(self, job: Any) -> None:
-        """Give a job its working memory, and run it to the end or until it is cancelled."""
+    def _with_memory(self, job: Any) -> np.ndarray:
         memory = np.empty(self._memory_size)
         start = -(-address(memory) // _CACHE_LINE) * _CACHE_LINE
         set_fields(job.memory, **{name: start + place for name, place in self._places.items()})
+        return memory
+
+    def run(self, job: Any) -> None:
+        """Give a job its working memory, and run it to the end or until it is cancelled."""
+        alive = [self._with_memory(job)]
+        if (ladder := self.ladder) is not None:
+            own = ladder.new_job()
+            alive.append(ladder._with_memory(own))
+            set_fields(
+                job.ladder, climb=self.compiled(CLIMB).address, job=ctypes.addressof(own), lanes=own.ladder.lanes
+            )
         self._run_paths(ctypes.addressof(job))

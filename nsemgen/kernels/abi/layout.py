@@ -14,8 +14,11 @@ T = TypeVar("T")
 MOST_LANES = 256
 # A distance of LEAST_STEADY or more is not in units of the noise. It is STEADY times the time to or from the barrier.
 STEADY, LEAST_STEADY = 1e100, 1e19
+STIFF = 4.0  # a rough step that is this many times the fastest decay's time is tried as a ladder of implicit rungs
+SMALLEST_PIVOT = 0.25  # a rung's factors take none that is smaller: a mode would grow too fast for it
 # Each section is compiled as a list of stages, which run in order.
-SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew")
+RUNG_SECTIONS = ("mount", "linearise", "kick", "settle")
+SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew", *RUNG_SECTIONS)
 
 
 class Rows(NamedTuple, Generic[T]):
@@ -39,6 +42,7 @@ class Rows(NamedTuple, Generic[T]):
     roughness: T  # over 1 if the step is too long; it goes roughly as the square of the length
     culprit: T  # the number of the roughest state
     switch: T  # the first time inside the step at which the model switches, or ∞
+    stiffness: T  # its length times the fastest rate of decay. A ladder puts here whether it went wrong
     # Jumps and events fill these.
     due: T  # the number, from 1, of an event that is due
     left: T  # whether they took the path out of the box
@@ -50,6 +54,20 @@ class Rows(NamedTuple, Generic[T]):
     t: T  # the time at which the step starts
     h: T  # the step of the grid
     dt: T  # how far it is taken: h, or less inside a step of the grid
+    # A ladder has these. Those with a row for each state come in the order in which its solves take the states.
+    rung_start: T  # how long after the step's start the rung begins
+    rung_length: T
+    rung_theta: T  # ½ for the trapezoid rule, and 1 for implicit Euler
+    rung_normals: T
+    matrix: T  # I − θ k J where its factors have entries, and then those factors
+    least_pivot: T
+    mean_move: T  # k f, and then the solution, for the path that takes no noise
+    path_move: T  # the same for the path itself
+    kick: T  # the same for the noise
+    miss: T  # what the linearised drift left out
+    bend: T  # the kernel's own
+    error: T  # of the mean so far
+    climbers: T  # the rest of what goes from one rung to the next
     # The sections of the same names fill these.
     constants: T
     timed: T
@@ -82,6 +100,19 @@ class Kernel(NamedTuple):
         return names[self.function], names[f"{self.function.upper()}_SIGNATURE"]
 
 
+class Pattern(NamedTuple):
+    """A sparse LU in numbers of rows. The first entries of the matrix are its pivots, in their order.
+
+    `factor` has for each pivot how many entries lie below it and how many updates follow; those entries; and each
+    update's target, left and upper entry. `forward` and `backward` have for each state how many terms it has, and
+    each term's entry and state.
+    """
+
+    factor: tuple[int, ...] = ()
+    forward: tuple[int, ...] = ()
+    backward: tuple[int, ...] = ()
+
+
 class Layout(NamedTuple):
     """All that the driver must know about one model's code."""
 
@@ -95,6 +126,7 @@ class Layout(NamedTuple):
     doubts: tuple[str, ...]  # for each of the last counters, how the warning "3% of the steps ..." goes on
     events: tuple[str, ...]  # the words that name each
     is_exact: bool  # whether the step is one jump
+    pattern: Pattern = Pattern()  # of a ladder's matrix
 
     @property
     def outputs(self) -> int:

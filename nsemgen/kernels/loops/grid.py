@@ -59,7 +59,7 @@ def run_paths(job: Job) -> None:
                 if job.size.uniforms:
                     call(job.code.renew, (job, BEFORE_A_STEP))
                 job.step.saves_inside = _is_inside(job, save, done)
-                if job.step.saves_inside or job.code.refine:
+                if job.step.saves_inside or job.code.refine or job.size.stiffness:
                     copy_rows(job, floats_at(job.memory.work), floats_at(job.memory.before), carried(job), job.lanes)
                 draw(job, h)
                 step_from(job, t)

@@ -9,8 +9,8 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.abi.job import JOB, STOP, Job, carried, copy, copy_lane, exchange_blocks, row, run_section
-from nsemgen.kernels.abi.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, to_bits
-from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.abi.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH
 from nsemgen.kernels.substeps.crossings import UNSEEN, changes_kind, search
 from nsemgen.kernels.substeps.splitting import aim, is_refused, note_taken
 from nsemgen.kernels.substeps.walkers import (
@@ -26,32 +26,23 @@ from nsemgen.kernels.substeps.walkers import (
     Walker,
     by_channel,
     by_state,
+    identity_of,
     use_levels,
     walker_of,
 )
 
-_MIXER = np.uint64(0xD1342543DE82EF95)
-
-
-@inlined
-def _identity(job: Job, lane: int) -> int:
-    """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
-    if not (job.noise.increments and job.noise.seed == np.uint64(SEED_FROM_INCREMENTS)):
-        return int(job.paths.first + job.block.start + lane)
-    mixed = np.uint64(0)
-    for channel in range(job.channels):
-        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.first.normals + channel)[lane] + 0.0)) * _MIXER
-    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) & (STREAM_STEP - 1))
+_STIFF_DEPTH = 44  # a stiff transient may be far shorter than the bridge's finest cell
 
 
 @inlined
 def _begin_walk(job: Job, lane: int) -> Walker:
     """The walker of a lane that has just taken the whole step."""
     walker = walker_of(job, lane)
-    walker.lane, walker.identity, walker.mode = lane, _identity(job, lane), SETTLED
+    walker.lane, walker.identity, walker.mode = lane, identity_of(job, lane), SETTLED
     walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
     walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth, walker.draws, walker.crowd, walker.bounces = BRIDGE_DEPTH, 0, 0, 0
+    walker.most_depth = _STIFF_DEPTH if job.size.stiffness else BRIDGE_DEPTH
+    walker.draws = walker.crowd = walker.bounces = 0
     walker.last_transition = -1.0
     use_levels(walker, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):

@@ -11,7 +11,7 @@ from nsemgen.kernels.substeps.walkers import FIRST_SIZE, ROUGH_MOVE, STEPPING, W
 
 # The work in one step of the grid is bounded. A path may use the whole depth of the bridge for a transient, but
 # not for long; and one that is far too rough even there is not worth the cost of going on so finely.
-_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 16
+_TRANSIENT_STEPS, _STIFF_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 2**15, 16
 _HOPELESS_ROUGHNESS, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
 _MOST_CUTS = 2**18
 _SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
@@ -60,7 +60,10 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
             place = (job.first.states + k) * stride
             moves[k] = max(moves[k] if walker.doubted else 0.0, abs(trial[place] - before[place]))
         walker.doubted, walker.hopeless = 1, walker.hopeless + (roughness > _HOPELESS_ROUGHNESS)
-    if walker.steps == _TRANSIENT_STEPS or walker.hopeless == _HOPELESS_STEPS:
+    if (
+        walker.steps == (_STIFF_TRANSIENT_STEPS if job.size.stiffness else _TRANSIENT_STEPS)
+        or walker.hopeless == _HOPELESS_STEPS
+    ):
         limit = _HOPELESS_DEPTH if walker.hopeless >= _HOPELESS_STEPS else _LASTING_DEPTH
         walker.most_depth = min(walker.most_depth, limit)
     parents = walker.target * (1 << walker.depth) * 0.5

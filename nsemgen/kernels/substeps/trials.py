@@ -4,12 +4,25 @@ Inside a step the Brownian path is Lévy's construction. The step is halved agai
 its own stream. So splits, saved times and the search for a crossing all see one path, whichever of them happen.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 from numba import types
 
-from nsemgen.kernels.abi.job import CONSTANTS, JOB, ONE, STEP, TIMED, Job, carried, copy_rows, row, run_section
+from nsemgen.kernels.abi.job import (
+    CONSTANTS,
+    JOB,
+    ONE,
+    STEP,
+    TIMED,
+    Job,
+    carried,
+    climb_where_stiff,
+    copy_rows,
+    row,
+    run_section,
+)
 from nsemgen.kernels.abi.layout import MOST_LANES
 from nsemgen.kernels.abi.primitives import (
     INTEGER,
@@ -26,9 +39,17 @@ from nsemgen.kernels.abi.primitives import (
     trailing_zeros,
 )
 from nsemgen.kernels.mending.packing import spare_row
-from nsemgen.kernels.random.normals import CHOSEN_PATHS
+from nsemgen.kernels.random.normals import CHOSEN_PATHS, ROUNDS, philox
 from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
-from nsemgen.kernels.substeps.walkers import AT_START, AT_TARGET, FIRST_LEVEL, Walker, by_channel, walker_of
+from nsemgen.kernels.substeps.walkers import (
+    AT_START,
+    AT_TARGET,
+    FIRST_LEVEL,
+    Walker,
+    by_channel,
+    private_counter,
+    walker_of,
+)
 
 _LEAVES = 2**BRIDGE_DEPTH
 _ROOT_LENGTHS: Any = np.sqrt(0.5 ** np.arange(BRIDGE_DEPTH + 1))
@@ -111,6 +132,14 @@ def _draw_midpoints(job: Job, count: int, part: int) -> None:
 
 
 @inlined
+def _normal_below_bridge(job: Job, walker: Walker, channel: int) -> float:
+    """A step that is shorter than the bridge's finest cell has noise of its own."""
+    counter = np.uint64(private_counter(walker.identity, walker.start, -walker.target))
+    radius, angle, _, _ = philox(counter, np.uint64(job.step.number * job.channels + channel), job.noise.seed, ROUNDS)
+    return sqrt(-2.0 * math.log(radius * 2.0**-64 + 2.0**-33)) * math.cos(math.pi * (angle * 2.0**-64 + 2.0**-33))
+
+
+@inlined
 def _put_normals(job: Job, walker: Walker, k: int) -> None:
     """Give lane k the standardised increments from the walker's start to its target."""
     whole, normals = offset(floats_at(job.memory.side), job.first.normals * job.stride), row(job, job.first.normals)
@@ -124,6 +153,8 @@ def _put_normals(job: Job, walker: Walker, k: int) -> None:
             position = 2.0 * position - floor(2.0 * position)
         target[channel] = total
         normals[channel * stride + k] = (total - start[channel]) / root if root else 0.0
+        if walker.depth > BRIDGE_DEPTH and 0.0 < root < _ROOT_LENGTHS[BRIDGE_DEPTH]:
+            normals[channel * stride + k] = _normal_below_bridge(job, walker, channel)
 
 
 TRY_STEPS_SIGNATURE = types.void(JOB, INTEGER)
@@ -154,3 +185,4 @@ def try_steps(job: Job, count: int) -> None:
             row(job, job.first.dt)[k] = (walker.target - walker.start) * job.step.length
     for section in (CONSTANTS, TIMED, STEP):
         run_section(job, section, count)
+    climb_where_stiff(job, count, ONE)

@@ -5,12 +5,13 @@ from typing import Any
 import numpy as np
 from numba import from_dtype
 
-from nsemgen.kernels.abi.job import Job
-from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, offset
-from nsemgen.kernels.random.streams import BRIDGE_DEPTH
+from nsemgen.kernels.abi.job import Job, row
+from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, offset, to_bits
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
 
 Walker = Any  # one record of WALKER_DTYPE
 
+_MIXER, _HIGHEST_BIT = np.uint64(0xD1342543DE82EF95), np.uint64(2**63)
 SEARCH_DEPTH = 8  # how often a step is halved in the search for a crossing
 # What a walker waits for: nothing, a step, a point of the search, a round in which to try the point
 # at which it stops, or that point.
@@ -82,3 +83,24 @@ def by_state(job: Job, walker: Walker, vector: int) -> Row:
 def use_levels(walker: Walker, last: int) -> None:
     """Have the walker's trials use the bridge down to this level."""
     walker.most_levels, walker.last_level = last + 1, last
+
+
+@inlined
+def identity_of(job: Job, lane: int) -> int:
+    """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
+    if not (job.noise.increments and job.noise.seed == np.uint64(SEED_FROM_INCREMENTS)):
+        return int(job.paths.first + job.block.start + lane)
+    mixed = np.uint64(0)
+    for channel in range(job.channels):
+        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(row(job, job.first.normals + channel)[lane] + 0.0)) * _MIXER
+    return int(np.int64(((mixed ^ (mixed >> np.uint64(32))) * _MIXER) >> np.uint64(24)) & (STREAM_STEP - 1))
+
+
+@inlined
+def private_counter(identity: int, first: float, second: float) -> int:
+    """A counter for one path and two numbers that name a piece of it. Its top bit keeps it off every stream."""
+    mixed = np.uint64(identity) * _MIXER
+    for part in (first, second):
+        mixed = (mixed ^ (mixed >> np.uint64(32)) ^ to_bits(part)) * _MIXER
+        mixed = (mixed ^ (mixed >> np.uint64(32))) * _MIXER
+    return int(np.int64(mixed | _HIGHEST_BIT))

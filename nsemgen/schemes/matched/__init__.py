@@ -6,7 +6,7 @@ the step.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,15 +15,19 @@ import sympy as sp
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import as_number
 from nsemgen.errors import ModelError
-from nsemgen.ir.step import DEFAULT_TOLERANCE, Step
+from nsemgen.ir.program import Program
+from nsemgen.ir.sparse_lu import Elimination, TooDenseError
+from nsemgen.ir.step import DEFAULT_TOLERANCE, FINER, Step, guarded
 from nsemgen.model.system import System
 from nsemgen.schemes.base import RunParameters, Scheme, as_switch
 from nsemgen.schemes.matched.kicks import Kicks
+from nsemgen.schemes.matched.ladder import Ladder, one_rung
 from nsemgen.schemes.matched.mean import Mean
 from nsemgen.schemes.matched.orders import is_exact_in_law, orders_of
 from nsemgen.schemes.matched.roughness import Roughness
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
+from nsemgen.symbolic import operations as op
 
 _TOLERANCES = 1e-8, 1.0
 
@@ -39,7 +43,7 @@ class Matched(Scheme):
     strong_order = 1.0
     weak_order = 2.0
     options = ("adapt", "tolerance")
-    confines = lands = verifies = repeats_increments = coarse_bridge = fast = True
+    confines = lands = verifies = conserves = repeats_increments = coarse_bridge = fast = True
     counters = ("fitted_steps",)
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
@@ -58,11 +62,58 @@ class Matched(Scheme):
 
     def advance(self, step: Step) -> list[sp.Expr]:
         """The mean, and then the noise, channel by channel."""
-        mean = Mean(step, self._structure)
-        sizes = Sizes(step, self._structure, mean)
+        structure = self._structure
+        self._claim_settings(step)
+        mean = Mean(step, structure)
+        sizes = Sizes(step, structure, mean)
         if self.adapts:
-            Roughness(step, self._structure, mean, sizes).mark()
-        return Kicks(step, self._structure, mean, sizes).apply()
+            Roughness(step, structure, mean, sizes).mark()
+        new = Kicks(step, structure, mean, sizes).apply()
+        if self._fast_states and self._elimination is not None:
+            step.stiffness = self._stiffness(step, mean)
+            if step.is_for_one_path and structure.looped:
+                return one_rung(step, structure, self._elimination, new)
+        return new
+
+    def _claim_settings(self, step: Step) -> None:
+        """The explicit step and the ladder share their rows of parameters."""
+        for name in ("tolerance", FINER) * self.adapts:
+            step.setting(name)
+
+    @cached_property
+    def _fast_states(self) -> list[int]:
+        """Those whose decay may make the explicit step split: a loop's, and those that pass noise to another."""
+        structure = self._structure
+        sources = (k for k, driven in enumerate(structure.driven_by) if set(driven) - {k} and any(self.system.noise))
+        states = {*structure.looped, *(sources if self.adapts and structure.looped else ())}
+        return [i for i in sorted(states) if i in structure.jacobian[i]]
+
+    @cached_property
+    def _elimination(self) -> Elimination | None:
+        try:
+            return Elimination(self._structure.jacobian)
+        except TooDenseError:
+            return None
+
+    def _stiffness(self, step: Step, mean: Mean) -> sp.Expr:
+        fastest = sp.S.Zero
+        for i in step.each(i for i in self._fast_states if i in self._structure.looped or not step.is_for_one_path):
+            slope = step.let("slope", guarded(self._structure.jacobian[i][i], mean.now))
+            fastest = step.let("fastest", op.FastMaximum(-slope, fastest))
+        return step.let(
+            "stiffness", fastest * step.dt * (step.setting(FINER) if self.adapts and not step.is_for_one_path else 1)
+        )
+
+    def ladder(self) -> tuple[Callable[[Step], list[sp.Expr]], Callable[[Program], Program]]:
+        """For a stiff step: what stands in for `advance`, and what completes its program."""
+        assert self._elimination is not None
+        ladder = Ladder(self._structure, self._elimination, self.adapts)
+
+        def advance(step: Step) -> list[sp.Expr]:
+            self._claim_settings(step)
+            return ladder.advance(step)
+
+        return advance, ladder.completed
 
     def settings(self, values: RunParameters) -> dict[str, Any]:
         """The tolerance, so that another needs no compiling."""

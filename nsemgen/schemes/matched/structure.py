@@ -10,6 +10,7 @@ import sympy as sp
 from sympy.utilities.iterables import strongly_connected_components
 
 from nsemgen.analysis.analysis import Analysis
+from nsemgen.analysis.faces.conservation import Law
 from nsemgen.model.system import Face, System, is_rough
 from nsemgen.schemes.rates import Rates
 from nsemgen.symbolic.algebra import coefficients, factored, is_zero, split_factor, symbols_in
@@ -141,6 +142,12 @@ class Structure:
 
         loops = {loop[0]: loop for loop in self.loop_of.values()}
         return dict.fromkeys(i for loop in loops.values() if may_turn(loop) for i in loop)
+
+    def laws_of(self, group: list[int]) -> list[Law]:
+        """The laws that tie a group, with those that define its totals. Some may follow from the others."""
+        totals = enumerate(self.system.totals, len(self.system.states) - len(self.system.totals))
+        laws = [*Analysis.of(self.system).laws, *({k: -sp.S.One, **total.weights} for k, total in totals)]
+        return [law for law in laws if next(iter(law)) in group]
 
     def has_total(self, i: int) -> bool:
         """Whether a state's group holds a constraint's total. Only the sum of its flows keeps to the faces."""

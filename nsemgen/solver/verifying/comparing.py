@@ -35,34 +35,52 @@ class Difference(NamedTuple):
 
 
 class Comparison(NamedTuple):
-    """The largest error among those that chance does not explain, if any; and the largest that there may be."""
+    """The largest error that chance does not explain, if any; the largest that there may be; the largest noise."""
 
     sure: Difference | None
     possible: Difference
+    is_suspect: bool  # whether chance hardly explains some error over what is allowed
+    noise: float
 
 
-def compare(coarse: np.ndarray, fine: np.ndarray, faces: np.ndarray, standard: Standard) -> Comparison:
-    """The runs are (times, outputs, paths), from the start on. `faces` is (2, outputs), and NaN for no state."""
+def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: Standard) -> Comparison:
+    """The runs are (times, outputs, paths), from the start on.
+
+    `frame` is (3, outputs): the two bounds, or NaN for what is no state; and how far the mean moves between the times.
+    """
     times, outputs, paths = fine.shape
-    surely = (0.7 + np.sqrt(2 * np.log(times * outputs * len(_LEVELS)))) * (1 + 4 / paths)
-    sure, possible, size = list[Difference](), list[Difference](), max(1, _CHUNK // (times * paths * len(_LEVELS)))
+    by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
+    sure, possible, is_suspect, noisiest = list[Difference](), list[Difference](), False, 0.0
+    size = max(1, _CHUNK // (times * paths * len(_LEVELS)))
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)
-            for kind, gaps, allowed in _gaps(coarse[:, part], fine[:, part], faces[:, part], standard):
-                error, noise = (
-                    standard.growth * np.nan_to_num(each, posinf=1e300) for each in _mean_and_noise(gaps, kind)
-                )
-                allowed = np.broadcast_to(allowed, gaps.shape[:-1])
-                for found, score in ((sure, error * (error > surely * noise)), (possible, error + 2 * noise)):
-                    place = np.unravel_index(score.argmax(), score.shape)
-                    time = min(int(place[-2]), times - 2)
-                    limit = float(allowed[(*place[:-2], time, place[-1])])
-                    worst = Difference(kind, first + int(place[-1]), time + 1, error[place], noise[place], limit)
-                    found += [worst] * bool(found is possible or score[place])
-    return Comparison(
-        max(sure, key=lambda d: d.error, default=None), max(possible, key=lambda d: d.error + 2 * d.noise)
-    )
+            for kind, gaps, allowed in _gaps(coarse[:, part], fine[:, part], frame[:, part], standard):
+                error, noise = (standard.growth * np.nan_to_num(x, posinf=1e300) for x in _mean_and_noise(gaps, kind))
+                table = _Table(kind, first, error, noise, np.broadcast_to(allowed, gaps.shape[:-1]))
+                if (is_sure := error > (by_chance + 0.7) * noise).any():
+                    sure.append(table.largest(error * is_sure))
+                possible.append(table.largest(error + 2 * noise))
+                is_suspect |= bool((error > np.maximum((by_chance - 0.2) * noise, 1)).any())
+                noisiest = max(noisiest, float(noise.max()))
+    surest = max(sure, key=lambda each: each.error, default=None)
+    return Comparison(surest, max(possible, key=lambda each: each.error + 2 * each.noise), is_suspect, noisiest)
+
+
+class _Table(NamedTuple):
+    """One kind of statistic, for the outputs from `first` on. The last two axes are times and outputs."""
+
+    kind: str
+    first: int
+    error: np.ndarray
+    noise: np.ndarray
+    allowed: np.ndarray
+
+    def largest(self, score: np.ndarray) -> Difference:
+        *which, time, output = place = tuple(map(int, np.unravel_index(score.argmax(), score.shape)))
+        time = min(time, self.allowed.shape[-2] - 1)  # the mean over the later times counts as the last
+        sizes = self.error[place], self.noise[place], self.allowed[(*which, time, output)]
+        return Difference(self.kind, self.first + output, time + 1, *map(float, sizes))
 
 
 def _mean_and_noise(gaps: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
@@ -87,11 +105,11 @@ def _moves(x: np.ndarray) -> np.ndarray:
 
 
 def _gaps(
-    coarse: np.ndarray, fine: np.ndarray, faces: np.ndarray, standard: Standard
+    coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: Standard
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | float]]:
     """For each kind of statistic, what each path adds to its difference, in units of what is allowed; and that."""
-    tolerance, means = standard.tolerance, fine.mean(axis=-1)
-    move, size = np.ptp(means, axis=0), np.abs(means).max(axis=0)
+    tolerance, means, faces = standard.tolerance, fine.mean(axis=-1), frame[:2]
+    move, size = np.fmax(np.ptp(means, axis=0), frame[2]), np.abs(means).max(axis=0)
     # An output that the model conserves moves only by the step's error, which is no scale for it.
     move = np.where(np.isnan(faces[0]) & (_moves(fine) < 0.7 * _moves(coarse)), np.maximum(move, size), move)
     coarse, fine, means = coarse[1:], fine[1:], means[1:]

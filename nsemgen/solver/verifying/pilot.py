@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from nsemgen.solver.verifying.refinement import Refinement
 
 _SEED = 0x70696C6F74
 _SHARES = np.array([0, 1, 3, 7, 13, 22, 31, 43, 53, 61, 67, 74, 83, 89, 94, 100]) / 100  # uneven, so no period hides
+_GOLDEN = (5**0.5 - 1) / 2
 _EVEN_STEPS = 20  # with so many, a last short step is spread over them all
 _MOST_CASES, _MOST_ROWS, _MOST_CERTAIN_ROWS = 8, 2**15, 256
 _STEP_NANOSECONDS = 40  # what a step costs a block, however few paths it has
@@ -115,6 +117,16 @@ class Pilot:
         until = np.fmin(kept.stop_times, self.times[:, None])
         stops = np.stack([kept.stop_times <= self.times[:, None], until - grid.t0], axis=1)
         return Paths(np.concatenate([kept.outputs, stops], axis=1), tally, work)
+
+    def between_times(self, refinement: Refinement, count: int) -> np.ndarray:
+        """The outputs at times that have no simple ratio to the grid, whose steps may each be a whole period."""
+        grid = self.batch.grid
+        times = grid.t0 + (grid.t1 - grid.t0) * np.sort(np.arange(1, len(_SHARES)) * _GOLDEN % 1)
+        other = copy.copy(self)
+        other.batch, other.times = replace(self.batch, grid=make_grid((grid.t0, grid.t1), grid.h, times)), times
+        outputs = other.run(refinement, 0, count).outputs
+        self.spent = other.spent
+        return outputs
 
     def pairs(self, refinement: Refinement, sizes: list[int]) -> Iterator[tuple[Paths, Paths]]:
         """Ever more paths with these steps, and the same with every step halved. `sizes` may grow meanwhile."""

@@ -27,7 +27,8 @@ from nsemgen.symbolic.numeric import Values, evaluate
 BUDGET, _FIRST_LOOK, _PATIENCE, _ADVICE = 6e10, 5e7, 3e9, 6e9
 _HOPELESS_PATH = 1e7  # a refinement that did not help is not kept if one path of it costs more than this
 _TRIAL_PATHS, _FIRST_PATHS, _CALM_PATHS, _MOST_PATHS, _MOST_VALUES = 16, 256, 2**14, 2**17, 2**24
-_ABOUT, _UNSEEN = 1.5, 12  # tolerances: what an error may just be; what a check that ran out of work must rule out
+_ABOUT, _UNSEEN = 1.5, 6  # tolerances: what an error may just be; the most noise that a check may end with
+_COMPARING = 60  # nanoseconds for each value
 # In tolerances. Next to a face that paths reach, finer detail of the shape comes only with far shorter steps.
 _BLUR, _BLUR_OF_GIVEN_STEP = 3, 15
 _REMEMBERED = 256
@@ -113,6 +114,7 @@ class _Check:
     verifier: Verifier
     pilot: Pilot
     budget: float = 0.0
+    swings: tuple[Case | None, np.ndarray | float] = None, 0.0  # how far a case's outputs move between the times
 
     @property
     def trial_paths(self) -> int:
@@ -187,7 +189,17 @@ class _Check:
             if fault := self._breakdown(coarse, fine):
                 is_shared = bool(self._breakdown(fine, fine)) and (refinement.splits > 1 or fine.tally.nonfinite > 0)
                 return _Trial(fault, 0 if is_shared else 2, work)
-            sure, possible = self._compare(coarse.outputs, fine.outputs, standard)
+            found = self._compare(coarse.outputs, fine.outputs, standard)
+            if found.sure and found.sure.error > limit and self.swings[0] is not pilot.case:
+                between = pilot.between_times(
+                    refinement.further(), min(paths, 64) if self.verifier.is_random else paths
+                )
+                self.swings = (
+                    pilot.case,
+                    np.ptp(between.mean(axis=-1, keepdims=True) if self.verifier.is_random else between, axis=0),
+                )
+                found = self._compare(coarse.outputs, fine.outputs, standard)
+            sure, possible = found.sure, found.possible
             if sure and sure.error - (limit - 1) * sure.noise > limit:
                 halvings = min(max(1, round(math.log(min(sure.error, 1e9), 4))), 3)
                 return _Trial(self._describe(sure), halvings, work, sure.error)
@@ -195,13 +207,14 @@ class _Check:
                 return _Trial(f"the steps are longer than {floor[1].cause}, {floor[1].step:.2g}", floor[0], work)
             if (worst := possible.error + 2 * possible.noise) <= _ABOUT * limit:
                 break
-            is_suspect = possible.error > max(limit, 3 * possible.noise) or worst > _UNSEEN * limit
+            is_blind = found.noise > _UNSEEN * limit
+            is_suspect, spent = found.is_suspect or is_blind, pilot.spent - before
             room = _MOST_VALUES // fine.outputs[..., 0].size
             if 4 * paths <= min(_MOST_PATHS if is_suspect else _CALM_PATHS, max(room, 1024)) and (
                 pilot.spent + 3 * spent < self.budget and (is_suspect or 4 * spent < _PATIENCE)
             ):
                 sizes.append(4 * paths)
-            elif 2 * possible.noise > _UNSEEN * limit:
+            elif is_blind:
                 return _Trial(
                     f"the check cannot rule out that {self._describe(possible._replace(error=worst))}", 0, work
                 )
@@ -223,19 +236,21 @@ class _Check:
 
     def _compare(self, coarse: np.ndarray, fine: np.ndarray, standard: Standard) -> Comparison:
         times, outputs, paths = fine.shape
-        faces, values = np.full((2, outputs, paths), np.nan), self._values(paths)
+        frame, values = np.full((3, outputs, paths), np.nan), self._values(paths)
+        frame[2] = self.swings[1] if self.swings[0] is self.pilot.case else 0
+        self.pilot.spent += _COMPARING * fine.size
         for i, pair in enumerate(self.verifier.outputs.model.float_bounds):
-            faces[0, i], faces[1, i] = (evaluate(bound, values) for bound in pair)
+            frame[0, i], frame[1, i] = (evaluate(bound, values) for bound in pair)
         # What is not finite gets a warning of its own from the run.
         is_finite = np.isfinite(coarse) & np.isfinite(fine)
         if not is_finite.all():
             typical = np.take_along_axis(np.where(is_finite, fine, 0), is_finite.argmax(axis=-1)[..., None], -1)
             coarse, fine = (np.where(is_finite, x, typical) for x in (coarse, fine))
         if self.verifier.is_random:
-            return compare(coarse, fine, faces.mean(axis=-1), standard)
-        found = compare(coarse.reshape(times, -1, 1), fine.reshape(times, -1, 1), faces.reshape(2, -1), standard)
-        sure, possible = (each and each._replace(output=each.output // paths) for each in found)
-        return Comparison(sure, possible)  # type: ignore[arg-type]
+            return compare(coarse, fine, frame.mean(axis=-1), standard)
+        found = compare(coarse.reshape(times, -1, 1), fine.reshape(times, -1, 1), frame.reshape(3, -1), standard)
+        sure = None if found.sure is None else found.sure._replace(output=found.sure.output // paths)
+        return found._replace(sure=sure, possible=found.possible._replace(output=found.possible.output // paths))
 
     def under_floor(self, run: Paths, refinement: Refinement) -> tuple[int, Limit]:
         """How many more halvings the fastest thing that these paths met asks for, and what that is."""

@@ -1,0 +1,1 @@
+"""The linearly implicit step for stiff loops."""
