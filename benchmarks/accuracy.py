@@ -58,7 +58,9 @@ def repaired_heston(repair, h):
 def ours(sde, scheme, x0, end, h, **keywords):
     """A run, or None where the scheme does not apply: it has no finite constants, or it meets NaN."""
     try:
-        solution = ng.compile(sde, scheme, **keywords).solve(x0, (0, end), h=h, paths=PATHS, seed=1, keep="stats")
+        solution = ng.compile(sde, scheme, **keywords).solve(
+            x0, (0, end), h=h, paths=PATHS, seed=1, keep="stats", verify=False
+        )
     except ng.ModelError:
         return None
     return None if solution.nonfinite else solution

@@ -25,7 +25,7 @@ import json, re, time
 import nsemgen as ng
 from benchmarks import workloads
 solver = ng.compile(workloads.{model}({n}))
-run = lambda paths: solver.solve([0.5] * {n}, (0, 1), h=1 / 32, paths=paths, seed=1, save_at=[1])
+run = lambda paths: solver.solve([0.5] * {n}, (0, 1), h=1 / 32, paths=paths, seed=1, save_at=[1], verify=False)
 run(8)
 peak = re.search(r"VmHWM:\\s*(\\d+)", open("/proc/self/status").read())  # getrusage would inherit the parent's
 before = time.perf_counter()

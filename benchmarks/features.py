@@ -13,7 +13,7 @@ x = sp.Symbol("x")
 
 def seconds(solver, x0, **keywords):
     settings = {"h": 0.01, "paths": 2**15, "seed": 1, "keep": "stats", "save_at": [1]} | keywords
-    return best_time(lambda: solver.solve(x0, (0, 1), **settings), repeats=9)[0]
+    return best_time(lambda: solver.solve(x0, (0, 1), **settings, verify=False), repeats=9)[0]
 
 
 def main():

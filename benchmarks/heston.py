@@ -65,7 +65,9 @@ def matched(solver, in_logs, c, paths):
     """The mean payoff, its standard error, and the steps taken for each step of the grid."""
     params = {name: getattr(c, name) for name in ("kappa", "theta", "sigma", "rho", "r")}
     x0 = c.v0, math.log(100) if in_logs else 100
-    run = solver.solve(x0, (0, c.end), h=H, paths=paths, seed=1, params=params, save_at=[c.end], keep="stats")
+    run = solver.solve(
+        x0, (0, c.end), h=H, paths=paths, seed=1, params=params, save_at=[c.end], keep="stats", verify=False
+    )
     return run.mean("payoff")[-1], run.stderr("payoff")[-1], run.substeps
 
 

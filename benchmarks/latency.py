@@ -24,7 +24,7 @@ def main():
     targets, work = [], workloads.gbm()
     for scheme in ("nsem", "fitted", "matched"):
         solver = work.compile(scheme)
-        runs = {"ours": lambda s=solver: s.solve(1.0, (0, 1), h=1e-6, seed=1, params={"mu": 0.125})}
+        runs = {"ours": lambda s=solver: s.solve(1.0, (0, 1), h=1e-6, seed=1, verify=False, params={"mu": 0.125})}
         found = ratio(*in_turns(runs | {"plain": lambda: plain_path(10**6, 1e-6)}, 15).values())
         targets.append((f'one path of 10^6 steps: "{scheme}" over a plain numba loop', found, "at most", 1))
 
@@ -37,7 +37,7 @@ def main():
 
         def calls(solver=solver, x0=work.x0, name=name, values=values):
             for _ in range(1000):
-                solver.solve(x0, (0, 1), h=0.1, seed=1, params={name: next(values)})
+                solver.solve(x0, (0, 1), h=0.1, seed=1, verify=False, params={name: next(values)})
 
         what = f'µs for a call with 1 path, 10 steps and new parameters: {work.name}, "{scheme}"'
         targets.append((what, 1000 * best_time(calls)[0], "at most", 200))

@@ -42,7 +42,7 @@ class Workload:
         return ng.compile(sde, scheme, **(self.nsem_options if scheme == "nsem" else {}), **keywords)
 
     def solve(self, solver, **keywords):
-        settings = {"h": self.h, "paths": self.paths, "seed": 1, "save_at": [self.end]} | keywords
+        settings = {"h": self.h, "paths": self.paths, "seed": 1, "save_at": [self.end], "verify": False} | keywords
         return solver.solve(self.x0, (0, self.end), **settings)
 
 

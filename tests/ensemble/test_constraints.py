@@ -65,7 +65,9 @@ def test_a_stiff_channel_with_four_states_follows_its_rate_matrix():
 def test_a_bound_that_is_a_parameter_for_each_path():
     solver = ng.compile(alleles("N/2 - 3x", "N - 3y", "N"))
     totals = np.repeat([1e-3, 1, 1e6], 500)
-    assert_inside(solver.solve([0, 0], (0, 0.01), h=0.01, seed=1, params={"N": totals[500:]}), totals[500:])
+    assert_inside(
+        solver.solve([0, 0], (0, 0.01), verify=False, h=0.01, seed=1, params={"N": totals[500:]}), totals[500:]
+    )
     with pytest.raises(ng.ModelError, match="no room"):
         solver.solve([0, 0], (0, 1), params={"N": [1, 0]})
 

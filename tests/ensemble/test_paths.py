@@ -97,7 +97,9 @@ def test_between_grid_points_nsem_is_the_papers_extension():
 
 
 def test_values_between_grid_points_stay_in_the_box():
-    solution = ng.compile(models.cir()).solve(0.05, (0, 1), h=1, paths=10_000, seed=1, save_at=np.linspace(0, 1, 14))
+    solution = ng.compile(models.cir()).solve(
+        0.05, (0, 1), verify=False, h=1, paths=10_000, seed=1, save_at=np.linspace(0, 1, 14)
+    )
     assert solution.x.min() >= 0
 
 

@@ -22,7 +22,9 @@ def model(text, rule, box=(0, None), **keywords):
 
 
 def final(sde, x0, end, h, scheme="matched", paths=100_000, **keywords):
-    solution = ng.compile(sde, scheme).solve(x0, (0, end), h=h, paths=paths, seed=1, save_at=[end], **keywords)
+    solution = ng.compile(sde, scheme).solve(
+        x0, (0, end), verify=False, h=h, paths=paths, seed=1, save_at=[end], **keywords
+    )
     assert solution.exits == 0
     return solution.x[:, 0].T
 

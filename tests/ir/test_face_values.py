@@ -52,7 +52,7 @@ def test_powers_with_a_parameter_in_the_exponent(scheme):
 
 def test_an_upper_face():
     solver = ng.compile(model("dx = (1 - x)^a*(1 - x) dt", (0, 1), a=-0.5))
-    assert solver.solve(0, (0, 3), h=0.1).x[0, -1, 0] == pytest.approx(1)
+    assert solver.solve(0, (0, 3), verify=False, h=0.1).x[0, -1, 0] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("scheme", ["matched", "fitted", "em"])

@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 import sympy as sp
-from scipy import stats
+from scipy import integrate, stats
 
 import nsemgen as ng
 
@@ -34,6 +34,16 @@ def digital(start=100, sigma=SIGMA):
 
 def down_and_out(barrier=90):
     return call() - (barrier / 100) ** (2 * RATE / SIGMA**2 - 1) * call(barrier**2 / 100)
+
+
+def up_and_out(barrier=130):
+    """The call's payoff over the density of the log price on the paths that stay below, by the reflection principle."""
+    top, pull = math.log(barrier / 100), RATE - SIGMA**2 / 2
+
+    def density(y):
+        return stats.norm.pdf(y, pull, SIGMA) * -math.expm1(-2 * top * (top - y) / SIGMA**2)
+
+    return DISCOUNT * integrate.quad(lambda y: 100 * math.expm1(y) * density(y), 0, top)[0]
 
 
 def geometric_asian():
@@ -71,6 +81,9 @@ COVERAGE = {
     "discontinuous: P(r < 0.002) under CIR": Case(CIR, r < 0.002, R0, 5, cir_law(5).cdf(0.002), 0.04),
     "discontinuous: a down-and-out call": Case(
         GBM, sp.Piecewise((CALL, ng.minimum(S) > 90), (0, True)), 100, 1, down_and_out(), 0.02
+    ),
+    "discontinuous: an up-and-out call": Case(
+        GBM, sp.Piecewise((CALL, ng.maximum(S) < 130), (0, True)), 100, 1, up_and_out(), 0.03
     ),
     "rare: P(W(1) > 3)": Case(BROWNIAN, x > 3, 0, 1, PHI(-3), 0.2),
     "by Sobol points: a call to 0.01%": Case(GBM, CALL, 100, 1, call(), 1e-4),

@@ -18,7 +18,7 @@ from nsemgen.kernels.substeps.walkers import (
     AT_START,
     AT_TARGET,
     CROSSED,
-    FIRST_SIZE,
+    LARGEST_SIZE,
     SEARCHING,
     SETTLED,
     STEPPING,
@@ -48,7 +48,7 @@ def _begin_walk(job: Job, lane: int) -> Walker:
     for channel in range(job.channels):
         by_channel(job, walker, AT_START)[channel] = 0.0
     for k in range(job.size.states):
-        by_state(job, walker, FIRST_SIZE)[k] = abs(
+        by_state(job, walker, LARGEST_SIZE)[k] = abs(
             floats_at(job.memory.before)[(job.first.states + k) * job.stride + lane]
         )
     return walker

@@ -7,7 +7,7 @@ import math
 
 from nsemgen.kernels.abi.job import Job
 from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset
-from nsemgen.kernels.substeps.walkers import FIRST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
+from nsemgen.kernels.substeps.walkers import LARGEST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
 
 # The work in one step of the grid is bounded. A path may use the whole depth of the bridge for a transient, but
 # not for long; and one that is far too rough even there is not worth the cost of going on so finely.
@@ -70,8 +70,8 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
     if walker.depth > walker.most_depth or (roughness < _SMOOTH and walker.depth and parents == math.floor(parents)):
         walker.depth = min(walker.depth - 1, walker.most_depth)
 
-    if walker.doubted and walker.target == 1.0:
-        sizes, moves, spoilt = by_state(job, walker, FIRST_SIZE), by_state(job, walker, ROUGH_MOVE), False
-        for k in range(job.size.states):
-            spoilt |= moves[k] > _MATTERS * max(sizes[k], abs(trial[(job.first.states + k) * stride]))
-        job.tally.spoilt += spoilt
+    sizes, moves, spoilt = by_state(job, walker, LARGEST_SIZE), by_state(job, walker, ROUGH_MOVE), False
+    for k in range(job.size.states * walker.doubted):
+        sizes[k] = max(sizes[k], abs(trial[(job.first.states + k) * stride]))
+        spoilt |= moves[k] > _MATTERS * sizes[k]
+    job.tally.spoilt += spoilt and walker.target == 1.0

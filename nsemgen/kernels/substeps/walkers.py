@@ -50,8 +50,9 @@ _walker_at = at_address(from_dtype(WALKER_DTYPE))
 # and target, and then a normal for each level of the bridge.
 AT_START, AT_END, AT_TARGET, FIRST_LEVEL = np.arange(4, dtype=np.int64)
 _CHANNEL_VECTORS = int(FIRST_LEVEL) + BRIDGE_DEPTH + 1
-# These have one for each state: its size as the grid's step began, and its largest move in a step that stayed rough.
-FIRST_SIZE, ROUGH_MOVE = np.arange(2, dtype=np.int64)
+# These have one for each state: its largest size, at the start or since
+# a step stayed rough, and its largest move in such a step.
+LARGEST_SIZE, ROUGH_MOVE = np.arange(2, dtype=np.int64)
 
 
 def walker_bytes(channels: int, states: int) -> int:

@@ -25,9 +25,10 @@ _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
 _VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
+_RISING = 1e-15  # the same for one that rises: from 0 it goes as a power of the time, which no step is short beside
 _ROUNDING = 1e-12
 _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
-SKEWED, RELAXING_PARTS = 0.25, 8  # the first, times the tolerance, is the g′²/α from which a law is not normal
+SKEWED, RELAXING_PARTS = 1.0, 8  # the first, times the tolerance, is the g′²/α from which a law is not normal
 _CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
 
 
@@ -79,7 +80,9 @@ class Roughness:
         """What an error in a state is compared with."""
         start, end = self.start[i], self.end[i]
         size = op.Where(
-            op.Less(start, end), end, start + _VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0)
+            op.Less(start, end),
+            end + _RISING * self.largest,
+            start + _VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0),
         )
         return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i]))
 

@@ -11,7 +11,7 @@ import numpy as np
 _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
-_RISING, _ROUNDING, _GONE = 1e-3, 1e-8, 1e-12  # floors of a scale: of what is to come, of the size, of the move
+_RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
 _CHUNK, _MOST_SORTED = 2**21, 2048  # values in a temporary array; paths from which the quantiles are read
 
 
@@ -21,6 +21,9 @@ class Standard(NamedTuple):
     tolerance: float
     growth: float  # the error of the coarser run, over its difference from the finer
     blur: float  # the shape is not looked at more closely than this share of the spread
+    least_scale: float  # of a mean, as a share of how far it moves
+    least_chance: float  # the error allowed in a small probability, in tolerances
+    settled: int = 1  # the first of the times at which spreads and shapes count
 
 
 class Difference(NamedTuple):
@@ -118,7 +121,7 @@ def _gaps(
     squares = (deviations / widest) ** 2
     spread = np.nan_to_num(np.sqrt(squares.mean(axis=-1))) * widest[..., 0]
     room = np.fmin(move, np.fmin(np.abs(means - faces[0]), np.abs(faces[1] - means)))
-    least = np.maximum(_ROUNDING * np.abs(means), _GONE * move) + 1e-300
+    least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + 1e-300
     scale = np.maximum(np.maximum(spread, room), np.maximum(_RISING * _to_come(room), least))
     yield "mean", (coarse - fine) / (tolerance * scale[..., None]), tolerance
     if fine.shape[-1] == 1:
@@ -130,14 +133,16 @@ def _gaps(
     kurtosis = np.nan_to_num((squares**2).mean(axis=-1) / squares.mean(axis=-1) ** 2)
     allowed = _SPREAD * tolerance * np.sqrt(np.maximum(kurtosis / 3, 1))
     ours, theirs = ((x / unit[..., None]) ** 2 for x in (coarse - coarse.mean(axis=-1, keepdims=True), deviations))
-    yield "spread", (ours - theirs) / (2 * allowed[..., None]), allowed
+    counts = (np.arange(1, len(fine) + 1) >= standard.settled)[:, None, None]
+    yield "spread", (ours - theirs) * (counts / (2 * allowed[..., None])), allowed
 
     shift = tolerance * np.maximum(scale - _NOISELESS * spread, 0.02 * unit)
-    yield "shape", *_shape_gaps(coarse, fine, standard.blur * np.maximum(unit, _to_come(spread)), shift, tolerance)
+    gaps, allowed = _shape_gaps(coarse, fine, standard.blur * np.maximum(unit, _to_come(spread)), shift, standard)
+    yield "shape", gaps * counts, allowed
 
 
 def _shape_gaps(
-    coarse: np.ndarray, fine: np.ndarray, blur: np.ndarray, shift: np.ndarray, tolerance: float
+    coarse: np.ndarray, fine: np.ndarray, blur: np.ndarray, shift: np.ndarray, standard: Standard
 ) -> tuple[np.ndarray, np.ndarray]:
     """Ramps stand in for steps, so that paths which stay close tell much. A `shift` of the whole law is forgiven."""
     both = np.sort(np.concatenate([x[..., :_MOST_SORTED] for x in (coarse, fine)], axis=-1), axis=-1)
@@ -147,5 +152,5 @@ def _shape_gaps(
     on_ramp = (np.abs(theirs - 0.5) <= (0.5 + shift / width)[..., None]).mean(axis=-1)
     ours, theirs = np.clip(ours, 0, 1, out=ours), np.clip(theirs, 0, 1, out=theirs)
     above = theirs.mean(axis=-1)
-    allowed = tolerance * np.clip(10 * np.minimum(above, 1 - above), 0.2, 1)
+    allowed = standard.tolerance * np.clip(10 * np.minimum(above, 1 - above), standard.least_chance, 1)
     return (ours - theirs) / (allowed + 2 * on_ramp * shift / width)[..., None].astype(np.float32), allowed

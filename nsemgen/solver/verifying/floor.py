@@ -61,7 +61,7 @@ class Floor:
                 # Noise in proportion to the state, with no inflow, has the same shape at any rate.
                 is_skewed = (steepness > SKEWED * tolerance * rate) & (evaluate(f - x * derivative(f, x), at) != 0)
                 if (fastest := np.median(np.where(is_skewed, rate, 0))) > 0:
-                    yield Limit(RELAXING_PARTS / 2 / fastest, i, f"the time in which {x.name} relaxes")
+                    yield Limit(2 * RELAXING_PARTS / fastest, i, f"the time in which {x.name} relaxes")
 
     def _thin_feature(
         self, i: int, formula: sp.Expr, variance: sp.Expr, is_drift: bool, at: Values, step: float, tolerance: float

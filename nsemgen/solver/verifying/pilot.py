@@ -72,7 +72,7 @@ def _grid_for(grid: Grid) -> Grid:
 
 
 class Paths(NamedTuple):
-    """`outputs` is (times, outputs, paths). With a stop, two more outputs say whether and until when a path has run."""
+    """`outputs` is (times, outputs, paths). With a stop, two more outputs say whether a path has, and when."""
 
     outputs: np.ndarray
     tally: Tally
@@ -114,7 +114,7 @@ class Pilot:
         self.spent += work
         if not layout.stops:
             return Paths(kept.outputs, tally, work)
-        until = np.fmin(kept.stop_times, self.times[:, None])
+        until = np.where(self.times[:, None] > grid.t0, np.fmin(kept.stop_times, grid.t1), grid.t0)
         stops = np.stack([kept.stop_times <= self.times[:, None], until - grid.t0], axis=1)
         return Paths(np.concatenate([kept.outputs, stops], axis=1), tally, work)
 

@@ -14,6 +14,7 @@ from nsemgen.ensemble.batch import Batch
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError, percent
 from nsemgen.ir.step import DEFAULT_TOLERANCE
+from nsemgen.model.rules import SOFT
 from nsemgen.schemes.base import Scheme
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.verifying.comparing import Comparison, Difference, Standard, compare
@@ -29,8 +30,10 @@ _HOPELESS_PATH = 1e7  # a refinement that did not help is not kept if one path o
 _TRIAL_PATHS, _FIRST_PATHS, _CALM_PATHS, _MOST_PATHS, _MOST_VALUES = 16, 256, 2**14, 2**17, 2**24
 _ABOUT, _UNSEEN = 1.5, 6  # tolerances: what an error may just be; the most noise that a check may end with
 _COMPARING = 60  # nanoseconds for each value
-# In tolerances. Next to a face that paths reach, finer detail of the shape comes only with far shorter steps.
-_BLUR, _BLUR_OF_GIVEN_STEP = 3, 15
+# The blur, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach, finer
+# detail of a law comes only with far shorter steps, so a step that was given is spared it.
+_FOR_CHOSEN_STEP, _FOR_GIVEN_STEP = (3, 1e-9, 0.2), (15, 1e-3, 0.6)
+_FIRST_STEPS = 8  # from a point, a law takes some steps to get its shape, however short they are
 _REMEMBERED = 256
 
 
@@ -67,13 +70,14 @@ class Verifier:
         has_more = self.outputs.stop is not None or self.outputs.tracked or self.scheme.system.source
         return self._only_jumps or (not has_more and self.scheme.is_exact_in_law())
 
-    @cached_property
-    def growth(self) -> float:
-        """The error of a run over its difference from one with half the steps: 2 at the order 1, and 3.4 at ½."""
+    def standard(self, blur: float, least_scale: float, least_chance: float) -> Standard:
+        """A run's error is twice its difference from one with half the steps at the order 1, and 3.4 times at ½."""
         system = self.system
         jumps = (node for sizes in system.noise_sizes for g in sizes for node in g.atoms(*JUMPING))
         is_slow = self.scheme.weak_order < 1 or any(node.free_symbols & set(system.states) for node in jumps)
-        return 3.4 if is_slow else 2.0
+        if SOFT in system.rules.values():  # the rule says only roughly what the law is next to its face
+            least_chance = 1.0
+        return Standard(self.tolerance, 3.4 if is_slow else 2.0, blur * self.tolerance, least_scale, least_chance)
 
     def verdict(self, batch: Batch, may_refine: bool, threads: int | None, progress: bool | None) -> Verdict:
         """It depends on the grid's ends and step, the starts and the values, and on nothing else of the batch."""
@@ -128,7 +132,7 @@ class _Check:
     def choose(self, cases: list[Case]) -> Verdict:
         """Refine until every case passes."""
         verifier, pilot, refinement, self.budget = self.verifier, self.pilot, Refinement(), BUDGET
-        standard = Standard(verifier.tolerance, verifier.growth, _BLUR * verifier.tolerance)
+        standard = verifier.standard(*_FOR_CHOSEN_STEP)
         for k, pilot.case in enumerate(cases):
             if k == 0:
                 refinement, _ = pilot.cheapest_grid(refinement, self.trial_paths)
@@ -145,7 +149,9 @@ class _Check:
     def judge(self, cases: list[Case]) -> Verdict:
         """Warn if any case misses by over twice the tolerance, and find an h that would do."""
         verifier, pilot, self.budget = self.verifier, self.pilot, BUDGET
-        standard = Standard(verifier.tolerance, verifier.growth, _BLUR_OF_GIVEN_STEP * verifier.tolerance)
+        grid = pilot.batch.grid
+        settled = min(int(np.searchsorted(pilot.times, grid.t0 + (_FIRST_STEPS - 0.5) * grid.h)), len(pilot.times) - 1)
+        standard = verifier.standard(*_FOR_GIVEN_STEP)._replace(settled=settled)
         h, cases_left = pilot.batch.grid.h, iter(cases)
         if 3 * pilot.least_work(Refinement()) > BUDGET or not Refinement(1).fits(pilot.batch.grid):
             return Verdict(warning="The run has too many steps to be checked. Pass verify=False to do without.")

@@ -16,9 +16,9 @@ class Wary(ng.Scheme):
 
 def test_the_roughest_state_is_named_and_the_first_switch_found():
     program = mark_rough_steps(traced("dx = floor(t/3) dt; dy = heaviside(t - 7) dt; dz = dt", Wary))
-    after = interpret(program, x=1, y=3, z=2, t=6, dt=4)
+    after = interpret(program, finer=1, x=1, y=3, z=2, t=6, dt=4)
     assert (after["roughness"], after["culprit"], round(after["switch"], 12)) == (144, 1, 7)
-    assert [interpret(program, t=t, dt=1)["switch"] for t in (6, 7)] == [math.inf, math.inf]
+    assert [interpret(program, finer=1, t=t, dt=1)["switch"] for t in (6, 7)] == [math.inf, math.inf]
 
 
 def test_a_users_scheme_is_split_where_it_asks():

@@ -62,7 +62,7 @@ def test_the_noise_has_mean_zero(sde, x0, h):
 
 
 def test_splitting_adds_no_bias():
-    run = ng.compile(scalar("3x*(1 - x) dW", UNIT)).solve(0.2, (0, 1), h=1, paths=400_000, seed=1)
+    run = ng.compile(scalar("3x*(1 - x) dW", UNIT)).solve(0.2, (0, 1), verify=False, h=1, paths=400_000, seed=1)
     assert run.substeps > 4
     assert_mean(run["x"][:, -1], 0.2)
 
@@ -101,7 +101,7 @@ def test_a_state_with_no_face_stays_gaussian():
 
 def test_no_path_lands_on_a_face_that_cannot_be_reached():
     for sde in (scalar("(0.5 - x) dt + sqrt(x) dW", POSITIVE), models.decay(6), scalar("dt/x + sqrt(x) dW", POSITIVE)):
-        assert ng.compile(sde).solve(0.01, (0, 4), h=1, paths=5000, seed=1).x.min() > 0
+        assert ng.compile(sde).solve(0.01, (0, 4), verify=False, h=1, paths=5000, seed=1).x.min() > 0
 
 
 def test_zero_times_infinity_is_zero():

@@ -80,11 +80,11 @@ def test_a_bad_setting_is_named(keywords):
 @pytest.mark.parametrize(
     ("sde", "x0", "state"),
     [
-        (positive("dC = -C dt; dA = 1e9*(B - A) dt; dB = 1e9*(A - B) dt"), [1, 1, 0], "[AB]"),
+        (free("dC = -C dt; dA = 1e9*B dt; dB = -1e9*A dt"), [1, 1, 0], "[AB]"),
         (positive("dA = -1e13*A dt; dB = (1e13*A - B) dt"), [1, 0], "B"),
         (free("dx = -sign(x) dt"), 0.3, "x"),
     ],
-    ids=["stiff loop", "one instant", "chatter"],
+    ids=["fast oscillation", "one instant", "chatter"],
 )
 def test_what_stays_rough_warns_and_names_the_state(sde, x0, state):
     with pytest.warns(ng.NsemgenWarning, match=f"The state {state} changes too fast"):

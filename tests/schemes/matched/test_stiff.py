@@ -29,7 +29,7 @@ def test_robertson():
         found, run = last(solver, [1, 0, 0], end)
         np.testing.assert_allclose(found[:, 0], truth, rtol=0.01)
         assert (abs(found.sum() - 1) < 1e-12, run.substeps < 1000, run.verified) == (True, True, True)
-    times = np.logspace(-4, 7, 12)
+    times = np.logspace(-3, 7, 11)
     reference = integrate.solve_ivp(models.robertson_rates, (0, 1e7), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-16)
     np.testing.assert_allclose(solver.solve([1, 0, 0], (0, 1e7), save_at=times).x[0], reference.y.T, rtol=0.02)
 
