@@ -24,6 +24,7 @@ class Standard(NamedTuple):
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
     settled: int = 1  # the first of the times at which spreads and shapes count
+    drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than their spread
 
 
 class Difference(NamedTuple):
@@ -55,10 +56,11 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
     sure, possible, is_suspect, noisiest = list[Difference](), list[Difference](), False, 0.0
     size = max(1, _CHUNK // (times * paths * len(_LEVELS)))
+    blur = np.where(np.isin(np.arange(outputs), standard.drivers), 1.0, standard.blur)
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)
-            for kind, gaps, allowed in _gaps(coarse[:, part], fine[:, part], frame[:, part], standard):
+            for kind, gaps, allowed in _gaps(coarse[:, part], fine[:, part], frame[:, part], blur[part], standard):
                 error, noise = (standard.growth * np.nan_to_num(x, posinf=1e300) for x in _mean_and_noise(gaps, kind))
                 table = _Table(kind, first, error, noise, np.broadcast_to(allowed, gaps.shape[:-1]))
                 if (is_sure := error > (by_chance + 0.7) * noise).any():
@@ -108,7 +110,7 @@ def _moves(x: np.ndarray) -> np.ndarray:
 
 
 def _gaps(
-    coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: Standard
+    coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, blur: np.ndarray, standard: Standard
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | float]]:
     """For each kind of statistic, what each path adds to its difference, in units of what is allowed; and that."""
     tolerance, means, faces = standard.tolerance, fine.mean(axis=-1), frame[:2]
@@ -137,7 +139,7 @@ def _gaps(
     yield "spread", (ours - theirs) * (counts / (2 * allowed[..., None])), allowed
 
     shift = tolerance * np.maximum(scale - _NOISELESS * spread, 0.02 * unit)
-    gaps, allowed = _shape_gaps(coarse, fine, standard.blur * np.maximum(unit, _to_come(spread)), shift, standard)
+    gaps, allowed = _shape_gaps(coarse, fine, blur * np.maximum(unit, _to_come(spread)), shift, standard)
     yield "shape", gaps * counts, allowed
 
 

@@ -79,6 +79,18 @@ class Verifier:
             least_chance = 1.0
         return Standard(self.tolerance, 3.4 if is_slow else 2.0, blur * self.tolerance, least_scale, least_chance)
 
+    def standard_for_given_step(self) -> Standard:
+        """A state that sets the noise of another, such as a variance, is judged mostly by what it does to that one."""
+        standard, states = self.standard(*_FOR_GIVEN_STEP), self.system.states
+        uses = [
+            set().union(*(g.free_symbols for g in sizes)) - {x}
+            for x, sizes in zip(states, self.system.noise_sizes, strict=True)
+        ]
+        drivers = tuple(
+            i for i, x in enumerate(states[: len(self.outputs.model.states)]) if any(x in each for each in uses)
+        )
+        return standard._replace(blur=2 * standard.blur, drivers=drivers) if drivers else standard
+
     def verdict(self, batch: Batch, may_refine: bool, threads: int | None, progress: bool | None) -> Verdict:
         """It depends on the grid's ends and step, the starts and the values, and on nothing else of the batch."""
         if self._is_exact_in_law:
@@ -151,7 +163,7 @@ class _Check:
         verifier, pilot, self.budget = self.verifier, self.pilot, BUDGET
         grid = pilot.batch.grid
         settled = min(int(np.searchsorted(pilot.times, grid.t0 + (_FIRST_STEPS - 0.5) * grid.h)), len(pilot.times) - 1)
-        standard = verifier.standard(*_FOR_GIVEN_STEP)._replace(settled=settled)
+        standard = verifier.standard_for_given_step()._replace(settled=settled)
         h, cases_left = pilot.batch.grid.h, iter(cases)
         if 3 * pilot.least_work(Refinement()) > BUDGET or not Refinement(1).fits(pilot.batch.grid):
             return Verdict(warning="The run has too many steps to be checked. Pass verify=False to do without.")
