@@ -46,6 +46,9 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
 	$(BENCH)/python -m benchmarks.estimates
+	$(BENCH)/python -m benchmarks.whole_runs
+	$(BENCH)/python -m benchmarks.checking
+	$(BENCH)/python -m benchmarks.stiff
 
 $(BIN)/python $(BENCH)/python $(WHEEL)/python $(OLDEST)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)

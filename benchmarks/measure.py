@@ -1,5 +1,6 @@
 """Timing, and tables in Markdown."""
 
+import itertools
 import math
 import platform
 import statistics
@@ -10,6 +11,7 @@ from pathlib import Path
 from nsemgen.ensemble.resources import available_cores
 
 CORES = available_cores()
+_CALLS = itertools.count(1)
 
 
 def best_time(run, repeats=7, budget=3.0):
@@ -36,6 +38,11 @@ def in_turns(runs, rounds=5, warm=()):
             run()
             times[name].append(time.perf_counter() - before)
     return times
+
+
+def nudged(end):
+    """A new end of a run at each call, so that the solver cannot remember its check."""
+    return end * (1 + 1e-13 * next(_CALLS))
 
 
 typical = statistics.median
