@@ -38,9 +38,11 @@ EXPORT = "{}\nng.compile(sde).export({!r})"
 EXPORTED = "import sys; sys.path.insert(0, {!r}); import exported; exported.solve(0.5, (0, 1), 0.01, 100, 1)"
 
 
-def process(code, cache):
+def process(code, cache, seconds=None):
     before, env = time.perf_counter(), os.environ | {"NSEMGEN_CACHE_DIR": cache}
-    printed = subprocess.run([sys.executable, "-c", code], check=True, env=env, stdout=subprocess.PIPE).stdout
+    printed = subprocess.run(
+        [sys.executable, "-c", code], check=True, env=env, stdout=subprocess.PIPE, timeout=seconds
+    ).stdout
     found = json.loads(printed or '{"after": 0}')
     return found | {"seconds": time.perf_counter() - before - found["after"]}
 

@@ -105,6 +105,7 @@ def lsoda(rows, rtol):
 def _roadrunner_model():
     import roadrunner
 
+    roadrunner.Logger.setLevel(roadrunner.Logger.LOG_FATAL)
     model = roadrunner.RoadRunner(3, 1)
     model.addCompartment("cell", 1.0, False)
     for name, amount in zip("xyz", (1.0, 0.0, 0.0), strict=True):

@@ -147,3 +147,8 @@ def read_starts(x0: Any, names: Sequence[str], paths: Any) -> np.ndarray:
             f"it has the shape {starts.shape}."
         )
     return np.array(starts, order="C")
+
+
+def in_whole_grains(amount: Any, grain: Any) -> Any:
+    """The nearest whole multiple, with the very bits that a jump there would give."""
+    return np.floor(amount * float(1 / grain) + 0.5) / float(1 / grain)

@@ -6,6 +6,7 @@ import argparse
 import io
 import math
 import os
+import re
 import sys
 import traceback
 import warnings
@@ -42,6 +43,9 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(action=action)
         sub.add_argument("model", metavar="MODEL.toml", help="a model file, in TOML or SBML")
         sub.add_argument("--langevin", action="store_true", help="take reactions as their Langevin equation")
+        sub.add_argument("--deterministic", action="store_true", help="take reactions as their rate equations")
+        sub.add_argument("--molecules", metavar="N", help="how many molecules make one unit of amount")
+        sub.add_argument("--concentrations", action="store_true", help="add the output [A] for each SBML species A")
         sub.add_argument("--set", action="append", default=[], metavar="NAME=VALUE", help="give a parameter a value")
         sub.add_argument("--traceback", action="store_true", help="show where an unforeseen error arose")
         return sub
@@ -63,9 +67,11 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
         # Short forms that argparse would find ambiguous, but that scripts may hold.
         sub.add_argument("--n", "--no", "--no-", dest="no_check", action="store_true", help=argparse.SUPPRESS)
+    estimate = command(_estimate)
+    estimate.add_argument("--m", dest="max_seconds", help=argparse.SUPPRESS)
+    estimate.add_argument("--c", "--co", "--con", dest="confidence", default="0.95", help=argparse.SUPPRESS)
     run.add_argument("--t", dest="t_span", nargs=2, help=argparse.SUPPRESS)
     generate.add_argument("--out", required=True, metavar="solver.py", help="the module to write")
-    estimate = command(_estimate)
     estimate.add_argument("quantity", help='an expression or a condition, such as "max(S - 100, 0)"')
     estimate.add_argument("--rtol", default="0.01", metavar="R", help="the relative tolerance; 0.01")
     estimate.add_argument("--atol", default="0", metavar="A", help="the absolute tolerance, which is added to that")
@@ -107,13 +113,18 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
 def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
     """The model, with the values of --set as its own, and the file's [run] table."""
     from nsemgen.model.sde import SDE
+    from nsemgen.reading.keywords import read_number
     from nsemgen.reading.model_file import read_model_file
 
     for target in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
         if check_target(target) == Path(args.model).resolve():
             raise ModelError(f"{target} is the model file itself. Name another file to write.")
     file = read_model_file(args.model)
-    sde = file.build(SDE, _assignments(args.set, "--set"), args.langevin or None)
+    view = {
+        name: getattr(args, name) for name in ("langevin", "deterministic", "concentrations") if getattr(args, name)
+    }
+    view |= {} if args.molecules is None else {"molecules": read_number(args.molecules, "--molecules")}
+    sde = file.build(SDE, _assignments(args.set, "--set"), **view)
     return sde, ({"x0": sde.x0} if sde.x0 else {}) | file.run_settings()
 
 
@@ -258,7 +269,8 @@ def _check_picture(path: str) -> None:
 
 
 def _as_flags(message: object) -> str:
-    return str(message).replace("check=False", "--no-check").replace("verify=False", "--no-verify")
+    text = str(message).replace("check=False", "--no-check").replace("verify=False", "--no-verify")
+    return re.sub(r"\b(?:(langevin|deterministic)=True|(molecules)=)", r"--\1\2", text)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -11,6 +11,7 @@ from typing import Any
 
 # Our own code is the package's folder or, in an exported module, this one file.
 _OWN_CODE = os.path.dirname(__file__) + os.sep if __name__ == "nsemgen.errors" else inspect.getfile(lambda: None)
+OTHER_VIEWS = "For large numbers, use the Langevin equation (langevin=True) or the rate equations (deterministic=True)."
 
 
 class ModelError(ValueError):

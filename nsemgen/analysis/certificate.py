@@ -326,7 +326,13 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None
     certificate = Certificate(sde, values, Scope.read(system, x0, within))
     if certificate.verdict != "not_invariant":  # else the user knows that something is wrong
         for i, (x, (low, high)) in enumerate(sde.domain.items()):
-            declarations.check_range(x, low, high, "Give it a domain, or drop the declaration.", i in system.whole)
+            declarations.check_range(
+                x,
+                low,
+                high,
+                "Give it a domain, or drop the declaration.",
+                i in system.whole and system.grain.get(i, sp.S.One).is_Integer,
+            )
         for p, value in values.items():
             declarations.check_value(system.originals[p], value)
     return certificate

@@ -8,7 +8,7 @@ import numpy as np
 
 from nsemgen.checks import as_count, as_numbers
 from nsemgen.ensemble.grid import Grid
-from nsemgen.errors import ModelError
+from nsemgen.errors import OTHER_VIEWS, ModelError, warn
 
 MOST_PATHS = 10**12
 
@@ -29,14 +29,25 @@ def check_inside(name: str, start: Any, low: Any, high: Any) -> None:
         )
 
 
-def check_whole(starts: np.ndarray, counts: Mapping[int, str]) -> None:
-    """Refuse a start of one of these states that is no whole number, or too large for a float to count on from."""
-    for i, name in counts.items():
-        if (wrong := (starts[:, i] % 1 != 0) | (abs(starts[:, i]) > 2.0**52)).any():
-            raise ModelError(
-                f"{name} is a count, and cannot start at {starts[wrong, i][0]:.15g}. Round it to a whole number under "
-                "4.5e15; or, for concentrations, use the Langevin equation (langevin=True)."
+def whole_starts(starts: np.ndarray, counts: Mapping[int, tuple[str, float | None]]) -> np.ndarray:
+    """Round the counts whose number in one unit is given. Refuse any other that is not whole, and any too large."""
+    starts, rounded = starts.copy(), []
+    for i, (name, per_unit) in counts.items():
+        number = starts[:, i] * (per_unit or 1)
+        if (wrong := (abs(number) > 2.0**52) | ((number % 1 != 0) & (per_unit is None))).any():
+            fault = (
+                f"is {number[wrong][0]:.3g} molecules, too many to count."
+                if per_unit
+                else (
+                    f"is a count, and cannot start at {number[wrong][0]:.15g}. Round it to a whole number under 4.5e15."
+                )
             )
+            raise ModelError(f"{name} {fault} {OTHER_VIEWS}")
+        starts[:, i] = np.floor(number + 0.5) / (per_unit or 1)
+        rounded += [name] * bool((abs(number - np.round(number)) > 1e-6 + 1e-14 * abs(number)).any())
+    if rounded:
+        warn(f"The start of {', '.join(rounded[:8])}{', ...' * (len(rounded) > 8)} is rounded to whole molecules.")
+    return starts
 
 
 def check_constraint(starts: np.ndarray, name: str, weights: Mapping[int, float], least: Any) -> None:

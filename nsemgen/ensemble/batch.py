@@ -9,7 +9,7 @@ import numpy as np
 
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ensemble.tally import Tally
-from nsemgen.errors import ModelError
+from nsemgen.errors import OTHER_VIEWS, ModelError
 from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address, set_fields, spaced_rows
 from nsemgen.kernels.abi.layout import Layout
 from nsemgen.results.reducers.base import Reducer
@@ -121,7 +121,7 @@ def _endless(event: str | None, time: float) -> str:
     if event is None:
         return (
             f"Near t = {time:.6g} the jumps come so fast that the run would never end. The model may explode. "
-            "If the counts are truly so large, use its Langevin equation, or a stop condition."
+            f"If so, use a stop condition. {OTHER_VIEWS}"
         )
     return (
         f"Near t = {time:.6g}, {event} fires without end. Let it move the state clear of its condition: noise crosses "

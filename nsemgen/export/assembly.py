@@ -109,7 +109,7 @@ def write_module(
         states=ascii(tuple(x.name for x in system.states)),
         observed=ascii(tuple(observed)),
         constraints=ascii(tuple((str(c), *c.in_floats(float(evaluate(c.bound, known)))) for c in system.constraints)),
-        counts=tuple(sorted(system.whole)),
+        counts=system.counts,
         values=[(name, _literal(value)) for name, value in values],
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],

@@ -14,7 +14,7 @@ from nsemgen.checks import read_starts
 from nsemgen.codegen.entries import cached_code, key_of
 from nsemgen.codegen.native.library import Function, load
 from nsemgen.codegen.through_numba import code_by_numba
-from nsemgen.ensemble.arguments import check_constraint, check_inside, check_whole, count_paths, read_seed
+from nsemgen.ensemble.arguments import check_constraint, check_inside, count_paths, read_seed, whole_starts
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
 from nsemgen.ensemble.threads import run_locally
@@ -64,12 +64,12 @@ class Standalone:
         layout: Layout,
         stages: Sequence[Sequence[Callable[..., None]]],
         constraints: Sequence[tuple[str, Mapping[int, float], float]],
-        counts: Sequence[int],
+        counts: Mapping[int, tuple[str, float | None]],
         names: Mapping[str, Any],
     ) -> None:
         self._states, self._observed, self._bounds, self._layout = states, observed, bounds, layout
         self._values, self._constraints = np.array([values], dtype=float), constraints
-        self._counts = {i: states[i] for i in counts}
+        self._counts = counts
 
         text = _own_text(names)
 
@@ -116,7 +116,7 @@ class Standalone:
         paths = count_paths(paths, {"x0": len(starts)} if len(starts) > 1 else {})
         for name, start, bounds in zip(self._states, starts.T, self._bounds, strict=True):
             check_inside(name, start, *bounds)
-        check_whole(starts, self._counts)
+        starts = whole_starts(starts, self._counts)
         for constraint in self._constraints:
             check_constraint(starts, *constraint)
         partition = partition_for(self._layout, paths, grid.steps)

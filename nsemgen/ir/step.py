@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import sys
+from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import TypeVar
 
 import sympy as sp
@@ -17,9 +19,10 @@ from nsemgen.kernels.abi.layout import Kernel, Rows
 from nsemgen.kernels.random.streams import SOURCES
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import symbols_in
+from nsemgen.symbolic.algebra import node_count, symbols_in
 from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
+_BULKY, _SMALL = 300, 6  # parts of an expression, written out
 DEFAULT_TOLERANCE = 0.01
 FINER = (
     "finer"  # a setting: by what factor the run's steps are shorter than the grid and the tests alone would have them
@@ -65,12 +68,34 @@ class Step:
     def let(self, name: str, expr: sp.Expr, note: str | None = None) -> sp.Expr:
         """Name a value, with a note for the generated source. A symbol, a number or a test is returned as it is."""
         expr = lowered(sp.sympify(expr, strict=True))
+        if self._is_fast and node_count(expr) > _BULKY:
+            expr = self._in_parts(expr)
         if not expr.args or op.type_of(expr) is op.Type.TEST:
             self._remarks += [f"{note} ({name} is {getattr(expr, 'name', expr)})"] * bool(note)
             return expr
         self._assignments.append(Assignment(sp.Dummy(name), expr, note, tuple(self._remarks), self._part))
         self._remarks.clear()
         return self._assignments[-1].symbol
+
+    def _in_parts(self, expr: sp.Expr) -> sp.Expr:
+        """With a name for each part that is repeated. Written out, a second derivative can have millions."""
+
+        def count(node: sp.Expr) -> None:
+            uses[node] += 1
+            for arg in node.args if uses[node] == 1 else ():
+                count(arg)
+
+        @cache
+        def named(node: sp.Expr) -> sp.Expr:
+            whole = node.func(*map(named, node.args), evaluate=False) if node_count(node) > _SMALL else node
+            if uses[node] == 1 or node_count(node) <= _SMALL or op.type_of(node) is not op.Type.NUMBER:
+                return whole
+            self._assignments.append(Assignment(sp.Dummy("part"), whole, part=self._part))
+            return self._assignments[-1].symbol
+
+        uses = Counter[sp.Expr]()
+        count(expr)
+        return named(expr)
 
     def each(self, items: Iterable[T]) -> Iterator[T]:
         """The items. What is written for one is a part; in a large model, parts of one shape can share their code."""

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from nsemgen.checks import by_name, name_of
+from nsemgen.checks import as_number, by_name, name_of
 from nsemgen.errors import ModelError
+from nsemgen.symbolic.decimals import exact
 from nsemgen.symbolic.expressions import MOST_STATES, as_expression
 
 Bounds = tuple[sp.Expr, sp.Expr]
@@ -113,6 +114,27 @@ def read_outputs(outputs: Any, states: Sequence[sp.Symbol], place: str) -> dict[
     for name in found.keys() & {x.name for x in states}:
         raise ModelError(f"{place} names {name!r}, which is a state already. Give the output another name.")
     return found
+
+
+def read_grain(grain: Any, states: Sequence[sp.Symbol]) -> dict[sp.Symbol, sp.Rational]:
+    """The size of one of each count."""
+    given, found = by_name(grain, [x.name for x in states], "grain", "state"), {}
+    for x in (x for x in states if x.name in given):
+        size = given[x.name]
+        found[x] = size if isinstance(size, sp.Rational) else exact(as_number(size, f"The grain of {x}"))
+        if not (found[x].is_Rational and found[x] > 0):
+            raise ModelError(f"The grain of {x} must be a positive number, not {size}.")
+    return found
+
+
+def read_start(x0: Any, states: Sequence[sp.Symbol]) -> dict[str, float | sp.Expr]:
+    """Numbers, or formulas in the parameters."""
+    return {
+        name: as_expression(value, f"x0 of {name}")
+        if getattr(value, "free_symbols", None)
+        else as_number(value, f"x0 of {name}")
+        for name, value in by_name(x0, [x.name for x in states], "x0", "state").items()
+    }
 
 
 def symbols_by_name(expressions: Iterable[sp.Basic]) -> dict[str, sp.Symbol]:

@@ -34,6 +34,7 @@ def reduce_to_ito(
     constraints: Sequence[sp.Basic],
     transitions: Sequence[Jump | Event],
     conserved: Sequence[sp.Expr],
+    grain: Mapping[sp.Symbol, sp.Rational],
 ) -> tuple[System, sp.ImmutableMatrix]:
     """The system, and the factor L that was applied to its noise."""
     originals = _real_symbols(domain, [*parameters, *([] if time is None else [time])])
@@ -67,7 +68,8 @@ def reduce_to_ito(
     if stratonovich:
         f = [filled(f_i + _ito_correction(row, states, g, correlation)) for f_i, row in zip(f, g, strict=True)]
 
-    exact_ones, marks = exact_transitions(transitions, states, exact)
+    grains = {i: grain[x] for i, x in enumerate(domain) if x in grain}
+    exact_ones, marks = exact_transitions(transitions, states, exact, grains)
     system = System(
         states=states,
         parameters=tuple(in_order(symbols[p.name] for p in parameters)),
@@ -97,6 +99,7 @@ def reduce_to_ito(
         constraints=tuple(linear_form(exact(c.gts - c.lts, "A constraint"), states, clock, c) for c in constraints),
         transitions=exact_ones,
         conserved=tuple(exact(quantity, "A conserved quantity") for quantity in conserved),
+        grain=grains,
         marks=marks,
     )
     _check_rules_beside_constraints(system)

@@ -4,29 +4,33 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from itertools import zip_longest
 from types import MappingProxyType
 from typing import Any, NoReturn
 
 import numpy as np
 import sympy as sp
 
-from nsemgen.checks import as_number, by_name, name_of
+from nsemgen.checks import as_number, by_name, in_whole_grains, name_of
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model import arguments
+from nsemgen.model.canonical import canonical
 from nsemgen.model.conserved import prove_conserved, read_conserved
 from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
 from nsemgen.model.rules import Rules, read_boundary
-from nsemgen.model.system import System
+from nsemgen.model.system import System, require_values
 from nsemgen.model.transitions import described, parts_of, read_transitions
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
+from nsemgen.reading.network import View
 from nsemgen.reading.reactions import read_reactions
 from nsemgen.symbolic.display import latex, printable, text
-from nsemgen.symbolic.transitions import Event, Jump
+from nsemgen.symbolic.numeric import Values, evaluate
+from nsemgen.symbolic.transitions import EVENT_OPTIONS, Draw, Event, Jump, Quantile
 from nsemgen.symbolic.trees import from_tree, to_tree
 
 CALCULI = ("ito", "stratonovich")
@@ -48,9 +52,12 @@ class SDE:
         boundary: `{state: rule}` or `{state: (low, high)}`, where a rule is "reflect", "absorb", "soft" or `None`.
         constraints: Linear inequalities that the states keep as well, such as `[x + y <= 1]`.
         jumps, events: Lists of `Jump` and of `Event`.
-        x0: A start that goes with the model, as a dict. `solve` takes it if its own `x0` is `None`.
+        x0: A start that goes with the model, as a dict of numbers or formulas in the parameters.
+            `solve` takes it if its own `x0` is `None`.
         outputs: `{name: expression}`, which every solution has beside the states.
         conserved: Quantities that drift and noise conserve. Each is proved, and "matched" keeps it.
+        grain: `{state: size}`, for a state that jumps by whole multiples of a size, as an amount does by molecules.
+            Its start and what events give it are rounded to those.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -72,9 +79,10 @@ class SDE:
     events: tuple[Event, ...]
     outputs: Mapping[str, sp.Expr]
     conserved: tuple[sp.Expr, ...]
+    grain: Mapping[sp.Symbol, sp.Rational]
     mixing: sp.ImmutableMatrix
     _system: System
-    _x0: dict[str, float] | None
+    _x0: dict[str, float | sp.Expr] | None
 
     def __init__(
         self,
@@ -95,6 +103,7 @@ class SDE:
         x0: Mapping[Any, Any] | None = None,
         outputs: Mapping[str, Any] | None = None,
         conserved: Any = None,
+        grain: Mapping[Any, Any] | None = None,
     ) -> None:
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
@@ -109,11 +118,12 @@ class SDE:
             e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())
         ]
         outputs, conserved = arguments.read_outputs(outputs, state, "outputs"), read_conserved(conserved)
-        start = by_name(x0, [x.name for x in state], "x0", "state")
+        start, grain = arguments.read_start(x0, state), arguments.read_grain(grain, state)
 
         fixed = [
             *(bound for pair in box.values() for bound in pair),
             *([] if correlation is None else correlation),
+            *(value for value in start.values() if isinstance(value, sp.Basic)),
         ]
         symbols = arguments.symbols_by_name(
             [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values(), *conserved]
@@ -127,7 +137,9 @@ class SDE:
             raise ModelError(f"{clock} cannot be both a state and the time.")
         for expr in fixed:
             if moving := expr.free_symbols & {*state, clock}:
-                raise ModelError(f"Bounds and correlations may hold only parameters, but {expr} holds {moving.pop()}.")
+                raise ModelError(
+                    f"Bounds, correlations and x0 may hold only parameters, but {expr} holds {moving.pop()}."
+                )
         parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in (*state, clock)}
         given = by_name(params, parameters, "params", "parameter")
         if "t" in parameters and "t" not in given and clock is None:
@@ -145,6 +157,7 @@ class SDE:
             constraints,
             (*jumps, *events),
             conserved,
+            grain,
         )
         values = {parameters[name]: as_number(given[name], f"The parameter {name!r}") for name in sorted(given)}
         vars(self).update(
@@ -162,9 +175,10 @@ class SDE:
             constraints=constraints,
             jumps=jumps,
             events=events,
-            _x0=None if x0 is None else {name: as_number(value, f"x0 of {name}") for name, value in start.items()},
+            _x0=None if x0 is None else start,
             outputs=MappingProxyType(outputs),
             conserved=conserved,
+            grain=MappingProxyType(grain),
             mixing=mixing,
             _system=system,
         )
@@ -174,7 +188,9 @@ class SDE:
     @property
     def x0(self) -> dict[str, float] | None:
         """The start that goes with the model, by the states' names, as one from an SBML file does."""
-        return None if self._x0 is None else dict(self._x0)
+        return (
+            None if self._x0 is None else {name: float(v) for name, v in own_start(self, default_values(self)).items()}
+        )
 
     @classmethod
     def from_equations(cls, text: str, *, tables: Any = None, **keywords: Any) -> SDE:
@@ -186,17 +202,40 @@ class SDE:
         return cls(**read_equations(text, tables, keywords))
 
     @classmethod
-    def from_reactions(cls, text: str, *, langevin: bool = False, tables: Any = None, **keywords: Any) -> SDE:
-        """Read one reaction to a line, such as `2 P <-> D, on, off`, as a jump process or a Langevin equation.
+    def from_reactions(
+        cls,
+        text: str,
+        *,
+        langevin: bool = False,
+        deterministic: bool = False,
+        molecules: Any = None,
+        tables: Any = None,
+        **keywords: Any,
+    ) -> SDE:
+        """Read one reaction to a line, such as `2 P <-> D, on, off`: as jumps, a Langevin equation or rate equations.
 
-        It also takes the keywords `params`, `time`, `jumps`, `events`, `x0` and `outputs` of `SDE`.
+        `molecules` is how many make one unit of amount; by default 1. It also takes the keywords `params`, `time`,
+        `jumps`, `events`, `x0`, `outputs` and `conserved` of `SDE`.
         """
-        return cls(**read_reactions(text, langevin, tables, keywords))
+        return cls(**read_reactions(text, View.read(langevin, deterministic, molecules), tables, keywords))
 
     @classmethod
-    def from_sbml(cls, path: PathLike, *, langevin: bool = False) -> SDE:
-        """Read a file in SBML Level 2 or 3. The states are amounts, and `x0` is the file's start."""
-        return read_model_file(path, must_be_sbml=True).build(cls, langevin=langevin)
+    def from_sbml(
+        cls,
+        path: PathLike,
+        *,
+        langevin: bool = False,
+        deterministic: bool = False,
+        molecules: Any = None,
+        concentrations: bool = False,
+    ) -> SDE:
+        """Read a file in SBML Level 2 or 3. The states are amounts in the file's units, and `x0` is its start.
+
+        `molecules` is how many make one unit of amount; by default the file's unit decides. With `concentrations`,
+        each species A has the output "[A]".
+        """
+        view = {"langevin": langevin, "deterministic": deterministic, "molecules": molecules}
+        return read_model_file(path, must_be_sbml=True).build(cls, concentrations=concentrations, **view)
 
     @classmethod
     def from_file(cls, path: PathLike) -> SDE:
@@ -219,7 +258,6 @@ class SDE:
             "constraints",
             "jumps",
             "events",
-            "x0",
             "conserved",
         )
         return {name: getattr(self, name) for name in names} | {
@@ -227,6 +265,8 @@ class SDE:
             "params": dict(self.params),
             "boundary": dict(self.boundary),
             "outputs": dict(self.outputs),
+            "grain": dict(self.grain),
+            "x0": self._x0,
         }
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -328,7 +368,29 @@ def equation_lines(sde: SDE) -> list[str]:
 
 def is_plain(sde: SDE) -> bool:
     """Whether the model is only f, g and a box, as all were that the first versions of the formats knew."""
-    return not (sde.boundary or sde.constraints or sde.jumps or sde.events or sde.outputs or sde.x0)
+    return not (sde.boundary or sde.constraints or sde.jumps or sde.events or sde.outputs or sde._x0)
+
+
+def is_in_second_formats(sde: SDE) -> bool:
+    """Whether the model holds only what the second version of a saved solution knew."""
+    values = [e for each in sde._transitions for e in parts_of(each)[1].values()]
+    return not (
+        sde.conserved
+        or sde.grain
+        or any(isinstance(value, sp.Basic) for value in (sde._x0 or {}).values())
+        or any(value.has(Quantile) for value in values)
+        or any(e.values_from_trigger or not e.persistent or sp.Tuple(*e.values.values()).has(Draw) for e in sde.events)
+    )
+
+
+def own_start(sde: SDE, values: Values) -> dict[str, Any]:
+    """The start that goes with the model, at these values of the parameters, and in whole grains."""
+    system, found = sde._system, dict[str, Any](sde._x0 or {})
+    for name in (name for name, value in found.items() if isinstance(value, sp.Basic)):
+        formula = canonical(found[name], system.symbols, f"x0 of {name}")
+        require_values(system.parameters_in(formula), values, system)
+        found[name] = evaluate(formula, values)
+    return found | {x.name: in_whole_grains(found[x.name], size) for x, size in sde.grain.items() if x.name in found}
 
 
 def default_values(sde: SDE) -> dict[sp.Symbol, Any]:
@@ -359,7 +421,9 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "constraints": [to_tree(constraint) for constraint in sde.constraints],
         "jumps": [[to_tree(jump.rate), trees(jump.changes), jump.name] for jump in sde.jumps],
         "events": [[to_tree(e.condition), trees(e.values), e.name, bool(e.fires_at_start)] for e in sde.events],
-        "x0": sde.x0,
+        "event options": [{name: bool(getattr(e, name)) for name in EVENT_OPTIONS[1:]} for e in sde.events],
+        "x0": sde._x0 and {name: to_tree(v) if isinstance(v, sp.Basic) else v for name, v in sde._x0.items()},
+        "grain": trees(sde.grain),
         "outputs": trees(sde.outputs),
         "conserved": [to_tree(quantity) for quantity in sde.conserved],
     }
@@ -388,10 +452,13 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         constraints=each(record.get("constraints", [])),
         jumps=[Jump(from_tree(rate), entries(changes), name=name) for rate, changes, name in record.get("jumps", [])],
         events=[
-            Event(from_tree(condition), entries(values), name=name, fires_at_start=at_start)
-            for condition, values, name, at_start in record.get("events", [])
+            Event(from_tree(condition), entries(values), name=name, fires_at_start=at_start, **options)
+            for (condition, values, name, at_start), options in zip_longest(
+                record.get("events", []), record.get("event options", []), fillvalue={}
+            )
         ],
-        x0=record.get("x0"),
+        x0=record.get("x0") and {name: from_tree(v) if isinstance(v, list) else v for name, v in record["x0"].items()},
+        grain=entries(record.get("grain", {})),
         outputs=entries(record.get("outputs", {})),
         conserved=each(record.get("conserved", [])),
     )

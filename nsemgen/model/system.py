@@ -100,6 +100,7 @@ class System:
     constraints: tuple[Constraint, ...] = ()
     transitions: tuple[Transition, ...] = ()
     conserved: tuple[sp.Expr, ...] = ()  # those that the user named
+    grain: Mapping[int, sp.Rational] = field(default_factory=dict)  # one of a count, if starts and events are rounded
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.
@@ -137,10 +138,26 @@ class System:
         return bool(self.jumps) and all(f == 0 for f in self.drift) and not any(self.noise)
 
     @cached_property
+    def noisy(self) -> set[sp.Symbol]:
+        """The states that have noise."""
+        return {x for x, row in zip(self.states, self.noise, strict=True) if row}
+
+    @cached_property
+    def moving(self) -> set[sp.Symbol]:
+        """What changes between transitions: the time, and the states with a drift or noise."""
+        return {self.time, *self.noisy, *(x for x, f in zip(self.states, self.drift, strict=True) if f != 0)}
+
+    @cached_property
     def whole(self) -> set[int]:
         """The states that are counts."""
         resting = {i: x for i, x in enumerate(self.states) if self.drift[i] == 0 and not self.noise[i]}
-        return whole_states(self.transitions, resting, self.variables)
+        return whole_states(self.transitions, resting, self.variables, self.grain)
+
+    @cached_property
+    def counts(self) -> dict[int, tuple[str, float | None]]:
+        """The name of each count; and if it has a grain, how many of those make one unit."""
+        per_unit = {i: float(1 / size) for i, size in self.grain.items()}
+        return {i: (self.states[i].name, per_unit.get(i)) for i in sorted(self.whole | per_unit.keys())}
 
     @cached_property
     def walls(self) -> list[Face]:
@@ -269,7 +286,7 @@ class System:
                         f"{text(self.bounds[i][1])} is {high[empty][0]:g}."
                     )
         for event in self.events:
-            for i in event.after.keys() & self.whole:
+            for i in event.after.keys() & self.whole - self.grain.keys():
                 value = event.after[i].as_independent(*self.variables, as_Add=True)[0]
                 if all(s in values for s in value.free_symbols) and np.any(evaluate(value, values) % 1):
                     raise ModelError(f"{self.states[i]} is a count, so {text(value)} in {event.label} must be whole.")

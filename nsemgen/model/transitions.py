@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import sympy as sp
 
 from nsemgen.checks import by_name
 from nsemgen.errors import ModelError
+from nsemgen.symbolic.algebra import transform
 from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.expressions import as_condition, as_expression
-from nsemgen.symbolic.transitions import Draw, Event, Jump
+from nsemgen.symbolic.transitions import EVENT_OPTIONS, Draw, Event, Jump, Quantile, binomial_quantile
 
 MOST_JUMPS, MOST_EVENTS = 5000, 100
 EARLY = 2.0**-40  # a time counts as reached this share early, so a value saved then is the one after the event
@@ -27,12 +28,17 @@ class Transition:
     trigger: sp.Basic
     after: Mapping[int, sp.Expr]  # the new value of each state that it changes
     changes: Mapping[int, sp.Expr]  # the same, less the old value
+    quantiles: Mapping[sp.Symbol, sp.Expr] = field(
+        default_factory=dict
+    )  # how each mark that is no standard one is drawn
     fires_at_start: bool = False
+    persistent: bool = True
+    values_from_trigger: bool = False
 
     @property
     def expressions(self) -> list[sp.Basic]:
-        """All its formulas."""
-        return [self.trigger, *self.after.values()]
+        """All its formulas, with the trigger first."""
+        return [self.trigger, *self.after.values(), *(e for each in self.quantiles.values() for e in each.args)]
 
 
 def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequence[sp.Symbol]) -> tuple[Any, ...]:
@@ -47,7 +53,7 @@ def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequenc
             raise ModelError(f"{word}s must be a list of nsemgen.{kind.__name__}, not of {type(item).__name__}.")
         place = f"The {word} {number}" if item.name is None else f"The {word} {item.name!r}"
         named = by_name(item.changes if isinstance(item, Jump) else item.values, by_state, place, "state")
-        entries = {x: as_expression(named[name], place, kind is Jump) for name, x in by_state.items() if name in named}
+        entries = {x: as_expression(named[name], place, may_draw=True) for name, x in by_state.items() if name in named}
         if isinstance(item, Jump):
             found.append(replace(item, rate=as_expression(item.rate, f"{place}'s rate"), changes=entries))
         else:
@@ -72,10 +78,20 @@ def described(transition: Jump | Event, show: Callable[[sp.Basic], str] = text) 
 
 
 def exact_transitions(
-    transitions: Sequence[Jump | Event], states: Sequence[sp.Symbol], exact: Callable[[sp.Basic, str], sp.Basic]
+    transitions: Sequence[Jump | Event],
+    states: Sequence[sp.Symbol],
+    exact: Callable[[sp.Basic, str], sp.Basic],
+    grain: Mapping[int, sp.Rational],
 ) -> tuple[tuple[Transition, ...], dict[sp.Symbol, str]]:
-    """The transitions in a system's symbols, and the law of each symbol that stands for a draw. Jumps share those."""
-    index, marks, found = {x.name: i for i, x in enumerate(states)}, dict[tuple[str, int], sp.Symbol](), []
+    """The transitions in a system's symbols, and the law of each symbol that stands for a draw.
+
+    Jumps share the standard ones. Events may fire at one time, so each has its own.
+    """
+    index, marks, found = (
+        {x.name: i for i, x in enumerate(states)},
+        dict[tuple[str, int, int], sp.Symbol](),
+        list[Transition](),
+    )
     for transition in transitions:
         (trigger, entries), kind = parts_of(transition), type(transition).__name__.lower()
         label = printable(
@@ -85,33 +101,53 @@ def exact_transitions(
         )
         draws, own = sorted({d for entry in entries.values() for d in entry.atoms(Draw)}, key=str), {}
         for k, draw in enumerate(draws):
-            key = draw.law, sum(other.law == draw.law for other in draws[:k])
+            key = draw.law, sum(other.law == draw.law for other in draws[:k]), len(found) if kind == "event" else -1
             own[draw] = marks.setdefault(key, sp.Dummy(draw.law + str(key[1] + 1) * bool(key[1]), real=True))
         place = label[0].upper() + label[1:]
-        given = {index[x.name]: exact(entry, place).xreplace(own) for x, entry in entries.items()}
-        after = {i: states[i] + entry if kind == "jump" else entry for i, entry in given.items()}
+        given, quantiles = {index[x.name]: exact(entry, place).xreplace(own) for x, entry in entries.items()}, {}
+
+        def marked(node: sp.Basic, quantiles: dict[sp.Symbol, sp.Expr] = quantiles) -> sp.Basic:
+            if not isinstance(node, Quantile):
+                return node
+            if (mark := next((mark for mark, other in quantiles.items() if other == node), None)) is None:
+                law = node.kind_of_value
+                mark = marks[law, len(marks), -1] = sp.Dummy(law, **{"integer" if law == "count" else "real": True})
+                quantiles[mark] = node
+            return sp.Min(mark, node.args[1]) if isinstance(node, binomial_quantile) else mark  # for the certificate
+
+        after = {i: transform(entry, marked) + (states[i] if kind == "jump" else 0) for i, entry in given.items()}
+        for i in after.keys() & grain.keys() if kind == "event" else ():
+            if not _in_grains(after[i], i, {k: states[k] for k in grain}, grain).is_integer:
+                after[i] = sp.floor(after[i] / grain[i] + sp.S.Half) * grain[i]
         changes = {i: value - states[i] for i, value in after.items() if value != states[i]}
-        at_start = isinstance(transition, Event) and bool(transition.fires_at_start)
-        found.append(Transition(kind, label, exact(trigger, place), {i: after[i] for i in changes}, changes, at_start))
-    return tuple(found), {symbol: law for (law, _), symbol in marks.items()}
+        options = {name: bool(getattr(transition, name)) for name in EVENT_OPTIONS if kind == "event"}
+        after = {i: after[i] for i in changes}
+        found.append(Transition(kind, label, exact(trigger, place), after, changes, quantiles, **options))
+    return tuple(found), {symbol: law for (law, *_), symbol in marks.items()}
 
 
 def whole_states(
-    transitions: Sequence[Transition], resting: Mapping[int, sp.Symbol], variables: Collection[sp.Symbol]
+    transitions: Sequence[Transition],
+    resting: Mapping[int, sp.Symbol],
+    variables: Collection[sp.Symbol],
+    grain: Mapping[int, sp.Rational],
 ) -> set[int]:
-    """Of the states with no drift and no noise, those that jump, and only ever to whole numbers.
+    """Of the states with no drift and no noise, those that jump, and only ever to whole numbers of their grain.
 
     An event may set one to an expression in the parameters alone, which must then be whole.
     """
     whole = {i for transition in transitions if transition.kind == "jump" for i in transition.after if i in resting}
     while True:
-        integers = {resting[i]: sp.Dummy(integer=True) for i in whole}
+        counts = {i: resting[i] for i in whole}
         broken = {
             i
             for transition in transitions
             for i, value in transition.after.items()
             if i in whole
-            and not all(_is_whole(part, integers, transition.kind, variables) for part in _branches(value))
+            and not all(
+                _is_setting(part, transition.kind, variables) or _in_grains(part, i, counts, grain).is_integer
+                for part in _branches(value)
+            )
         }
         if not broken:
             return whole
@@ -124,8 +160,12 @@ def _branches(value: sp.Expr) -> Iterator[sp.Expr]:
         yield from (factor * piece for piece, _ in core.args) if isinstance(core, sp.Piecewise) else [term]
 
 
-def _is_whole(
-    part: sp.Expr, integers: Mapping[sp.Symbol, sp.Expr], kind: str, variables: Collection[sp.Symbol]
-) -> bool:
-    is_setting = kind == "event" and bool(part.free_symbols) and part.free_symbols.isdisjoint(variables)
-    return is_setting or bool(part.xreplace(integers).is_integer)
+def _in_grains(value: sp.Expr, i: int, counts: Mapping[int, sp.Symbol], grain: Mapping[int, sp.Rational]) -> sp.Expr:
+    """A value for the state i, in its grains, with a whole symbol for each count."""
+    return value.xreplace(
+        {x: grain.get(k, 1) * sp.Dummy(integer=True) for k, x in counts.items() if value.has(x)}
+    ) / grain.get(i, 1)
+
+
+def _is_setting(part: sp.Expr, kind: str, variables: Collection[sp.Symbol]) -> bool:
+    return kind == "event" and bool(part.free_symbols) and part.free_symbols.isdisjoint(variables)

@@ -56,7 +56,8 @@ FUNCTIONS |= {
     "lambertw": (sp.LambertW, 1, 2),
 }
 # These name a function only where they touch its bracket.
-ALSO_PARAMETERS = {"gamma", "loggamma", "digamma", "polygamma", "besseli", "besselj", "lambertw"}
+_LAWS = ("normal", "lognormal", "exponential", "uniform", "bernoulli", "geometric", "poisson", "binomial")
+ALSO_PARAMETERS = {*_LAWS, "gamma", "loggamma", "digamma", "polygamma", "besseli", "besselj", "lambertw"}
 
 
 class Arithmetic:

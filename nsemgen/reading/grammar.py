@@ -13,7 +13,7 @@ from nsemgen.reading.arithmetic import FUNCTIONS
 from nsemgen.reading.scope import Scope
 from nsemgen.reading.tokens import CLOSERS, MOST_BRACKETS, Token, split_line
 
-_RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge}
+_RELATIONS = {"<": sp.Lt, "<=": sp.Le, ">": sp.Gt, ">=": sp.Ge, "==": sp.Eq}
 _CONNECTIVES = ("and", "or")
 _ROOTS = {"√": 2, "∛": 3, "∜": 4}
 _ENCLOSING = {"|": sp.Abs, "⟦": sp.Abs, "⌊": sp.floor, "⌈": sp.ceiling}
@@ -290,7 +290,7 @@ class Expressions:
         while True:
             left = self.plain(self._sum())
             if self._next.text not in _RELATIONS:
-                raise self._next.error("Expected a comparison: <, <=, > or >=.")
+                raise self._next.error("Expected a comparison: <, <=, >, >= or ==.")
             while relation := self._take(*_RELATIONS):
                 right = self.plain(self._sum())
                 tests.append(self.apply(relation, _RELATIONS[relation.text], left, right))

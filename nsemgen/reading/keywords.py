@@ -6,12 +6,14 @@ import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import sympy as sp
 
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
+from nsemgen.reading.arithmetic import FUNCTIONS
 from nsemgen.reading.latex import standard_name
 from nsemgen.reading.left_sides import Statement
 from nsemgen.reading.parser import Parser
@@ -56,7 +58,7 @@ class Keywords:
                 changes = entries(item.changes, "change", replace(scope, extra=_draws()))
                 return replace(item, rate=_read_value(item.rate, "A jump's rate", scope), changes=changes)
             if isinstance(item, Event):
-                values = entries(item.values, "value")
+                values = entries(item.values, "value", replace(scope, extra=_draws()))
                 return replace(item, condition=condition(item.condition, "An event's condition"), values=values)
             return item
 
@@ -78,13 +80,14 @@ class Keywords:
 def _draws() -> dict[str, Any]:
     """For each law, a function that makes a new draw at each call."""
     numbers = itertools.count(1)
-    return {
-        name.lower(): (
-            lambda *args, law=law, make=make: make(Draw(law, str(next(numbers))), *args),
-            *[1 if name in ("Exponential", "Bernoulli") else 2] * 2,
-        )
-        for name, (law, make) in LAWS.items()
-    }
+
+    def draw(name: str, *args: sp.Expr) -> sp.Expr:
+        law, make = LAWS[name]
+        is_function = name == "Gamma" and len(args) == 1
+        return FUNCTIONS["gamma"][0](*args) if is_function else make(Draw(law, str(next(numbers))), *args)
+
+    arities = dict.fromkeys(("Exponential", "Bernoulli", "Geometric", "Poisson"), (1, 1)) | {"Gamma": (1, 2)}
+    return {name.lower(): (partial(draw, name), *arities.get(name, (2, 2))) for name in LAWS}
 
 
 def _listed(value: Any) -> list[Any]:
@@ -100,7 +103,7 @@ def read_formula(text: str, place: str, states: Iterable[str], valued: Collectio
     def parse(parser: Parser) -> sp.Basic:
         depths = itertools.accumulate((t.text in CLOSERS) - (t.text in CLOSERS.values()) for t in parser.tokens)
         compares = any(
-            not depth and t.text in ("<", "<=", ">", ">=") for t, depth in zip(parser.tokens, depths, strict=True)
+            not depth and t.text in ("<", "<=", ">", ">=", "==") for t, depth in zip(parser.tokens, depths, strict=True)
         )
         return parser.parse_condition() if compares else parser.plain(parser.parse())
 

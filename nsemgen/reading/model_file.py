@@ -17,19 +17,20 @@ from nsemgen.reading import commands
 from nsemgen.reading.equations import KEYWORDS, read_equations
 from nsemgen.reading.keywords import read_number
 from nsemgen.reading.latex import standard_name
+from nsemgen.reading.network import View
 from nsemgen.reading.reactions import read_reactions
 from nsemgen.reading.sbml.model import read_sbml
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.table import table
-from nsemgen.symbolic.transitions import Event, Jump
+from nsemgen.symbolic.transitions import EVENT_OPTIONS, Event, Jump
 
 T = TypeVar("T")
 
 FORMAT_VERSION = 1
 MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
-_KEYS = ("version", "equations", "reactions", "langevin", *_KEYWORDS, "tables", "run")
-_TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", "fires_at_start")}
+_KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables", "run")
+_TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", *EVENT_OPTIONS)}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _TABLE_KEYS = ("times", "values", "kind")
 _MARKS = (
@@ -59,8 +60,8 @@ class ModelFile:
     lines: list[str]
     contents: dict[str, Any]
 
-    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None, langevin: bool | None = None) -> T:
-        """Call `make` with the arguments of `SDE`. `params` and `langevin` override the file's."""
+    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None, **view: Any) -> T:
+        """Call `make` with the arguments of `SDE`. `params` and the fields of a `View` override the file's."""
         try:
             keywords = {key: self.contents[key] for key in _KEYWORDS if key in self.contents}
             keywords |= {key: self._transitions(key) for key in _TRANSITION_KEYS if key in keywords}
@@ -70,12 +71,18 @@ class ModelFile:
                 pairs = keywords["correlation"].items()
                 keywords["correlation"] = {tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs}
             tables = [self._table(name, entry) for name, entry in self._section("tables").items()]
-            langevin = self.contents.get("langevin", False) if langevin is None else langevin
+            if view.pop("concentrations", False):
+                raise ModelError("Only an SBML file has compartments, and so concentrations.")
+            own = {key: self.contents[key] for key in View._fields if key in self.contents}
+            own = own | {"langevin": False, "deterministic": False} if view.keys() - {"molecules"} else own
+            chosen = View.read(**{k: read_number(v, k) if k == "molecules" else v for k, v in (own | view).items()})
             if "reactions" in self.contents:
                 line = self._first_line_of("reactions")
-                return make(**read_reactions(self.contents["reactions"], langevin, tables, keywords, line))
-            if langevin:
-                raise ModelError("Only reactions have a Langevin equation, and this file has equations.")
+                return make(**read_reactions(self.contents["reactions"], chosen, tables, keywords, line))
+            if any(chosen):
+                raise ModelError(
+                    "Only reactions have a Langevin equation, rate equations or molecules, and this file has equations."
+                )
             return make(
                 **read_equations(self.contents["equations"], tables, keywords, self._first_line_of("equations"))
             )
@@ -145,10 +152,12 @@ class SbmlFile:
     path: Path
     text: str
 
-    def build(self, make: Callable[..., T], params: Mapping[str, Any] | None = None, langevin: bool | None = None) -> T:
-        """Call `make` with the arguments of `SDE`. `params` overrides the file's values."""
+    def build(
+        self, make: Callable[..., T], params: Mapping[str, Any] | None = None, concentrations: bool = False, **view: Any
+    ) -> T:
+        """Call `make` with the arguments of `SDE`. `params` overrides the file's values; the rest make a `View`."""
         try:
-            return make(**read_sbml(self.text, False if langevin is None else langevin, params or {}))
+            return make(**read_sbml(self.text, View.read(**view), params or {}, concentrations))
         except ModelError as error:
             raise ModelError(f"{self.path}: {error}") from None
 

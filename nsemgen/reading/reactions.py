@@ -15,7 +15,7 @@ from nsemgen.reading.equations import read_shorthands
 from nsemgen.reading.keywords import Keywords
 from nsemgen.reading.latex import read_line
 from nsemgen.reading.left_sides import Statement
-from nsemgen.reading.network import Reaction, net_changes, network_arguments
+from nsemgen.reading.network import Notes, Reaction, View, net_changes, network_arguments
 from nsemgen.reading.parser import Parser
 from nsemgen.reading.scope import Scope
 from nsemgen.reading.statements import statements
@@ -44,7 +44,7 @@ class _Line(NamedTuple):
     rates: list[list[Token]]
 
 
-def read_reactions(text: str, langevin: Any, tables: Any, given: dict[str, Any], first_line: int = 1) -> dict[str, Any]:
+def read_reactions(text: str, view: View, tables: Any, given: dict[str, Any], first_line: int = 1) -> dict[str, Any]:
     """The arguments of `SDE`. A line with no arrow defines a shorthand."""
     if not isinstance(text, str):
         raise ModelError(f"The reactions must be text, not {type(text).__name__}.")
@@ -68,8 +68,16 @@ def read_reactions(text: str, langevin: Any, tables: Any, given: dict[str, Any],
         raise ModelError("There is no reaction. Write one to a line, like A + B -> C, k.")
     read_shorthands(shorthands, scope)
     states = [sp.Symbol(name) for name in scope.states]
-    directions = [reaction for line in reactions for reaction in _directions(line, scope)]
-    network, rest = network_arguments(states, states, directions, langevin, {}), keywords.arguments(scope)
+    grain = sp.S.Zero if view.deterministic else 1 / (view.molecules or sp.S.One)
+    directions = [reaction for line in reactions for reaction in _directions(line, scope, grain)]
+    rest, notes = keywords.arguments(scope), Notes()
+    values = {
+        sp.Symbol(name): sp.S(value)
+        for name, value in rest["params"].items()
+        if isinstance(value, int | float | sp.Expr)
+    }
+    network = network_arguments(states, states, directions, view, {}, notes, values)
+    notes.tell()
     return rest | network | {"jumps": network.get("jumps", []) + rest["jumps"]}
 
 
@@ -118,14 +126,14 @@ def _terms(tokens: list[Token]) -> Iterator[list[Token]]:
     return (tokens[start + 1 : end] for start, end in pairwise(cuts))
 
 
-def _directions(line: _Line, scope: Scope) -> Iterator[Reaction]:
+def _directions(line: _Line, scope: Scope, grain: sp.Expr) -> Iterator[Reaction]:
     for tokens, (used, made) in zip(line.rates, [(line.left, line.right), (line.right, line.left)], strict=False):
         parser = Parser(tokens, line.arrow, scope)
         rate = parser.plain(parser.parse())
         for name, count in () if _ARROWS[line.arrow.text][1] else used.items():
             if count > MOST_MOLECULES:
                 raise line.arrow.error(f"Mass action takes no more than the limit of {MOST_MOLECULES} of one species.")
-            rate = sp.Mul(rate, *(sp.Symbol(name) - k for k in range(count)), 1 / sp.factorial(count))
+            rate = sp.Mul(rate, *(sp.Symbol(name) - k * grain for k in range(count)), 1 / sp.factorial(count))
         sides = ({sp.Symbol(name): sp.Integer(count) for name, count in side.items()} for side in (used, made))
         yield Reaction(f"{_written(used)} -> {_written(made)}", rate, net_changes(*sides))
 

@@ -14,7 +14,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.files import PathLike, check_target, replacing
-from nsemgen.model.sde import from_record, is_plain, to_record
+from nsemgen.model.sde import from_record, is_in_second_formats, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import KEEPS, Moments
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
 # A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
-# and events, and one of version 2, conserved quantities.
+# and events, and one of version 2, conserved quantities, grains and the options of events.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 3
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved", "verified")  # earlier files lack some of these
@@ -34,7 +34,7 @@ _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
-    return 3 if run.sde.conserved else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
+    return 3 if not is_in_second_formats(run.sde) else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
 
 
 def _header(run: Solution) -> str:

@@ -14,7 +14,7 @@ import sympy as sp
 from nsemgen.checks import as_count, read_starts
 from nsemgen.codegen import loading
 from nsemgen.codegen.render import Generated
-from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed
+from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed, whole_starts
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.executors import check_executor
 from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
@@ -23,14 +23,14 @@ from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.step import FINER
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
-from nsemgen.model.sde import default_values
+from nsemgen.model.sde import default_values, own_start
 from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
 from nsemgen.solver.audit import Auditor
-from nsemgen.solver.checks import StartChecks, check_tables, read_params
+from nsemgen.solver.checks import StartChecks, check_jump_count, check_tables, read_params
 from nsemgen.solver.ladder_code import LadderCode
 from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
@@ -38,7 +38,7 @@ from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
 from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.symbolic.display import text
-from nsemgen.symbolic.numeric import evaluate
+from nsemgen.symbolic.numeric import Values, evaluate
 
 _MOST_THREADS = 4096
 _DEFAULT_STEPS = 100
@@ -118,12 +118,11 @@ class Planner:
     def plan(self, request: Request) -> Plan:
         """Check every argument, before anything is compiled or run."""
         threads, reducers, layout = _read_workers(request), _read_keep(request.keep), self.generated.layout
-        start = self._start(request)
+        given = read_params(request.params, self.outputs.parameters)
+        start = self._start(request, given)
         grid, increments = start.grid, read_increments(request.dW, start.grid, self.guard.system.channels)
         earlier = request.x0 if isinstance(request.x0, Solution) else None
-        overrides = read_params(start.params, self.outputs.parameters) | read_params(
-            request.params, self.outputs.parameters
-        )
+        overrides = read_params(start.params, self.outputs.parameters) | given
         paths = _count_paths(request, start.starts, increments, overrides)
         carried = None if earlier is None else carried_over(earlier, self.outputs.tracked, self.guard.system)
         run, values = self.values(overrides, carried)
@@ -131,6 +130,8 @@ class Planner:
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
         if earlier is None or self.guard.scheme.confines:  # under another scheme, paths that have left go on too
             self._starts.check(start.starts, run.values, grid.t0, only_the_box=earlier is not None)
+        if self.guard.system.jumps:
+            check_jump_count(self.guard.system, start.starts, run.values, grid, paths, layout.is_exact)
 
         seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
@@ -163,13 +164,15 @@ class Planner:
             may_refine=request.h is None and increments is None,
         )
 
-    def _start(self, request: Request) -> Start:
-        sde, grid = self.guard.sde, self.grid(request)
+    def _start(self, request: Request, given: Values) -> Start:
+        sde, grid, counts = self.guard.sde, self.grid(request), self.guard.system.counts
         if isinstance(request.x0, Solution):
             start = resume(request.x0, sde, self.names, grid, self.generated.layout.stops)
-            return start._replace(params={k: v for k, v in start.params.items() if k in self.outputs.parameters})
-        x0 = sde.x0 if request.x0 is None and sde.x0 else request.x0
-        return Start(read_starts(x0, self.names, request.paths), None, {}, None, grid)
+            start = start._replace(params={k: v for k, v in start.params.items() if k in self.outputs.parameters})
+        else:
+            x0 = own_start(sde, {**self._defaults, **given}) or None if request.x0 is None else request.x0
+            start = Start(read_starts(x0, self.names, request.paths), None, {}, None, grid)
+        return start._replace(starts=whole_starts(start.starts, counts)) if counts else start
 
     def _check_times(self, request: Request, grid: Grid, run: RunValues) -> None:
         """Hold t_span against all that speaks of the time."""

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import lru_cache
+from functools import cache, lru_cache
 from typing import TypeVar
 
 import sympy as sp
@@ -21,6 +21,7 @@ _MOST_PRODUCTS = 3000
 _LARGEST_LOGARITHM, DEEPEST_NUMBER = 10_000, 20
 _MOST_FACTORED_TERMS, _MOST_FACTORED_DEGREE, _MOST_GENERATORS = 120, 16, 8
 MOST_ORDER = 100
+_MOST_COMPARED = 60  # parts; sympy takes long to find that it cannot order larger arguments of Max
 _NOT_REAL = (sp.nan, sp.zoo, sp.oo, -sp.oo, sp.I)
 
 
@@ -82,6 +83,8 @@ def rebuild(node: sp.Basic, args: list[sp.Basic]) -> sp.Basic:
         return sp.exp(sp.Add(*(_guarded(t) if t.has(sp.log) else t for t in sp.Add.make_args(args[0]))))
     if isinstance(node, sp.gamma | sp.loggamma | sp.polygamma) and args[-1].is_Rational and args[-1] > 0:
         return node.func(*args[:-1], _guarded(args[-1]))  # sympy would multiply out a factorial
+    if isinstance(node, sp.Max | sp.Min) and sum(map(node_count, args)) > _MOST_COMPARED:
+        return node.func(*args, evaluate=False)
     return node.func(*args)
 
 
@@ -92,8 +95,7 @@ def transform(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
     def visit(node: sp.Basic) -> sp.Basic:
         if node not in done:
             args = [visit(arg) for arg in node.args]
-            same = all(new is old for new, old in zip(args, node.args, strict=True))
-            done[node] = rule(node if same else rebuild(node, args))
+            done[node] = rule(node if tuple(args) == node.args else rebuild(node, args))
         return done[node]
 
     return visit(expr)
@@ -102,6 +104,7 @@ def transform(expr: sp.Basic, rule: Callable[[sp.Basic], sp.Basic]) -> sp.Basic:
 def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic | None:
     """Put in values. None if any part is then infinite or not real, even a part that is multiplied by 0."""
 
+    @cache
     def visit(node: sp.Basic) -> sp.Basic:
         if node in values:
             return values[node]
@@ -117,7 +120,7 @@ def substitute(expr: sp.Basic, values: Mapping[sp.Basic, sp.Basic]) -> sp.Basic 
             result = sp.Piecewise(*pieces) if pieces else sp.nan
         else:
             args = [visit(arg) for arg in node.args]
-            if all(new is old for new, old in zip(args, node.args, strict=True)):
+            if tuple(args) == node.args:
                 return node
             result = rebuild(node, args)
         if result.has(*_NOT_REAL):

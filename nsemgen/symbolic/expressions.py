@@ -44,7 +44,7 @@ def as_expression(value: Any, place: str, may_draw: bool = False, on_paths: bool
     """
     expr = _checked(value, place, on_paths)
     if expr.has(Draw) and not may_draw:
-        raise ModelError(f"{place} holds a random draw, which only the change of a jump may.")
+        raise ModelError(f"{place} holds a random draw, which only the change of a jump or the value of an event may.")
     if not isinstance(expr, sp.Expr) or expr.is_Matrix:
         raise ModelError(f"{place} must be a number or an expression, not {expr}.")
     return expr
@@ -101,7 +101,7 @@ def _problem(node: sp.Basic) -> str | None:
     if isinstance(node, sp.Integral | sp.Derivative | sp.Sum | sp.Product):
         return f"an unevaluated {type(node).__name__}, {node}. Work it out first, perhaps with .doit()."
     if type(node).__name__ == "RandomSymbol":
-        return f"the random variable {node}, which only the change of a jump may."
+        return f"the random variable {node}, which only the change of a jump or the value of an event may."
     if isinstance(node, sp.Indexed):
         return f"the indexed name {node}. Use plain symbols, such as sp.symbols('x0:3')."
     return f"{type(node).__name__}, which cannot be compiled: {node}. docs/models.md lists what can."

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from functools import cmp_to_key, lru_cache
+from functools import cache, cmp_to_key, lru_cache
 from typing import Any
 
 import sympy as sp
@@ -65,11 +65,12 @@ def replaced(expr: sp.Expr, values: Mapping[sp.Expr, sp.Expr] | None) -> sp.Expr
     if not all(getattr(name, "is_Symbol", False) for name in names.values()) or len(set(names.values())) < len(names):
         return expr.xreplace(values)
 
+    @cache  # a derivative holds its parts many times over
     def renamed(node: sp.Expr) -> sp.Expr:
         if not node.args:
             return names[node] if node.is_Symbol else node
         args = [*map(renamed, node.args)]
-        if all(map(operator.is_, args, node.args)):
+        if all(map(operator.eq, args, node.args)):
             return node
         if node.is_Add or node.is_Mul:
             first = int(args[0].is_Number)

@@ -134,8 +134,11 @@ FROM_C_LIBRARY = {
 }
 LogAbsGamma = _define("LogAbsGamma", _ONE, _special("gammaln"), 30, "scalar")
 FROM_SCIPY = {
-    name: _define(name.title().replace("_", ""), _TWO, _special(name, "nsemgen.special"), 1000, "rows")
-    for name in ("bessel_i", "bessel_j", "polygamma", "lambert_w")
+    name: _define(name.title().replace("_", ""), _ONE * operands, _special(name, "nsemgen.special"), 1000, "rows")
+    for name, operands in {
+        **dict.fromkeys(("bessel_i", "bessel_j", "polygamma", "lambert_w", "gamma_quantile", "poisson_quantile"), 2),
+        "binomial_quantile": 3,
+    }.items()
 }
 
 FOR_SYMPY: dict[type, Any] = {

@@ -9,7 +9,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 
 from nsemgen.symbolic.functionals import FUNCTIONALS, Branches
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
-from nsemgen.symbolic.transitions import Draw
+from nsemgen.symbolic.transitions import Draw, Quantile
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
 
 _LOGIC = (sp.And, sp.Or, sp.Not, sp.Xor, sp.ITE, sp.Implies, sp.Eq, sp.Ne, sp.Lt, sp.Le, sp.Gt, sp.Ge)
@@ -22,6 +22,7 @@ NODE_TYPES = (
     HeldReading,
     *FUNCTIONALS,
     Branches,
+    *Quantile.__subclasses__(),
     *_LOGIC,
     *CORE_FUNCTIONS,
     *REDUCTIONS,

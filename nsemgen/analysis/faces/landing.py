@@ -57,13 +57,15 @@ class Landing:
         """What must hold if some landings are outside; and whether a failure is one that a path can meet."""
         transition, system, face = self.kind, self.system, self.model_face
         if transition.kind == "jump":
-            return self._slices() or [(sp.Max(-transition.trigger, self.room, evaluate=False), {})], True
+            return self._slices() or self._at_guard() or [
+                (sp.Max(-transition.trigger, self.room, evaluate=False), {})
+            ], True
         others = (other for other in system.transitions if other is not transition)
         may_jump_in = transition.fires_at_start or any(
             system.states[i] in transition.trigger.free_symbols for other in others for i in other.after
         )
         held = transition.trigger.free_symbols & system.variables
-        if not may_jump_in and len(held) == 1 and isinstance(transition.trigger, sp.Le | sp.Lt | sp.Ge | sp.Gt):
+        if not may_jump_in and len(held) == 1 and isinstance(transition.trigger, sp.Le | sp.Lt | sp.Ge | sp.Gt | sp.Eq):
             (x,) = held
             if (level := root_of_affine(transition.trigger.lhs - transition.trigger.rhs, x)) is not None:
                 return [(face.side * (self.place.xreplace({x: level}) - face.bound), {x: level})], True
@@ -74,14 +76,31 @@ class Landing:
         system, face = self.system, self.model_face
         weights = system.weights_across(face)
         step = -face.side * sp.Add(*(weight * self.kind.changes.get(i, 0) for i, weight in weights.items()))
-        is_whole = weights.keys() <= system.whole and all(weight.is_Integer for weight in weights.values())
-        if not (is_whole and step.is_Integer and 0 < step <= _MOST_SLICES):
+        grain = system.grain.get(face.index, sp.S.One)
+        is_whole = weights.keys() <= system.whole and all(
+            (w * system.grain.get(i, 1) / grain).is_Integer for i, w in weights.items()
+        )
+        if not (is_whole and (step := step / grain).is_Integer and 0 < step <= _MOST_SLICES):
             return []
-        last, pivot = (sp.ceiling if face.side > 0 else sp.floor)(face.bound), system.solved_for_pivot(face.state)
-        levels = ({face.state: last + face.side * k} for k in range(step))
+        last = (sp.ceiling if face.side > 0 else sp.floor)(face.bound / grain)
+        levels, pivot = (
+            ({face.state: (last + face.side * k) * grain} for k in range(step)),
+            system.solved_for_pivot(face.state),
+        )
         fixings = [{x: e.xreplace(level) for x, e in pivot.items()} or level for level in levels]
         rates = [zero_to_powers(substitute(self.box.valued(self.kind.trigger), fixed)) for fixed in fixings]
         return [] if None in rates else [(-sp.S(rate), fixed) for rate, fixed in zip(rates, fixings, strict=True)]
+
+    def _at_guard(self) -> list[Target]:
+        """A rate that is 0 while the state is under a level leaves only that level to look at, for a fixed step."""
+        rate, x = self.kind.trigger, self.model_face.state
+        if not (isinstance(rate, sp.Piecewise) and len(rate.args) == 2 and rate.args[1][0] == 0):
+            return []
+        guards = (
+            test for test in sp.And.make_args(rate.args[0][1]) if isinstance(test, sp.Ge | sp.Le) and test.gts == x
+        )
+        rooms = [self.room.xreplace({x: test.lts}) for test in guards if not (self.room - x).has(x)]
+        return [(room, {}) for room in rooms if room.is_nonnegative][:1]
 
     def requirement(self) -> Requirement:
         """A sufficient condition on the parameters that are left."""
@@ -123,10 +142,14 @@ class Landing:
         point = {x: frame.locate(x, found) for x in (*system.states, *sorted(held - set(system.states), key=str))}
         point = {x: value for x, value in point.items() if not value.free_symbols}
         counts = [system.states[i] for i in sorted(system.whole) if system.states[i] in point.keys() - fixed.keys()]
+        counts += [mark for mark, law in system.marks.items() if law == "count" and mark in point]
+        grain = {system.states[i]: size for i, size in system.grain.items()}
         loose = [x for x in counts if x in held][:_MOST_ROUNDED]
         for roundings in itertools.product((math.ceil, math.floor), repeat=len(loose)):
             how = dict.fromkeys(counts, math.floor) | dict(zip(loose, roundings, strict=True))
-            trial = point | {x: sp.Integer(rounding(point[x])) for x, rounding in how.items()}
+            trial = point | {
+                x: sp.Integer(rounding(point[x] / grain.get(x, 1))) * grain.get(x, 1) for x, rounding in how.items()
+            }
             trial |= {x: self.box.valued(value).xreplace(trial) for x, value in fixed.items()}
             if self._lands_outside(trial):
                 value = sum(self._range(self.place, trial)) / 2

@@ -14,7 +14,8 @@ from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.barriers.snap import closed
 from nsemgen.ir.features.conserving import keepers_of
-from nsemgen.ir.features.jumps import DUE, FALSE, NEGATIVE_RATE, TRUE, Transitions, Values
+from nsemgen.ir.features.jumps import DUE, NEGATIVE_RATE, Transitions
+from nsemgen.ir.features.triggers import FALSE, Triggers, Values, is_on_barrier
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
@@ -48,7 +49,7 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
 
     writers = {"start": sections.start, "stop": sections.stop}
     writers |= {"cascade": sections.cascade} if transitions.events else {}
-    writers |= {"renew": sections.renew} if transitions.jumps else {}
+    writers |= {"renew": sections.renew} if transitions.uniforms else {}
     written = {name: aside(program, write) for name, write in writers.items()}
     return (
         finish(program, step, stores)
@@ -65,19 +66,22 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
 
 @dataclass(frozen=True)
 class _Sentry:
-    """A condition that is watched: until it holds; or, with a `flag`, until it changes either way."""
+    """A condition that is watched: until it holds; or, with a `flag` that `turns`, until it changes either way."""
 
     condition: Condition
     flag: sp.Symbol | None = None
     face: Face | None = None  # one that absorbs
     moves_states: bool = True  # whether the path is put on the barrier
+    turns: bool = True
 
 
 class _Sections:
     def __init__(self, program: Program, test: sp.Basic | None) -> None:
         system, self.confined = program.system, program.confined
         self.model = system.source or system
-        self.transitions = transitions = Transitions(self.model)
+        has_equality = test is not None and test.has(sp.Eq) and Triggers(self.model, [test]).tests != [test]
+        self.transitions = transitions = Transitions(self.model, test if has_equality else None)
+        triggers, test = transitions.triggers, transitions.stop if has_equality else test
         self.keepers = keepers_of(program)
         self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
 
@@ -91,9 +95,14 @@ class _Sections:
             *filter(None, (self.stopping, self.hazard)),
             *(_Sentry(watching(Barrier.at(face, system, program.lands).test), face=face) for face in faces),
             *(
-                _Sentry(watching(transitions.early(test)), flag, moves_states=False)
-                for flag, test in transitions.timed.items()
+                _Sentry(watching(triggers.early(test)), flag, moves_states=False)
+                for flag, test in triggers.timed.items()
             ),
+            *(
+                _Sentry(watching(triggers.early(phase >= k + 1)), k, moves_states=False, turns=False)
+                for k, phase in triggers.cycles.items()
+            ),
+            *(_Sentry(watching(sp.Ge(gap, 0, evaluate=False)), side) for gap, side, _ in triggers.moved),
             *(_Sentry(watching(test), flag) for flag, test in transitions.conditions.items()),
         ]
 
@@ -104,7 +113,7 @@ class _Sections:
         if sentry.face is not None:
             gate = step.system.gates[sentry.face.index]
             distance = op.Where(op.Equal(at.get(gate, gate), 0), FARTHEST, distance)
-        elif sentry.flag is not None:
+        elif sentry.flag is not None and sentry.turns:
             distance = op.Where(op.Equal(at.get(sentry.flag, sentry.flag), FALSE), distance, -distance)
         for barrier, own in (
             zip(sentry.condition.barriers, each, strict=True) if steady is not None and sentry.flag is not None else ()
@@ -144,6 +153,7 @@ class _Sections:
         """The stores after a change at the time in `at`. The stop condition comes before any event."""
         transitions, instant = self.transitions, at[step.t]
         stops = op.Either(stops, self._has_stopped(step, at))
+        at = transitions.settled(step, at)
         stores = {row: value for row, value in at.items() if row != step.t}
         stores[self.distance] = op.Where(stops, sp.oo, self.nearest(step, at))
         stores[self.stopped_at] = op.Where(stops, op.FastMinimum(self.stopped_at, instant), self.stopped_at)
@@ -155,12 +165,14 @@ class _Sections:
 
     def _on_barrier(self, step: Step, at: Values) -> sp.Expr:
         """The number of an event on whose barrier the path lies, with states that may take it across; or 0."""
-        number, flags = sp.S.Zero, list(self.transitions.conditions)
-        for sentry in (sentry for sentry in self.sentries if sentry.flag in flags):
+        number, conditions = sp.S.Zero, self.transitions.conditions
+        numbers = {flag: k for k, flag in enumerate(conditions, 1)}
+        for _, side, pulse in self.transitions.triggers.moved:
+            numbers.update((side, k) for k, test in enumerate(conditions.values(), 1) if test.has(pulse))
+        for sentry in (sentry for sentry in self.sentries if sentry.flag in numbers):
             for barrier in (barrier for barrier in sentry.condition.barriers if barrier.is_moved):
-                size = sp.Add(*(op.Magnitude(step.coefficient("term", e, at)) for e in sp.Add.make_args(barrier.gap)))
-                is_on = op.AtMost(op.Magnitude(step.coefficient("gap", barrier.gap, at)), 1e-9 * size)
-                number = step.let("on_barrier", op.Where(is_on, flags.index(sentry.flag) + 1, number))
+                is_on = is_on_barrier(step, barrier.gap, at)
+                number = step.let("on_barrier", op.Where(is_on, numbers[sentry.flag], number))
         return number
 
     def start(self, step: Step) -> Values:
@@ -169,7 +181,7 @@ class _Sections:
         return self._settled(step, at, op.Less(self.stopped_at, sp.oo), sp.S.Zero)
 
     def renew(self, step: Step) -> Values:
-        at = {step.x[-1]: step.let("hazard", self.transitions.wait())}
+        at = {step.x[-1]: step.let("hazard", self.transitions.wait())} if self.hazard else {}
         return at | {self.distance: op.Where(op.Less(self.stopped_at, sp.oo), sp.oo, self.nearest(step, at))}
 
     def stop(self, step: Step) -> Values:
@@ -201,9 +213,10 @@ class _Sections:
             at |= keeper.restored(step, time, at, held)
         at = self._ruled(step, at)
         placed = dict(at)
-        for sentry in (sentry for sentry in self.sentries if sentry.flag is not None):
-            turned = op.Where(op.Equal(sentry.flag, FALSE), TRUE if sentry.flag in transitions.timed else DUE, FALSE)
-            at[sentry.flag] = step.let("flag", op.Where(met[sentry], turned, sentry.flag))
+        flagged = {sentry.flag: met[sentry] for sentry in self.sentries if sentry.flag is not None}
+        for flag in transitions.conditions:
+            at[flag] = step.let("flag", op.Where(flagged.pop(flag), op.Where(op.Equal(flag, FALSE), DUE, FALSE), flag))
+        at |= transitions.triggers.turned(step, flagged)
         if self.hazard:
             new = transitions.jump(step, at, transitions.running_totals(step, at), met[self.hazard])
             new, left = transitions.landed(step, new, transitions.jumps)
@@ -217,7 +230,7 @@ class _Sections:
         new, left = transitions.landed(step, transitions.fire(step, at), transitions.events)
         stores = self._settled(
             step,
-            transitions.touched(step, {}, self._after_transition(step, at, new)),
+            transitions.touched(step, at, self._after_transition(step, at, new)),
             op.Less(1, 0),
             transitions.left + left,
         )

@@ -11,7 +11,8 @@ from dataclasses import replace
 
 import sympy as sp
 
-from nsemgen.ir.features.jumps import FALSE, NEGATIVE_RATE, TRUE, Transitions, Values, holds
+from nsemgen.ir.features.jumps import NEGATIVE_RATE, Transitions
+from nsemgen.ir.features.triggers import FALSE, TRUE, Values, holds
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, begin
@@ -34,18 +35,17 @@ def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr
     transitions, moving = Transitions(model, stop), {model.states[i] for i in sums}
     steady = [*(jump.trigger for jump in model.jumps), *transitions.conditions.values(), *model.drift, *watched]
     steady += [] if transitions.stop is None else [transitions.stop]
-    others = [
-        *(
-            e
-            for transition in model.transitions
-            for i in transition.after
-            for e in (transition.after[i], model.states[i])
-        )
-    ]
+    others = [e for each in model.transitions for e in (*each.expressions[1:], *(model.states[i] for i in each.after))]
     others += [constraint.total for constraint in model.constraints]
     if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
         return False
-    return all(_moment(relation, model.time) for relation in transitions.timed.values())
+    triggers = transitions.triggers
+    is_fixed = not any(relation.free_symbols & set(model.states) for relation in triggers.timed.values())
+    return (
+        is_fixed
+        and not (triggers.cycles or triggers.moved)
+        and all(_moment(r, model.time) for r in triggers.timed.values())
+    )
 
 
 def _moment(relation: sp.Basic, t: sp.Symbol) -> tuple[sp.Expr, int] | None:
@@ -67,14 +67,14 @@ def exact_program(
 
     totals = transitions.running_totals(step, {})
     jump_time = step.let("jump_time", elapsed + op.Divide(transitions.wait(), totals[-1]), "of the next jump")
-    moments = {flag: _wait_for(step, flag, relation) for flag, relation in transitions.timed.items()}
-    first = step.let("first", op.fold(op.FastMinimum, [jump_time, *(wait for wait, _ in moments.values())]))
+    moments = {flag: _wait_for(step, flag, relation) for flag, relation in transitions.triggers.timed.items()}
+    first = step.let("first", op.fold(op.FastMinimum, [jump_time, *moments.values()]))
     for time in stopped_at:
         first = step.let("first", op.Where(op.Less(time, sp.oo), sp.oo, first))
     moves = op.AtMost(first, step.dt)
-    new = transitions.jump(step, {}, totals, op.Both(moves, op.Equal(first, jump_time)) if moments else moves)
-    for flag, (wait, later) in moments.items():
-        new[flag] = step.let("has_come", op.Where(op.Both(moves, op.Equal(first, wait)), later, flag))
+    jumps_now = op.Both(moves, op.Equal(first, jump_time)) if moments else moves
+    new = transitions.jump(step, {step.t: step.t + first}, totals, jumps_now)
+    new |= transitions.triggers.turned(step, {f: op.Both(moves, op.Equal(first, wait)) for f, wait in moments.items()})
     unvouched = [jump for jump in model.jumps if not (checked and jump.after.keys() <= model.whole)]
     new, left = transitions.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
     now = step.let("now", op.Where(moves, op.FastMaximum(first, elapsed), elapsed))
@@ -90,9 +90,10 @@ def exact_program(
 
     def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
         """The stores that follow a change: the stop condition comes before any event."""
+        pulsing, new = new, transitions.settled(step, new)
         due = transitions.first_due(step, new)
         for time in stopped_at:
-            is_new = op.Both(holds(transitions.stop, new), op.Equal(time, sp.oo))
+            is_new = op.Both(holds(transitions.stop, pulsing), op.Equal(time, sp.oo))
             new = new | {time: step.let("stop_time", op.Where(is_new, instant, time))}
             due = op.Where(op.Less(new[time], sp.oo), 0, due) if due != 0 else due
         return new | ({transitions.due: due, transitions.instant: instant} if transitions.events else {})
@@ -141,9 +142,9 @@ def exact_program(
     )
 
 
-def _wait_for(step: Step, flag: sp.Symbol, relation: sp.Basic) -> tuple[sp.Expr, int]:
-    """The time from the start of the grid's step until a flag changes, or ∞ once it has; and its value then."""
+def _wait_for(step: Step, flag: sp.Symbol, relation: sp.Basic) -> sp.Expr:
+    """The time from the start of the grid's step until a flag changes, or ∞ once it has."""
     level, later = _moment(relation, step.t)  # type: ignore[misc]
     level = step.let("level", level)
     wait = step.let("wait", level - EARLY * op.Magnitude(level) - step.t)
-    return step.let("wait", op.Where(op.Equal(flag, later), sp.oo, wait)), later
+    return step.let("wait", op.Where(op.Equal(flag, later), sp.oo, wait))

@@ -1,13 +1,13 @@
 """The arithmetic of jumps and events, which both ways of running them share.
 
 Each event has a flag, which goes with the path: its condition is false, or true, or has turned true and is due to
-fire. A comparison that holds only the time has a flag of its own, so that no pulse in time is passed over.
+fire.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from functools import cached_property
 
 import sympy as sp
@@ -15,19 +15,20 @@ import sympy as sp
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.proof.signs import sign_of
 from nsemgen.ir.features.totals import distance_and_rounding
+from nsemgen.ir.features.triggers import FALSE, TRUE, Triggers, Values, has_changed, holds
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
-from nsemgen.model.transitions import EARLY, Transition
+from nsemgen.model.transitions import Transition
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import split_factor
-from nsemgen.symbolic.lowering import ROUNDING, lowered
+from nsemgen.symbolic.lowering import ROUNDING
+from nsemgen.symbolic.transitions import STANDARD
 
-FALSE, TRUE, DUE = range(3)
+DUE = 2
+_SCRAMBLE = 1234567.8910111  # takes one uniform number to another, for an event that fires twice at one time
 NEGATIVE_RATE = (
     "met a jump whose rate was negative or NaN, and took that rate for 0. Write it as Max(rate, 0) if so meant."
 )
-
-Values = dict[sp.Symbol, sp.Expr]  # new values of states and flags; one that is left out has not changed
 
 
 class Transitions:
@@ -35,22 +36,25 @@ class Transitions:
 
     def __init__(self, model: System, stop: sp.Basic | None = None) -> None:
         self.model, self.jumps, self.events = model, model.jumps, model.events
-        tests = [event.trigger for event in self.events] + [stop] * (stop is not None)
-        timed = {r for test in tests for r in test.atoms(sp.Rel) if r.free_symbols & model.variables == {model.time}}
-        self.timed = {sp.Dummy("has_come"): relation for relation in sorted(timed, key=sp.default_sort_key)}
-        by_flag = {relation: sp.Eq(flag, TRUE) for flag, relation in self.timed.items()}
-        self.conditions = {sp.Dummy("event"): event.trigger.xreplace(by_flag) for event in self.events}
-        self.stop = None if stop is None else stop.xreplace(by_flag)
-        self.flags = (*self.timed, *self.conditions)
+        self.triggers = Triggers(model, [event.trigger for event in self.events] + [stop] * (stop is not None))
+        self.conditions = {sp.Dummy("event"): test for test in self.triggers.tests[: len(self.events)]}
+        self.stop = None if stop is None else self.triggers.tests[-1]
+        self._remembered = [self._rows_to_remember(event) for event in self.events]
+        self.flags = (*self.triggers.flags, *self.conditions, *(r for rows in self._remembered for r in rows.values()))
         # The first is for the wait until the next jump, and the second picks it.
-        count = 2 + len(model.marks) + list(model.marks.values()).count("normal") if self.jumps else 0
+        needs = {mark: 1 + (law == "normal") for mark, law in model.marks.items() if law in STANDARD}
+        count = 2 + sum(needs.values()) if self.jumps or needs else 0
         self.uniforms = tuple(sp.Dummy("uniform") for _ in range(count + count % 2))
+        rest = iter(self.uniforms[2:])
+        self._uniforms_of = {mark: [next(rest) for _ in range(number)] for mark, number in needs.items()}
         self.due, self.left, self.instant = map(sp.Dummy, ("due", "left", "instant"))
         self.signals = {row.name: (row,) for row in (self.due, self.left, self.instant)}  # by their groups of rows
 
-    def early(self, relation: sp.Basic) -> sp.Basic:
-        """A comparison in time, as it is tested."""
-        return relation.xreplace({self.model.time: self.model.time + sp.Float(EARLY) * abs(self.model.time)})
+    def _rows_to_remember(self, event: Transition) -> Values:
+        """A row for each state that the event wants as it was at its trigger, and that another may set before."""
+        others = {self.model.states[i] for other in self.events if other is not event for i in other.after}
+        read = set().union(*(expr.free_symbols for expr in event.expressions[1:])) if event.values_from_trigger else ()
+        return {x: sp.Dummy(f"earlier_{x}") for x in sorted(others.intersection(read), key=str)}
 
     def wait(self) -> sp.Expr:
         """How much hazard there is until the next jump."""
@@ -88,32 +92,45 @@ class Transitions:
         """The states after one jump, if it `happens`, picked in proportion to its rate."""
         pick = step.let("pick", op.Where(happens, self.uniforms[1] * (1 - 2.0**-50) * totals[-1], sp.oo))
         reached = [sp.S.Zero, *(step.let("reached", op.Where(op.Less(pick, total), 1, 0)) for total in totals)]
-        at, moves, marks = dict(at), dict[int, list[sp.Expr]](), self._marks(step)
+        at, moves, standard = dict(at), dict[int, list[sp.Expr]](), self._standard_marks(step)
         for k, jump in enumerate(self.jumps):
             chosen = reached[k + 1] - reached[k]
+            marks = self._with_drawn(step, jump, at | standard, op.Equal(chosen, 1))
             for i, change in jump.changes.items():
-                size = change if change.is_Integer else step.coefficient("change", change, at | marks)
+                size = change if change.is_Integer else step.coefficient("change", change, marks)
                 move = size * chosen if size.is_Integer else op.Where(op.Equal(chosen, 1), size, 0)
                 moves.setdefault(i, []).append(move)
-        states = self.model.states
-        return {
-            states[i]: step.let(f"jumped_{states[i]}", at.get(states[i], states[i]) + step.let("move", sp.Add(*parts)))
-            for i, parts in moves.items()
-        }
+        found = {}
+        for i, parts in moves.items():
+            x, grain = self.model.states[i], self.model.grain.get(i, sp.S.One)
+            value = at.get(x, x) + step.let("move", sp.Add(*parts))
+            if i in self.model.whole and not grain.is_Integer:  # or else rounding errors would add up
+                value = op.Divide(op.Floor(value * float(1 / grain) + 0.5), float(1 / grain))
+            found[x] = step.let(f"jumped_{x}", value)
+        return found
 
-    def _marks(self, step: Step) -> Values:
-        uniforms, found = iter(self.uniforms[2:]), {}
-        for mark, law in self.model.marks.items():
-            value = next(uniforms) if law == "uniform" else -op.Log(next(uniforms))
-            value = op.Sqrt(2 * value) * op.Cos(2 * math.pi * next(uniforms)) if law == "normal" else value
+    def _standard_marks(self, step: Step) -> Values:
+        found = {}
+        for mark, uniforms in self._uniforms_of.items():
+            law = self.model.marks[mark]
+            value = uniforms[0] if law == "uniform" else -op.Log(uniforms[0])
+            value = op.Sqrt(2 * value) * op.Cos(2 * math.pi * uniforms[1]) if law == "normal" else value
             found[mark] = step.let(law, value)
         return found
 
+    def _with_drawn(self, step: Step, transition: Transition, at: Values, happens: sp.Expr) -> Values:
+        """`at` with the draws that scipy works out. It passes over the lanes whose uniform number is NaN."""
+        at = dict(at)
+        for mark, quantile in transition.quantiles.items():
+            u, *arguments = (step.coefficient("argument", argument, at) for argument in quantile.args)
+            at[mark] = step.let(
+                "drawn", op.FROM_SCIPY[quantile.func.__name__](op.Where(happens, u, sp.nan), *arguments)
+            )
+        return at
+
     def first_flags(self, step: Step, at: Values) -> Values:
         """The flags as a run starts. The driver has put 1 in each, unless the run goes on from another."""
-        found = {
-            f: step.let("has_come", op.Where(holds(self.early(r), at), TRUE, FALSE)) for f, r in self.timed.items()
-        }
+        found = self.triggers.first(step, at)
         for (flag, condition), event in zip(self.conditions.items(), self.events, strict=True):
             if_true = TRUE + flag if event.fires_at_start else TRUE
             found[flag] = step.let("event", op.Where(holds(condition, at | found), if_true, FALSE))
@@ -124,15 +141,27 @@ class Transitions:
 
         The others keep theirs. A path that was put on a barrier may be on either side of it, by rounding.
         """
-        found = dict(after)
-        for flag, condition in self.conditions.items():
-            pairs = [(before.get(s, s), after.get(s, s)) for s in sorted(condition.free_symbols, key=str)]
-            if changed := [op.Unequal(old, new) for old, new in pairs if old != new]:
+        found = after = self.triggers.refreshed(step, before, after)
+        for (flag, condition), event in zip(self.conditions.items(), self.events, strict=True):
+            if (changed := has_changed(condition.free_symbols, before, after)) is not None:
                 old = after.get(flag, flag)
                 new = op.Where(holds(condition, after), op.Where(op.Equal(old, TRUE), TRUE, DUE), FALSE)
-                is_open = op.Both(op.fold(op.Either, changed), op.Unequal(old, DUE))
-                found[flag] = step.let("event", op.Where(is_open, new, old))
+                is_open = op.Both(changed, op.Unequal(old, DUE)) if event.persistent else changed
+                found = found | {flag: step.let("event", op.Where(is_open, new, old))}
         return found
+
+    def settled(self, step: Step, at: Values) -> Values:
+        """`at`, with the pulses ended if no event is due; and with the states that a newly due event remembers."""
+        if pulses := [crossing.pulse for crossing in self.triggers.crossings]:
+            is_over = op.Equal(self.first_due(step, at), 0)
+            at = self.touched(
+                step, at, at | {p: step.let("pulse", op.Where(is_over, FALSE, at.get(p, p))) for p in pulses}
+            )
+        return at | {
+            row: op.Where(op.Equal(flag, DUE), row, at.get(x, x))
+            for flag, rows in zip(self.conditions, self._remembered, strict=True)
+            for x, row in rows.items()
+        }
 
     def first_due(self, step: Step, at: Values) -> sp.Expr:
         """The number, from 1, of the first event that is due; 0 if none is."""
@@ -144,10 +173,17 @@ class Transitions:
     def fire(self, step: Step, at: Values) -> Values:
         """The states and the flag after the event that is due."""
         found: Values = {}
+        at = at | self._standard_marks(step)
         for k, (flag, event) in enumerate(zip(self.conditions, self.events, strict=True), 1):
+            is_due = op.Equal(self.due, k)
+            own = self._with_drawn(step, event, at | self._remembered[k - 1], is_due)
             for x, value in ((self.model.states[i], value) for i, value in event.after.items()):
-                chosen = op.Where(op.Equal(self.due, k), step.coefficient("value", value, at), found.get(x, x))
-                found[x] = step.let(f"set_{x}", chosen)
+                found[x] = step.let(
+                    f"set_{x}", op.Where(is_due, step.coefficient("value", value, own), found.get(x, x))
+                )
+            for mark in (mark for mark in self._uniforms_of if any(e.has(mark) for e in event.expressions)):
+                for u in self._uniforms_of[mark]:
+                    found[u] = op.Where(is_due, op.FastMaximum(op.Modulo(_SCRAMBLE * u, 1), 2.0**-53), u)
             found[flag] = step.let("event", op.Where(op.Equal(self.due, k), TRUE, flag))
         return found
 
@@ -168,8 +204,3 @@ class Transitions:
             distance, rounding = distance_and_rounding(constraint, [found.get(x, x) for x in model.states])
             left = step.let("left", op.Where(op.Less(distance, -4 * rounding), 1, left))
         return found, left
-
-
-def holds(test: sp.Basic, at: Mapping[sp.Symbol, sp.Expr]) -> sp.Expr:
-    """A condition as a test in operations, at other values."""
-    return lowered(test).xreplace(at)

@@ -5,7 +5,7 @@ from numba import types
 
 from nsemgen.kernels.abi.job import AT_THE_START, JOB, RENEW, STOP, Job, fill, row, run_section
 from nsemgen.kernels.abi.primitives import INTEGER, call, floats_at, inlined, integers_at
-from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, MOST_AT_ONCE, fire_due_events, give_up
+from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, MOST_AT_ONCE, draw_for_block, fire_due_events, give_up
 from nsemgen.kernels.mending.packing import spare_row
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH
 from nsemgen.kernels.substeps.walkers import STOPPING, Walker, walker_of
@@ -19,17 +19,17 @@ RENEW_SIGNATURE = TRANSITION_SIGNATURE = types.void(JOB, INTEGER)
 def renew(job: Job, moment: int) -> None:
     """Fire the events that are due at the start; or, before a step of the grid, draw the wait for the next jump."""
     if moment == AT_THE_START:
+        job.step.number = job.grid.steps_before - 1
+        draw_for_block(job, spare_row(job, np.int64(1)))
         fire_due_events(job, job.lanes)
         for i in range(job.lanes):
             row(job, job.first.exits)[i] += row(job, job.first.left)[i]
         return
     if job.noise.one_clock and job.step.number > job.grid.steps_before:
         return
-    counts = spare_row(job, np.int64(1))
     for i in range(job.lanes):
         walker_of(job, i).transitions = 0
-        integers_at(job.memory.spare)[i], counts[i] = job.paths.first + job.block.start + i, 0.0
-    call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, job.lanes))
+    draw_for_block(job, spare_row(job, np.int64(1)))
     fill(job, job.first.t, job.size.t, job.step.time)
     run_section(job, RENEW, job.lanes)
 

@@ -9,6 +9,8 @@ from nsemgen.kernels.abi.primitives import (
     ROW,
     Row,
     address_of,
+    call,
+    floats_at,
     inlined,
     integers_at,
     offset,
@@ -43,6 +45,14 @@ def fill_uniforms(job: Job, paths: Row, counts: Row, lanes: int) -> None:
             a, b, c, d = philox(np.uint64(numbers[i] + JUMPS), count, key, ROUNDS)
             ones[i] = one_to_two(a | (b >> _WORD)) - (1.0 - 2.0**-53)
             others[i] = one_to_two(c | (d >> _WORD)) - (1.0 - 2.0**-53)
+
+
+@inlined
+def draw_for_block(job: Job, counts: Row) -> None:
+    """Fill the uniforms of every lane with its first of the grid's step. `counts` is set to 0."""
+    for i in range(job.lanes):
+        integers_at(job.memory.spare)[i], counts[i] = job.paths.first + job.block.start + i, 0.0
+    call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, job.lanes))
 
 
 @inlined

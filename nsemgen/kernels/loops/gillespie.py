@@ -25,7 +25,7 @@ from nsemgen.kernels.abi.job import (
     set_time,
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at, offset
-from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, fire_due_events, give_up
+from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, draw_for_block, fire_due_events, give_up
 from nsemgen.kernels.loops.blocks import count_live, load_block, tally
 from nsemgen.kernels.loops.saving import record
 
@@ -94,6 +94,8 @@ def run_jumps(job: Job) -> None:
         set_lengths(job, job.grid.h, job.grid.h)
         fill(job, job.first.t, job.size.t, t)
         run_section(job, START, job.lanes)
+        job.step.number = job.grid.steps_before - 1
+        draw_for_block(job, row(job, job.first.jumps_made))
         fire_due_events(job, job.lanes)
         for done in range(job.grid.steps + 1):
             job.step.number, job.step.time = job.grid.steps_before + done - 1, t

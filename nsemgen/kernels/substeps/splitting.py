@@ -6,6 +6,7 @@ Each choice looks only at the path before the step, never at the step's own nois
 import math
 
 from nsemgen.kernels.abi.job import Job
+from nsemgen.kernels.abi.layout import STIFF
 from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset
 from nsemgen.kernels.substeps.walkers import LARGEST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
 
@@ -15,6 +16,7 @@ _TRANSIENT_STEPS, _STIFF_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 2**15, 16
 _HOPELESS_ROUGHNESS, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
 _MOST_CUTS = 2**18
 _SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
+_LEAP = 5  # doublings
 _MATTERS = 0.05  # a share of a state's size; a rough step that moves it by more has spoilt the path
 
 
@@ -47,6 +49,13 @@ def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
 
 
 @inlined
+def _is_held_back(stiffness: float, parents: float) -> bool:
+    """Whether to try a far longer step. An explicit one at the edge of stability never doubles to a ladder's length."""
+    cells = parents * (2 / (1 << _LEAP))
+    return 2 * STIFF / (1 << _LEAP) < stiffness <= STIFF and cells == math.floor(cells)
+
+
+@inlined
 def note_taken(job: Job, walker: Walker, trial: Row) -> None:
     """Count a step that was taken, and choose the depth of the next."""
     roughness, stride = trial[job.first.roughness * job.stride], job.stride
@@ -69,6 +78,8 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
     parents = walker.target * (1 << walker.depth) * 0.5
     if walker.depth > walker.most_depth or (roughness < _SMOOTH and walker.depth and parents == math.floor(parents)):
         walker.depth = min(walker.depth - 1, walker.most_depth)
+    elif job.size.stiffness and walker.depth >= _LEAP and _is_held_back(trial[job.first.stiffness * stride], parents):
+        walker.depth -= _LEAP
 
     sizes, moves, spoilt = by_state(job, walker, LARGEST_SIZE), by_state(job, walker, ROUGH_MOVE), False
     for k in range(job.size.states * walker.doubted):

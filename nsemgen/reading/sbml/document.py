@@ -12,6 +12,7 @@ from nsemgen.optional import require
 MOST_DEPTH = 150  # of XML elements; libsbml recurses once for each
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _HARMLESS_PACKAGES = {"layout", "render", "groups", "l3v2extendedmath"}
+_EMPTY = {20203, 21103, 21123}  # the numbers of SBML's rules against empty lists
 
 
 def open_document(text: str) -> Any:
@@ -22,7 +23,7 @@ def open_document(text: str) -> Any:
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)
     _refuse_packages(document, body)
     for error in map(document.getError, range(document.getNumErrors())):
-        if error.isError() or error.isFatal():
+        if (error.isError() or error.isFatal()) and not _is_harmless(error):
             raise ModelError(
                 f"Line {error.getLine()}: this is not valid SBML. {' '.join(error.getMessage().split()):.600}"
             )
@@ -30,6 +31,14 @@ def open_document(text: str) -> Any:
         raise ModelError("The file holds no model in SBML Level 2 or 3.")
     _refuse_unsupported(document.getModel())
     return document
+
+
+def _is_harmless(error: Any) -> bool:
+    """Whether it is in a picture or a note, or only says that a list is empty."""
+    is_in_notes = 10800 < error.getErrorId() < 10900 or 10400 < error.getErrorId() < 10500
+    return bool(
+        error.getPackage() in _HARMLESS_PACKAGES - {"l3v2extendedmath"} or is_in_notes or error.getErrorId() in _EMPTY
+    )
 
 
 def _screen(text: str) -> None:
@@ -66,10 +75,9 @@ def _refuse_packages(document: Any, text: str) -> None:
 
 def _refuse_unsupported(model: Any) -> None:
     found = [
-        *((rule, "An algebraic rule") for rule in model.getListOfRules() if rule.isAlgebraic()),
+        *((rule, "An algebraic rule") for rule in model.getListOfRules() if rule.isAlgebraic() and rule.isSetMath()),
         *((r, f"The fast reaction {r.getId()!r}") for r in model.getListOfReactions() if r.isSetFast() and r.getFast()),
         *((e, f"The delay of the event {e.getId()!r}") for e in model.getListOfEvents() if _is_delayed(e)),
-        *((constraint, "An SBML constraint") for constraint in model.getListOfConstraints()),
     ]
     for element, what in found:
         raise ModelError(f"Line {element.getLine()}: {what} is not supported.")

@@ -19,6 +19,7 @@ _MOST_VISITS, _MOST_CALLS = 1_000_000, 40
 _RELATIONS = {"EQ": sp.Eq, "NEQ": sp.Ne, "LT": sp.Lt, "LEQ": sp.Le, "GT": sp.Gt, "GEQ": sp.Ge}
 _LOGIC = {"AND": sp.And, "OR": sp.Or, "XOR": sp.Xor, "NOT": sp.Not, "IMPLIES": sp.Implies}
 _CONSTANTS = {"CONSTANT_E": sp.E, "CONSTANT_PI": sp.pi, "CONSTANT_TRUE": sp.true, "CONSTANT_FALSE": sp.false}
+_FOR_INFINITY = 1e150
 _AVOGADRO = sp.Rational("6.02214179e23")  # the value that SBML Level 3 fixes
 
 
@@ -111,6 +112,8 @@ class Mathematics:
         if word == "ROOT" and numbers:
             degree = numbers[0] if len(numbers) == 2 else sp.S(2)
             return self.arithmetic.power(place, numbers[-1], apply(place, sp.Pow, degree, -1))
+        if word == "REM" and len(numbers) == 2 and numbers[0] == self.time:  # which is never negative
+            return apply(place, sp.Mod, self.time, numbers[1] * (-1 if numbers[1].is_negative else 1))
         function = _ARITHMETIC.get(kind) or FUNCTIONS.get(word.lower().replace("arc", "a"), (None,))[0]
         if function is None:
             raise place.error(f"The function {word.lower() or name!r} is not supported.")
@@ -131,6 +134,11 @@ def _operands(tree: Any, is_associative: bool) -> list[Any]:
 def _value(tree: Any, place: Token) -> sp.Expr:
     if tree.isRational() and tree.getDenominator():
         return sp.Rational(tree.getNumerator(), tree.getDenominator())
-    if not math.isfinite(tree.getValue()):
-        raise place.error("This holds a number that is infinite or NaN.")
-    return exact(tree.getValue())
+    if math.isnan(tree.getValue()):
+        raise place.error("This holds a number that is NaN.")
+    return finite(tree.getValue())
+
+
+def finite(value: float) -> sp.Expr:
+    """A number of the file. INF is a number so large that it acts as ∞ does, but can be worked with."""
+    return exact(value if math.isfinite(value) else math.copysign(_FOR_INFINITY, value))

@@ -3,49 +3,74 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from itertools import permutations
 from typing import Any
 
 import sympy as sp
 
 from nsemgen.checks import by_name
-from nsemgen.errors import ModelError, warn
-from nsemgen.reading.network import Reaction, net_changes, network_arguments
+from nsemgen.errors import ModelError
+from nsemgen.reading.network import Notes, Reaction, View, net_changes, network_arguments
 from nsemgen.reading.sbml.document import open_document
-from nsemgen.reading.sbml.mathml import place_of, truth
+from nsemgen.reading.sbml.events import read_events
+from nsemgen.reading.sbml.mathml import place_of
 from nsemgen.reading.sbml.quantities import Quantities
 from nsemgen.reading.sbml.reversible import directions
-from nsemgen.symbolic.calculus import derivative, root_of_affine
+from nsemgen.reading.sbml.units import molecules_in_unit
+from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.expressions import MOST_STATES
 from nsemgen.symbolic.transitions import Event
 
+_SIGNED = (
+    "a law that may be negative runs forwards at max(v, 0) and backwards at max(-v, 0), "
+    "so that its noise is a lower bound"
+)
 
-def read_sbml(text: str, langevin: Any, overrides: Mapping[str, Any]) -> dict[str, Any]:
+
+def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentrations: bool = False) -> dict[str, Any]:
     """The states are the species, in amounts, and whatever else a rate rule or an event changes."""
-    document = open_document(text)
+    document, notes = open_document(text), Notes()
     model = document.getModel()
     if max(model.getNumSpecies(), model.getNumRules()) > 10 * MOST_STATES:
         raise ModelError(f"The model has more states than the limit of {MOST_STATES}.")
-    ids = Quantities(model)
-    if not ids.states:
-        raise ModelError("The model has no species, and nothing else that a rate rule or an event changes.")
-    reactions = [each for reaction in ids.reactions.values() for each in _directions(reaction, model, ids)]
+    ids = Quantities(model, notes)
+    if not ids.states and not ids.assigned:
+        raise ModelError("The model has no species, and nothing else that a rule or an event changes.")
+    view = view._replace(molecules=molecules_in_unit(model, ids, view, notes))
+    reactions = [each for reaction in ids.reactions.values() for each in _directions(reaction, model, ids, view, notes)]
     states, changed = [sp.Symbol(name) for name in ids.states], {x for each in reactions for x in each.changes}
+    drift, x0 = _drift(ids), {name: ids.start_formula(name) for name in ids.states}
     counts = [
         x
         for x in states
         if x.name in ids.species and x.name not in ids.rated and (x in changed or ids.start(x.name) >= 0)
     ]
-    arguments = network_arguments(states, counts, reactions, langevin, _drift(ids))
-    arguments |= {
-        "events": _events(model, ids),
-        "outputs": {name: ids.meaning(name) * ids.size_of(name) for name in ids.assigned},
-        "x0": {name: float(ids.start(name)) for name in ids.states},
-        "time": ids.time,
-    }
+    if not states:  # a model needs one
+        states = [clock := sp.Symbol(ids.fresh("clock"))]
+        drift, x0 = {clock: sp.S.One}, {clock.name: sp.S.Zero}
+    outputs = {name: ids.meaning(name) * ids.size_of(name) for name in ids.assigned}
+    for name in (name for name in ids.species if concentrations and name in (*ids.states, *outputs)):
+        outputs[f"[{name}]"] = outputs.get(name, sp.Symbol(name)) / ids.volume(name)
+    events, values = read_events(model, ids), {sp.Symbol(name): value for name, value in ids.params.items()}
+    arguments = network_arguments(states, counts, reactions, view, drift, notes, values)
+    arguments |= {"events": events, "outputs": outputs, "x0": x0, "time": ids.time}
+    _note_rounding(arguments.get("grain", {}), events, ids, notes)
     used = {symbol.name for symbol in _symbols_in(arguments)}
     params = {name: float(value) for name, value in ids.params.items() if name in used}
-    return arguments | {"params": params | by_name(overrides, params, "params", "parameter")}
+    params |= by_name(overrides, params, "params", "parameter")
+    notes.tell()
+    return arguments | {"params": params}
+
+
+def _note_rounding(grain: Mapping[sp.Symbol, sp.Expr], events: list[Event], ids: Quantities, notes: Notes) -> None:
+    whole = {x: size * sp.Dummy(integer=True) for x, size in grain.items()}
+    whole |= {sp.Symbol(name): value for name, value in ids.params.items()}
+    for x, size in grain.items():
+        if abs((number := float(ids.start(x.name) / size)) - round(number)) > 1e-6:
+            notes.add("a start is rounded to whole molecules", x.name)
+        if any(
+            x in event.values and not (event.values[x].xreplace(whole) / size).expand().is_integer for event in events
+        ):
+            notes.add("what an event gives a species is rounded to whole molecules", x.name)
 
 
 def _symbols_in(value: Any) -> set[sp.Symbol]:
@@ -55,22 +80,19 @@ def _symbols_in(value: Any) -> set[sp.Symbol]:
     return set() if isinstance(value, str | float | int | None) else set().union(*map(_symbols_in, items))
 
 
-def _directions(reaction: Any, model: Any, ids: Quantities) -> Iterator[Reaction]:
+def _directions(reaction: Any, model: Any, ids: Quantities, view: View, notes: Notes) -> Iterator[Reaction]:
     name, law = reaction.getId(), ids.meaning(reaction.getId())
     changes = net_changes(
         *(_side(side, model, ids) for side in (reaction.getListOfReactants(), reaction.getListOfProducts()))
     )
     positive = {s for s in law.free_symbols if s.name in ids.species or s == ids.time or _value_of(s, ids) >= 0}
-    rates = directions(law, positive) if reaction.getReversible() else (law, sp.S.Zero)
-    if rates is None:
-        raise place_of(reaction, f"the reaction {name}").error(
-            "This reaction is reversible, and its law is not plainly a forward rate less a backward one. "
-            'Write it as two reactions; or set reversible="false", if its rate is never negative.'
-        )
-    if rates[0] != 0:
-        yield Reaction(name, rates[0], changes)
-    if rates[1] != 0:
-        yield Reaction(f"{name}, backwards", rates[1], {x: -change for x, change in changes.items()})
+    whole = Reaction(name, law, changes)
+    rates = (law, sp.S.Zero) if view.deterministic else directions(law, positive, 1 / (view.molecules or 1))
+    if rates is None or (rates[1] != 0 and not reaction.getReversible()):
+        notes.add(_SIGNED, name)
+        yield whole._replace(is_signed=True)
+    else:
+        yield from (way for way in (whole._replace(rate=rates[0]), whole.reversed(rates[1])) if way.rate != 0)
 
 
 def _value_of(symbol: sp.Symbol, ids: Quantities) -> sp.Expr:
@@ -100,7 +122,7 @@ def _side(references: Any, model: Any, ids: Quantities) -> dict[sp.Symbol, sp.Ex
 
 def _stoichiometry(reference: Any, ids: Quantities) -> sp.Expr:
     words = f"the stoichiometry of {reference.getSpecies()}"
-    if reference.isSetStoichiometryMath():
+    if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
         return ids.formula(reference.getStoichiometryMath(), words)
     if reference.isSetId():
         return ids.meaning(reference.getId())
@@ -123,52 +145,3 @@ def _drift(ids: Quantities) -> dict[sp.Symbol, sp.Expr]:
         growth = derivative(size, ids.time) + sp.Add(*(derivative(size, s) * rates.get(s, 0) for s in moving))
         drift[x] = size * rates[x] + x / size * growth
     return drift
-
-
-def _events(model: Any, ids: Quantities) -> list[Event]:
-    """In falling order of priority."""
-    found = []
-    for number, event in enumerate(model.getListOfEvents(), 1):
-        name, trigger = event.getId() or f"number {number}", event.getTrigger()
-        place = place_of(event, f"the event {name}")
-        if trigger is None or not trigger.isSetMath():  # SBML says that it never fires
-            continue
-        condition = truth(ids.mathematics.read(trigger.getMath(), place, ids.meanings(place, {})))
-        if not condition.args:
-            condition = ids.time >= 0 if condition == sp.true else ids.time < -1e300
-        assigned = {each.getVariable(): each for each in event.getListOfEventAssignments()}
-        if any(ids.size_of(x).free_symbols & {sp.Symbol(other) for other in assigned} for x in assigned):
-            raise place.error("An event that sets both a concentration and its compartment's size is not supported.")
-        values = {sp.Symbol(x): ids.formula(each, place.text) * ids.size_of(x) for x, each in assigned.items()}
-        priority = ids.formula(event.getPriority(), place.text) if event.isSetPriority() else sp.S.Zero
-        if not priority.is_number:
-            raise place.error("A priority that is not a plain number is not supported.")
-        at_start = event.getLevel() > 2 and not trigger.getInitialValue()
-        found.append((-priority, event, Event(condition, values, fires_at_start=at_start, name=name)))
-    found.sort(key=lambda each: each[0])
-    _warn_of_entanglement([each[1:] for each in found], ids.time)
-    return [event for *_, event in found]
-
-
-def _warn_of_entanglement(events: list[tuple[Any, Event]], time: sp.Symbol) -> None:
-    """Events at one time fire in turn, each from the values that the last left, and none is called off."""
-    for (_, first), (element, second) in permutations(events, 2):
-        reads = set().union(*(value.free_symbols for value in second.values.values()))
-        held = reads if element.getUseValuesFromTriggerTime() else set()
-        held |= (
-            set() if element.getTrigger().getPersistent() or element.getLevel() < 3 else second.condition.free_symbols
-        )
-        if held & first.values.keys() and _may_coincide(first.condition, second.condition, time):
-            warn(
-                f"If the events {first.name!r} and {second.name!r} fire at one time, the second sees what the first "
-                "has set, and is not called off. The file's useValuesFromTriggerTime or persistent asks otherwise."
-            )
-            return
-
-
-def _may_coincide(a: sp.Basic, b: sp.Basic, t: sp.Symbol) -> bool:
-    """Two thresholds in time do not, if their levels are different numbers."""
-    if not (a.is_Relational and b.is_Relational and a.free_symbols | b.free_symbols == {t}):
-        return True
-    levels = {root_of_affine(each.lhs - each.rhs, t) for each in (a, b)}
-    return None in levels or len(levels) == 1

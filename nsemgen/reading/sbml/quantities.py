@@ -9,10 +9,10 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.errors import ModelError
-from nsemgen.reading.sbml.mathml import Mathematics, place_of
+from nsemgen.reading.network import Notes
+from nsemgen.reading.sbml.mathml import Mathematics, finite, place_of
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.algebra import substitute
-from nsemgen.symbolic.decimals import exact
 
 _MOST_CHAINED = 60  # definitions, each in terms of the next
 
@@ -20,7 +20,8 @@ _MOST_CHAINED = 60  # definitions, each in terms of the next
 class Quantities:
     """A species' state is its amount, though a formula may mean its concentration."""
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, notes: Notes) -> None:
+        self.notes = notes
         self.species, self.reactions = _by_id(model.getListOfSpecies()), _by_id(model.getListOfReactions())
         references = (
             r for each in self.reactions.values() for r in (*each.getListOfReactants(), *each.getListOfProducts())
@@ -28,26 +29,41 @@ class Quantities:
         self.elements = self.species | _by_id(
             [*model.getListOfCompartments(), *model.getListOfParameters(), *references]
         )
-        self.assigned = {rule.getVariable(): rule for rule in model.getListOfRules() if rule.isAssignment()}
-        self.rated = {rule.getVariable(): rule for rule in model.getListOfRules() if rule.isRate()}
-        self._initial = {each.getSymbol(): each for each in model.getListOfInitialAssignments()}
-        reset = {each.getVariable(): each for e in model.getListOfEvents() for each in e.getListOfEventAssignments()}
+        rules = _with_math(model.getListOfRules())
+        self.assigned = {rule.getVariable(): rule for rule in rules if rule.isAssignment()}
+        self.rated = {rule.getVariable(): rule for rule in rules if rule.isRate()}
+        self._initial = {each.getSymbol(): each for each in _with_math(model.getListOfInitialAssignments())}
+        reset = {a.getVariable(): a for e in model.getListOfEvents() for a in _with_math(e.getListOfEventAssignments())}
+        self.reacting = {
+            r.getSpecies()
+            for each in self.reactions.values()
+            for r in (*each.getListOfReactants(), *each.getListOfProducts())
+        }
         for name, element in (self.assigned | self.rated | self._initial | reset).items():
             if name not in self.elements:
                 raise place_of(element, name).error(f"{name!r} is no species, compartment or parameter.")
         self.states = [
             name
             for name in self.elements
-            if name not in self.assigned and (name in self.species or name in self.rated or name in reset)
+            if name not in self.assigned and (name in self.rated or name in reset or self._is_a_species_in_use(name))
         ]
         self._taken = {*self.elements, *self.reactions}
-        self.time = sp.Symbol(self._fresh("t"))
+        self.time = sp.Symbol(self.fresh("t"))
         self.mathematics = Mathematics(model, self.time)
         self.params: dict[str, sp.Expr] = {}
         self._known: dict[tuple[str, str], sp.Basic] = {}
         self._open: list[tuple[str, str]] = []
 
-    def _fresh(self, name: str) -> str:
+    def _is_a_species_in_use(self, name: str) -> bool:
+        """One with no value that no reaction changes is left out, and is refused only where a formula holds it."""
+        species = self.species.get(name)
+        if species is None:
+            return False
+        has_value = species.isSetInitialAmount() or species.isSetInitialConcentration() or name in self._initial
+        return bool(has_value or (name in self.reacting and not species.getBoundaryCondition()))
+
+    def fresh(self, name: str) -> str:
+        """A name like this one that the model does not use."""
         while name in self._taken:
             name += "_"
         self._taken.add(name)
@@ -101,57 +117,79 @@ class Quantities:
         species = self.species.get(name)
         if species is None or species.getHasOnlySubstanceUnits():
             return sp.S.One
-        return self._volume(species)
+        return self.volume(name)
 
-    def _volume(self, species: Any) -> sp.Expr:
+    def volume(self, name: str) -> sp.Expr:
+        """The size of a species' compartment. One of 0 dimensions need have none."""
+        species = self.species[name]
         compartment = self.elements.get(species.getCompartment())
         if compartment is None or not hasattr(compartment, "getSpatialDimensionsAsDouble"):
             raise place_of(species, species.getId()).error(f"There is no compartment {species.getCompartment()!r}.")
-        return sp.S.One if compartment.getSpatialDimensionsAsDouble() == 0 else self.meaning(compartment.getId())
+        has_size = compartment.isSetSize() or any(compartment.getId() in s for s in (self.assigned, self._initial))
+        return self.meaning(compartment.getId()) if has_size or compartment.getSpatialDimensionsAsDouble() else sp.S.One
 
     def _kinetic_law(self, reaction: Any) -> sp.Expr:
         law, words = reaction.getKineticLaw(), f"the kinetic law of {reaction.getId()}"
-        if law is None:
-            raise place_of(reaction, words).error("This reaction has no kinetic law.")
-        local = {}
-        for parameter in (law.getParameter(k) for k in range(law.getNumParameters())):
-            local[parameter.getId()] = symbol = sp.Symbol(self._fresh(f"{reaction.getId()}_{parameter.getId()}"))
-            self.params[symbol.name] = _given(parameter, parameter.isSetValue(), parameter.getValue())
-        return self.formula(law, words, local)
+        if law is None or not law.isSetMath():
+            self.notes.add("a reaction with no kinetic law never fires", reaction.getId())
+            return sp.S.Zero
+        parameters = {(p := law.getParameter(k)).getId(): p for k in range(law.getNumParameters())}
+        local = {name: sp.Symbol(self.fresh(f"{reaction.getId()}_{name}")) for name in parameters}
+        rate = self.formula(law, words, local)
+        for name, parameter in ((name, p) for name, p in parameters.items() if rate.has(local[name])):
+            self.params[local[name].name] = _given(parameter, parameter.isSetValue(), parameter.getValue())
+        return rate
+
+    def rate_at_start(self, name: str) -> sp.Expr:
+        """Of a reaction; 0 if it has no finite one."""
+        return self._valued(self._at_start(self.meaning(name))) or sp.S.Zero
 
     def start(self, name: str) -> sp.Expr:
         """The value of a state or a parameter at the time 0."""
-        return self._once("start", name, lambda: self._start(name))
+        value = self._once("start", name, lambda: self._valued(self.start_formula(name)))
+        if value is None:
+            raise ModelError(f"{name!r} has no finite value at the start.")
+        return value
 
-    def _start(self, name: str) -> sp.Expr:
+    def start_formula(self, name: str) -> sp.Expr:
+        """The same in terms of the parameters."""
+        return self._once("formula", name, lambda: self._start_formula(name))
+
+    def _start_formula(self, name: str) -> sp.Expr:
         element = self.elements[name]
         if name in self._initial:
             value = self.formula(self._initial[name], f"the initial assignment to {name}")
-            return self._at_start(value * self.size_of(name), name)
+            return self._at_start(value * self.size_of(name))
         if name in self.species and element.isSetInitialConcentration():
-            return self._at_start(
-                _given(element, True, element.getInitialConcentration()) * self._volume(element), name
-            )
+            return self._at_start(_given(element, True, element.getInitialConcentration()) * self.volume(name))
         attribute = next(
             a for a in ("InitialAmount", "Size", "Stoichiometry", "Value") if hasattr(element, f"isSet{a}")
         )
         is_set = getattr(element, f"isSet{attribute}")() or (attribute == "Stoichiometry" and element.getLevel() == 2)
+        if attribute == "Size" and not is_set:
+            self.notes.add("a compartment with no size has the size 1", name)
+            return sp.S.One
         return _given(element, is_set, getattr(element, f"get{attribute}")())
 
-    def _at_start(self, expr: sp.Expr, name: str) -> sp.Expr:
-        symbols = expr.free_symbols - {self.time}
-        known = {s: self.params[s.name] if s.name in self.params else self.start(s.name) for s in symbols}
-        value = substitute(expr, known | {self.time: sp.S.Zero})
-        if value is None:
-            raise ModelError(f"{name!r} has no finite value at the start.")
-        return value
+    def _at_start(self, expr: sp.Expr) -> sp.Expr:
+        states = (s for s in expr.free_symbols - {self.time} if s.name not in self.params)
+        value = substitute(expr, {s: self.start_formula(s.name) for s in states} | {self.time: sp.S.Zero})
+        return sp.nan if value is None else value
+
+    def _valued(self, expr: sp.Expr) -> sp.Expr | None:
+        return None if expr is sp.nan else substitute(expr, {s: self.params[s.name] for s in expr.free_symbols})
 
 
 def _by_id(elements: Any) -> dict[str, Any]:
     return {element.getId(): element for element in elements if element.isSetId()}
 
 
+def _with_math(elements: Any) -> list[Any]:
+    """SBML says that the others do nothing."""
+    return [element for element in elements if element.isSetMath()]
+
+
 def _given(element: Any, is_set: bool, value: float) -> sp.Expr:
-    if not is_set or not math.isfinite(value):
-        raise place_of(element, element.getId()).error(f"{element.getId()!r} has no value, or none that is finite.")
-    return exact(value)
+    if not is_set or math.isnan(value):
+        raise place_of(element, element.getId()).error(f"{element.getId()!r} has no value.")
+    return finite(value)

@@ -61,7 +61,7 @@ class Verifier:
         self.system, self._only_jumps = scheme.system.source or scheme.system, is_exact
         self.names = [*(x.name for x in outputs.model.states), *outputs.observe]
         self.tolerance = getattr(scheme, "tolerance", DEFAULT_TOLERANCE)
-        self.is_random = bool(any(self.system.noise) or self.system.jumps)
+        self.is_random = bool(any(self.system.noise) or self.system.jumps or self.system.marks)
         self.floor = Floor(outputs.model)
         self._verdicts: dict[bytes, Verdict] = {}
 
