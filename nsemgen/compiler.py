@@ -27,6 +27,7 @@ from nsemgen.ir.features.prepare_system import with_hazard, with_totals, without
 from nsemgen.ir.features.reflection import reflect_paths
 from nsemgen.ir.features.roughness import mark_rough_steps
 from nsemgen.ir.features.totals import drop_totals
+from nsemgen.ir.features.triggers import warn_of_unwatched
 from nsemgen.ir.features.warning_counts import watch_tables
 from nsemgen.ir.passes.check_types import check_types
 from nsemgen.ir.passes.cse import remove_repeats
@@ -143,6 +144,7 @@ def generate(
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
     method.study(guard.certificate)
+    warn_of_unwatched(outputs.system, outputs.stop)
 
     program = translate(method, stepped, outputs)
     about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]

@@ -136,6 +136,8 @@ def _in_standard_draws(changes: dict[Any, Any]) -> dict[Any, Any]:
         found = {v for expr in expressions if isinstance(expr, sp.Basic) for v in expr.atoms(module.RandomSymbol)}
         for variable in (variable for variable in sorted(found, key=sp.default_sort_key) if variable not in drawn):
             distribution = getattr(variable.pspace, "distribution", None)
+            if type(distribution).__name__ == "CompoundDistribution":  # a law whose arguments are drawn
+                distribution = distribution.args[0]  # type: ignore[union-attr]
             name = type(distribution).__name__.removesuffix("Distribution")
             if distribution is None or name not in LAWS:
                 raise ModelError(f"A model cannot draw {variable} from the law {name}. Choose from {', '.join(LAWS)}.")

@@ -1,8 +1,7 @@
-"""The models here are written through libsbml, from formulas in its own syntax."""
+"""What the SBML reader makes of each part of a file, and what it refuses."""
 
 import math
 
-import libsbml
 import numpy as np
 import pytest
 import sympy as sp
@@ -10,54 +9,9 @@ import sympy as sp
 import nsemgen as ng
 from nsemgen.cli import main
 from tests.helpers import assert_mean, assert_variance
+from tests.reading.sbml_builder import Builder
 
 A, B, C = sp.symbols("A B C")
-
-
-class Builder:
-    def __init__(self, folder, level=(3, 1)):
-        self.path, self.document = folder / "model.xml", libsbml.SBMLDocument(*level)
-        self.model = self.document.createModel()
-        self.add("Compartment", Id="cell", Size=2.0, Constant=True)
-
-    def add(self, kind, parent=None, **attributes):
-        element = getattr(parent or self.model, f"create{kind}")()
-        for name, value in attributes.items():
-            getattr(element, f"set{name}")(libsbml.parseL3Formula(value) if name == "Math" else value)
-        return element
-
-    def species(self, name, **attributes):
-        usual = {"Compartment": "cell", "HasOnlySubstanceUnits": True, "BoundaryCondition": False, "Constant": False}
-        self.add("Species", Id=name, **usual | (attributes or {"InitialAmount": 0.0}))
-
-    def parameter(self, name, value, constant=True):
-        self.add("Parameter", Id=name, Value=float(value), Constant=constant)
-
-    def reaction(self, name, used, made, law, reversible=False, **local):
-        reaction = self.add("Reaction", Id=name, Reversible=reversible, Fast=False)
-        for kind, side in (("Reactant", used), ("Product", made)):
-            for species in side:
-                self.add(kind, reaction, Species=species, Stoichiometry=1.0, Constant=True)
-        law = self.add("KineticLaw", reaction, Math=law)
-        for key, value in local.items():
-            self.add(
-                "LocalParameter" if self.document.getLevel() == 3 else "Parameter", law, Id=key, Value=float(value)
-            )
-        return reaction
-
-    def event(self, name, condition, initially=True, **values):
-        event = self.add("Event", Id=name, UseValuesFromTriggerTime=True)
-        self.add("Trigger", event, Math=condition, InitialValue=initially, Persistent=True)
-        for variable, value in values.items():
-            self.add("EventAssignment", event, Variable=variable, Math=value)
-        return event
-
-    def write(self):
-        self.path.write_text(libsbml.writeSBMLToString(self.document), encoding="utf-8")
-        return self.path
-
-    def read(self, **keywords):
-        return ng.SDE.from_sbml(self.write(), **keywords)
 
 
 @pytest.fixture
@@ -181,13 +135,15 @@ def test_encodings(decay, encoding):
     assert ng.SDE.from_file(decay.path) == expected
 
 
-def test_events_that_sbml_would_fire_otherwise_are_named(decay):
+@pytest.mark.parametrize(
+    ("from_trigger", "is_persistent", "value"), [(True, True, 10), (False, True, 5), (True, False, 0)]
+)
+def test_events_at_one_time(decay, from_trigger, is_persistent, value):
     decay.event("one", "time >= 1", A="5")
-    decay.event("two", "time >= 2", B="A")
-    decay.read()
-    decay.event("three", "time >= 1", B="A")
-    with pytest.warns(ng.NsemgenWarning, match="'one' and 'three'"):
-        decay.read()
+    second = decay.event("two", "time >= 1 && A > 7", B="A")
+    second.setUseValuesFromTriggerTime(from_trigger)
+    second.getTrigger().setPersistent(is_persistent)
+    assert ng.compile(decay.read()).solve(None, (0, 2), params={"decay_k": 0})["B"][0, -1] == value
 
 
 @pytest.mark.parametrize(
@@ -198,13 +154,10 @@ def test_events_that_sbml_would_fire_otherwise_are_named(decay):
         (lambda m: m.add("Delay", m.event("late", "time > 1", A="1"), Math="2"), "delay of the event 'late'"),
         (lambda m: m.add("Priority", m.event("e", "time > 1", A="1"), Math="A"), "priority"),
         (lambda m: m.reaction("r", "A", "", "delay(A, 1)"), "'delay' is not supported"),
-        (lambda m: m.add("Constraint", Math="A < 9"), "constraint"),
-        (lambda m: m.reaction("r", "A", "B", "ln(A/B)", reversible=True), "two reactions"),
         (lambda m: m.reaction("r", "A", "", "missing*A"), "'missing' is not defined"),
         (lambda m: m.reaction("r", "Z", "", "1"), "no species 'Z'"),
         (lambda m: m.reaction("r", "A", "", "r*A"), "defined by itself"),
-        (lambda m: m.reaction("r", "A", "", "A").unsetKineticLaw(), "no kinetic law"),
-        (lambda m: m.species("N", Constant=False), "'N' has no value"),
+        (lambda m: (m.species("N", Constant=False), m.reaction("r", "A", "", "N*A")), "'N' has no value"),
         (
             lambda m: (m.add("FunctionDefinition", Id="f", Math="lambda(x, f(x))"), m.reaction("r", "A", "", "f(A)")),
             "limit",

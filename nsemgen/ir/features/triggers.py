@@ -12,12 +12,14 @@ from typing import NamedTuple
 
 import sympy as sp
 
+from nsemgen.errors import warn
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
 from nsemgen.model.transitions import EARLY
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, transform
 from nsemgen.symbolic.calculus import JUMPING, derivative, is_affine, root_of_affine
+from nsemgen.symbolic.display import text
 from nsemgen.symbolic.lowering import lowered
 
 FALSE, TRUE = 0, 1
@@ -42,6 +44,7 @@ class Triggers:
         self.cycles: dict[sp.Symbol, sp.Expr] = {}  # each count is the floor of its phase
         self.timed: dict[sp.Symbol, sp.Basic] = {}
         self.crossings: list[Crossing] = []
+        self.unwatched: list[sp.Basic] = []  # noise would cross these without end while the rest is false
         relations = {r for test in tests for r in test.atoms(sp.Rel)}
         by_flag = {
             relation: self._flagged(relation, all(relation in sp.Or.make_args(e) for e in tests if e.has(relation)))
@@ -64,7 +67,9 @@ class Triggers:
                 if moving == {face.state} and root_of_affine(gap, face.state) == face.bound:
                     return face.side * face.state <= face.side * face.bound
             jumps = any(node.free_symbols & moving for node in gap.atoms(*JUMPING))
-            if not jumps and (stands_alone or moving.isdisjoint(model.noisy)):
+            if not jumps and not stands_alone and moving & model.noisy:
+                self.unwatched.append(relation)
+            elif not jumps:
                 return self._crossing(gap, moving == {self.time})
         if moving != {self.time}:
             return relation
@@ -164,6 +169,17 @@ class Triggers:
         """The side to which a path goes from the barrier."""
         speed, bend = (step.coefficient("gap_speed", rate, at) for rate in self._rates(gap))
         return step.let("rises", _is_above(op.Where(op.Equal(speed, 0), bend, speed)))
+
+
+def warn_of_unwatched(model: System, stop: sp.Basic | None) -> None:
+    """Say which equalities hold only where they are met to the bit."""
+    tests = [
+        test for test in (stop, *(event.trigger for event in model.events)) if test is not None and test.has(sp.Eq)
+    ]
+    for relation in Triggers(model, tests).unwatched:
+        warn(
+            f'Noise moves {text(model.for_user(relation))}, so under "and" it will hardly ever hold. Use an inequality.'
+        )
 
 
 def _as_flag(test: sp.Expr) -> sp.Expr:

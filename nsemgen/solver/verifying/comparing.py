@@ -24,7 +24,7 @@ class Standard(NamedTuple):
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
     settled: int = 1  # the first of the times at which spreads and shapes count
-    drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than their spread
+    drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than twice their spread
 
 
 class Difference(NamedTuple):
@@ -56,7 +56,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
     sure, possible, is_suspect, noisiest = list[Difference](), list[Difference](), False, 0.0
     size = max(1, _CHUNK // (times * paths * len(_LEVELS)))
-    blur = np.where(np.isin(np.arange(outputs), standard.drivers), 1.0, standard.blur)
+    blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)

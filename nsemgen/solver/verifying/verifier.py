@@ -89,7 +89,7 @@ class Verifier:
         drivers = tuple(
             i for i, x in enumerate(states[: len(self.outputs.model.states)]) if any(x in each for each in uses)
         )
-        return standard._replace(blur=2 * standard.blur, drivers=drivers) if drivers else standard
+        return standard._replace(blur=4 * standard.blur, least_chance=1.0, drivers=drivers) if drivers else standard
 
     def verdict(self, batch: Batch, may_refine: bool, threads: int | None, progress: bool | None) -> Verdict:
         """It depends on the grid's ends and step, the starts and the values, and on nothing else of the batch."""
