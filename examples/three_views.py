@@ -14,7 +14,7 @@ P -> 0, 0.2
 
 def main(paths=20_000, picture="three_views.png"):
     jumps, langevin = (ng.SDE.from_reactions(GENE, langevin=way) for way in (False, True))
-    ode = ng.SDE(langevin.state, langevin.drift, 0, domain=langevin.domain)
+    ode = ng.SDE.from_reactions(GENE, deterministic=True)
     print(ng.analyze(jumps))
 
     figure, panels = pyplot.subplots(2, 3, figsize=(10, 4.6), sharex=True, sharey="row", layout="constrained")
