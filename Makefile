@@ -4,7 +4,7 @@ BENCH := .venv-bench/bin
 WHEEL := .venv-wheel/bin
 OLDEST := .venv-oldest/bin
 
-.PHONY: demo demo-wheel test test-oldest lint paper bench
+.PHONY: demo demo-wheel test test-slow test-oldest lint paper bench
 
 demo: .venv/has-plot
 	$(BIN)/python examples/decay.py
@@ -18,9 +18,12 @@ demo-wheel: | $(WHEEL)/python
 	$(WHEEL)/python -I examples/decay.py
 
 test: .venv/has-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m "not slow"
 
-# The same tests, on the lowest version of each dependency that pyproject.toml allows. It needs Python 3.11.
+test-slow: .venv/has-dev
+	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
+
+# All the tests, on the lowest version of each dependency that pyproject.toml allows. It needs Python 3.11.
 test-oldest: .venv-oldest/has-oldest
 	$(OLDEST)/python -m pytest -q -n auto --maxprocesses 4
 

@@ -22,7 +22,7 @@ def main(paths=1000, picture="stiff_network.png"):
     sde = ng.SDE.from_equations(REACTIONS, domain=dict.fromkeys("ABC", (0, None)), params={"k": 0.04})
     print(ng.analyze(sde))
 
-    times = np.logspace(-3, 6, 73)
+    times = np.logspace(-4, 6, 81)
     slow_rates = np.r_[0.04, np.random.default_rng(1).lognormal(np.log(0.04), 0.3, paths - 1)]
     run = ng.compile(sde).solve([1, 0, 0], (0, 1e6), params={"k": slow_rates}, save_at=times)
     known = solve_ivp(rates, (0, 1e6), [1, 0, 0], "Radau", times, rtol=1e-8, atol=1e-16).y.T

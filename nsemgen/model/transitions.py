@@ -162,9 +162,9 @@ def _branches(value: sp.Expr) -> Iterator[sp.Expr]:
 
 def _in_grains(value: sp.Expr, i: int, counts: Mapping[int, sp.Symbol], grain: Mapping[int, sp.Rational]) -> sp.Expr:
     """A value for the state i, in its grains, with a whole symbol for each count."""
-    return value.xreplace(
-        {x: grain.get(k, 1) * sp.Dummy(integer=True) for k, x in counts.items() if value.has(x)}
-    ) / grain.get(i, 1)
+    whole = {x: grain.get(k, 1) * sp.Dummy(integer=True) for k, x in counts.items() if value.has(x)}
+    rounded = (node for node in value.atoms(sp.floor) if i in grain or node.has(sp.Dummy))  # sympy fears they are ∞
+    return value.xreplace(whole | {node: sp.Dummy(integer=True) for node in rounded}) / grain.get(i, 1)
 
 
 def _is_setting(part: sp.Expr, kind: str, variables: Collection[sp.Symbol]) -> bool:

@@ -55,6 +55,7 @@ def test_dask(client):
     assert_same_as_local(client)
 
 
+@pytest.mark.slow
 def test_dask_survives_the_death_of_a_worker(client):
     process_ids, killed = client.run(os.getpid), []
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import sympy as sp
 from scipy import linalg, stats
-from sympy.stats import Bernoulli, Exponential, Gamma, LogNormal, Normal, Uniform
+from sympy.stats import Bernoulli, Beta, Exponential, LogNormal, Normal, Uniform
 
 import nsemgen as ng
 from nsemgen import Jump
@@ -204,7 +204,7 @@ def test_trouble_with_rates_is_reported(drift):
     ("make", "message"),
     [
         (lambda: Jump(1, 1), "dict by state"),
-        (lambda: Jump(1, {x: Gamma("G", 1, 2)}), "Gamma"),
+        (lambda: Jump(1, {x: Beta("G", 1, 2)}), "Beta"),
         (lambda: ng.SDE(x, 0, 0, jumps=[Jump(1, {y: 1})]), "not a state"),
         (lambda: ng.SDE(x, 0, 0, jumps=[Jump(Uniform("U", 0, 1), {x: 1})]), "only the change"),
         (lambda: ng.SDE(x, 0, 0, jumps=[(1, {x: 1})]), "nsemgen.Jump"),

@@ -85,8 +85,8 @@ def test_a_value_saved_at_a_reset_is_the_one_after_it(condition):
 
 
 def test_geometric_bursts():
-    jumps = [ng.Jump(1, {x: Geometric("size", sp.Rational(1, 4))}), ng.Jump(x / 2, {x: -1})]
-    sde = ng.SDE(x, 0, [], domain={x: (0, None)}, jumps=jumps)
+    jumps = [ng.Jump(1, {x: Geometric("size", 1 / v)}), ng.Jump(x / 2, {x: -1})]
+    sde = ng.SDE(x, 0, [], domain={x: (0, None)}, jumps=jumps, params={v: 4})
     values = ng.compile(sde).solve(0, (0, 30), paths=20_000, seed=1, save_at=[30])[x]
     assert_mean(values, 8)
     assert_variance(values, 32)

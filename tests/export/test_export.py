@@ -17,6 +17,7 @@ SCRIPT = """
 import sys
 sys.modules.update(nsemgen=None, sympy=None, mpmath=None, jinja2=None, tqdm=None, psutil=None)
 import importlib.util, numpy as np
+import pytest
 spec = importlib.util.spec_from_file_location("exported", "exported.py")
 exported = importlib.util.module_from_spec(spec)
 spec.loader.exec_module(exported)
@@ -31,6 +32,7 @@ except ValueError as error:
 """
 
 
+@pytest.mark.slow
 def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
     v, t, odd = sp.Symbol("v"), sp.Symbol("t"), sp.Symbol('σ"""\nraise SystemExit(3)')
     rate = sp.Symbol("k\nraise SystemExit(4)")

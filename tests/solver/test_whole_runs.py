@@ -19,6 +19,7 @@ from tests.helpers import assert_mean, increments
 
 x = sp.Symbol("x")
 CASES = GIVEN + [case for case in OWN if case.name in ("CIR far from 0", "extinction", "Lotka-Volterra")]
+SLOW = ("noise that jumps", "escape from a well", "Kubo's oscillator", "the maximum of OU")
 SKEWED = "dx = k*(1 - x) dt + sqrt(k)*x dW"  # it tends to an inverse gamma law
 
 
@@ -26,7 +27,9 @@ def skewed(**keywords):
     return ng.compile(ng.SDE.from_equations(SKEWED, domain={x: (0, None)}, params={"k": 1}), **keywords)
 
 
-@pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
+@pytest.mark.parametrize(
+    "case", [pytest.param(c, id=c.name, marks=[pytest.mark.slow] * (c.name in SLOW)) for c in CASES]
+)
 def test_right_with_h_left_out_and_right_or_warned_with_h_given(case, monkeypatch):
     monkeypatch.setattr(verifier, "_ADVICE", 0)
     monkeypatch.setattr(verifier, "_PATIENCE", 1e9)
@@ -65,6 +68,7 @@ def test_the_choice_depends_on_no_other_argument():
     np.testing.assert_allclose(skewed().solve(1, (0, 100), paths=300, seed=1, keep="stats").mean(), first.mean())
 
 
+@pytest.mark.slow
 def test_a_refined_run_goes_on_with_fresh_noise_and_is_saved_whole(tmp_path):
     sde = ng.SDE.from_equations(SKEWED + "1; dw = dW2", domain={x: (0, None)}, params={"k": 1})
     solver = ng.compile(sde)

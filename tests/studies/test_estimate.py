@@ -62,6 +62,7 @@ def test_closed_forms(case):
     assert found.paths < 10**7  # plain paths would need 3·10⁹ for the last
 
 
+@pytest.mark.slow
 def test_the_heston_call_to_a_cent():
     sde = ng.SDE.from_equations(
         "dv = 0.5*(0.04 - v) dt + sqrt(v) dW_v \n dS = S*sqrt(v) dW_S",

@@ -55,6 +55,7 @@ def test_a_bump_is_no_whole_period(noise):
     )
 
 
+@pytest.mark.slow
 def test_levels_start_below_the_fastest_time_scale():
     assert_covers(ng.estimate(ng.SDE(x, -x, 2**0.5), ng.maximum(x) > 3.5, 0, (0, 500), rtol=0.02, seed=1), 0.7465)
     cir = ng.SDE(x, 0.04 - x, 0.6 * sp.sqrt(x), domain={x: (0, None)})

@@ -160,11 +160,21 @@ def set_time(job: Job, t: float) -> None:
 
 
 @inlined
-def step_from(job: Job, t: float) -> None:
-    """Take one step from the same time in all lanes, with the normals that are in their rows."""
+def step_from(job: Job, t: float, share: float) -> None:
+    """Take this share of a step from the same time in all lanes, with the normals that are in their rows."""
     set_time(job, t)
     run_section(job, STEP, job.lanes)
+    for i in range(job.lanes if job.size.stiffness and share < 1.0 else 0):
+        note_part_of_step(job, i, share)
     climb_where_stiff(job, job.lanes, np.int64(0))
+
+
+@inlined
+def note_part_of_step(job: Job, lane: int, share: float) -> None:
+    """A part of a stiff step counts as stiff. It is never halved, so if it is rough only a ladder can mend it."""
+    stiffness = row(job, job.first.stiffness)
+    if job.size.roughness and STIFF * share < stiffness[lane] <= STIFF:
+        stiffness[lane] = 1.5 * STIFF
 
 
 @inlined

@@ -62,7 +62,7 @@ def run_paths(job: Job) -> None:
                 if job.step.saves_inside or job.code.refine or job.size.stiffness:
                     copy_rows(job, floats_at(job.memory.work), floats_at(job.memory.before), carried(job), job.lanes)
                 draw(job, h)
-                step_from(job, t)
+                step_from(job, t, 1.0)
                 while job.step.saves_inside and _is_inside(job, save, done):
                     call(job.code.save_between, (job, save))
                     save += 1

@@ -93,7 +93,7 @@ def _step_together(job: Job, place: float) -> None:
     )
     _bridge(job, offset(block, job.first.normals * stride), place, row(job, job.first.normals))
     set_lengths(job, job.step.length, place * job.step.length)
-    step_from(job, job.step.time)
+    step_from(job, job.step.time, place)
 
 
 @inlined

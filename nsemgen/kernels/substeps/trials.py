@@ -20,6 +20,7 @@ from nsemgen.kernels.abi.job import (
     carried,
     climb_where_stiff,
     copy_rows,
+    note_part_of_step,
     row,
     run_section,
 )
@@ -45,6 +46,7 @@ from nsemgen.kernels.substeps.walkers import (
     AT_START,
     AT_TARGET,
     FIRST_LEVEL,
+    STEPPING,
     Walker,
     by_channel,
     private_counter,
@@ -185,4 +187,8 @@ def try_steps(job: Job, count: int) -> None:
             row(job, job.first.dt)[k] = (walker.target - walker.start) * job.step.length
     for section in (CONSTANTS, TIMED, STEP):
         run_section(job, section, count)
+    for k in range(count if job.size.stiffness else 0):
+        walker = walker_of(job, active[k])
+        if walker.mode != STEPPING and walker.target < walker.end:
+            note_part_of_step(job, k, (walker.target - walker.start) / (walker.end - walker.start))
     climb_where_stiff(job, count, ONE)

@@ -102,9 +102,11 @@ class Roughness:
         drift = sp.Add(*(op.Magnitude(part.amount) for part in parts if i in part.flow.weights))
         error = op.Where(op.Less(drift, sp.oo), error, 0)
         # A state that is only now leaving 0 has no size to compare with. The steps after this one will have.
-        found = [
-            op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), at_most(self.step, 64, error), error)
-        ]
+        leaving = at_most(step, 64, error)
+        if not any(self.system.noise):  # such a model is read over many decades of time
+            beside_others = op.Divide(op.Magnitude(delta), _ROUNDING * self.largest)
+            leaving = op.Where(op.Less(0, self.largest), op.FastMaximum(beside_others, leaving), leaving)
+        found = [op.Where(op.Equal(self.end[i] + self.start[i] + self.noise[i], 0), leaving, error)]
         # α may be far from the slope that the state then meets. With noise that misstates its variance; without, δ
         # shows it, unless α was too large to be exact.
         matters = [op.Less(0, own)] if own != 0 else []

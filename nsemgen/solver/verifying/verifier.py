@@ -89,6 +89,11 @@ class Verifier:
         drivers = tuple(
             i for i, x in enumerate(states[: len(self.outputs.model.states)]) if any(x in each for each in uses)
         )
+        for face in self.system.faces:  # and one that feeds another is spared the small chances next to its face
+            if any(
+                f.has(face.state) for i, f in enumerate(self.system.drift) if i != face.index and self.system.noise[i]
+            ):
+                standard = standard._replace(least_chance=1.0)
         return standard._replace(blur=4 * standard.blur, least_chance=1.0, drivers=drivers) if drivers else standard
 
     def verdict(self, batch: Batch, may_refine: bool, threads: int | None, progress: bool | None) -> Verdict:

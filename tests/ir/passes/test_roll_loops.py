@@ -57,6 +57,7 @@ def test_the_code_does_not_grow_with_a_lattice():
     assert large.count("side_by_side(") <= small.count("side_by_side(") + 2
 
 
+@pytest.mark.slow
 def test_named_schemes_are_rolled_only_when_asked(roll_small_models, tmp_path):
     sde, x = workloads.oscillators(3), sp.Symbol("x0")
     assert "_shape" not in generate(sde, "em").source

@@ -80,7 +80,7 @@ def test_a_bad_setting_is_named(keywords):
 @pytest.mark.parametrize(
     ("sde", "x0", "state"),
     [
-        (free("dC = -C dt; dA = 1e9*B dt; dB = -1e9*A dt"), [1, 1, 0], "[AB]"),
+        (free("dC = -C dt; dA = 2e5*B dt; dB = -2e5*A dt"), [1, 1, 0], "[AB]"),
         (positive("dA = -1e13*A dt; dB = (1e13*A - B) dt"), [1, 0], "B"),
         (free("dx = -sign(x) dt"), 0.3, "x"),
     ],

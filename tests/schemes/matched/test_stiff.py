@@ -28,9 +28,9 @@ def test_robertson():
     for end, truth in ((40, [0.71583, 9.1855e-6, 0.28416]), (4e5, [4.9383e-3, 1.9850e-8, 0.99506])):
         found, run = last(solver, [1, 0, 0], end)
         np.testing.assert_allclose(found[:, 0], truth, rtol=0.01)
-        assert (abs(found.sum() - 1) < 1e-12, run.substeps < 1000, run.verified) == (True, True, True)
-    times = np.logspace(-3, 7, 11)
-    reference = integrate.solve_ivp(models.robertson_rates, (0, 1e7), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-16)
+        assert (abs(found.sum() - 1) < 1e-12, run.substeps < 10, run.verified) == (True, True, True)
+    times = np.logspace(-4, 7, 200)
+    reference = integrate.solve_ivp(models.robertson_rates, (0, 1e7), [1, 0, 0], "Radau", times, rtol=1e-9, atol=1e-20)
     np.testing.assert_allclose(solver.solve([1, 0, 0], (0, 1e7), save_at=times).x[0], reference.y.T, rtol=0.02)
 
 
@@ -171,6 +171,7 @@ def test_with_events_jumps_stops_forcing_and_estimates():
     assert (found.converged, abs(found.value - 632.12) < found.error) == (True, True)
 
 
+@pytest.mark.slow
 def test_a_slow_state_keeps_its_rule_and_its_box_beside_a_stiff_loop():
     text = "dx = -1 dt + dW1; dr = (0.2 - r) dt + 0.8*sqrt(r) dW2; dA = 1e8*(B - A) dt; dB = (1e8*(A - B) + r - 2*B) dt"
     sde = ng.SDE.from_equations(text, domain=dict.fromkeys("xr", (0, None)), boundary={"x": "reflect"})
