@@ -1,6 +1,5 @@
 """One SBML file, in micromoles, as exact jumps, as a Langevin equation and as rate equations."""
 
-import warnings
 from pathlib import Path
 
 from matplotlib import pyplot
@@ -15,9 +14,7 @@ def main(paths=2000, picture="from_sbml.png"):
     figure, panels = pyplot.subplots(1, 3, figsize=(10, 3), sharey=True, layout="constrained")
     peaks = []
     for ax, (title, view) in zip(panels, VIEWS.items(), strict=True):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("default", "As the model is read")
-            sde = ng.SDE.from_sbml(FILE, concentrations=True, **view)
+        sde = ng.SDE.from_sbml(FILE, concentrations=True, **view)
         print(ng.analyze(sde))
         run = ng.compile(sde).solve(None, (0, 60), paths=paths, seed=1)
         run.plot("[P]", ax=ax, samples=2).get_legend().remove()

@@ -9,7 +9,7 @@ import sympy as sp
 
 from nsemgen.checks import by_name
 from nsemgen.errors import ModelError
-from nsemgen.reading.network import Notes, Reaction, View, net_changes, network_arguments
+from nsemgen.reading.network import Notes, Reaction, View, is_never_negative, net_changes, network_arguments
 from nsemgen.reading.sbml.document import open_document
 from nsemgen.reading.sbml.events import read_events
 from nsemgen.reading.sbml.mathml import place_of
@@ -36,7 +36,11 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     if not ids.states and not ids.assigned:
         raise ModelError("The model has no species, and nothing else that a rule or an event changes.")
     view = view._replace(molecules=molecules_in_unit(model, ids, view, notes))
-    reactions = [each for reaction in ids.reactions.values() for each in _directions(reaction, model, ids, view, notes)]
+    events = read_events(model, ids)
+    switches = _switches(events, ids)
+    reactions = [
+        each for reaction in ids.reactions.values() for each in _directions(reaction, model, ids, view, switches)
+    ]
     states, changed = [sp.Symbol(name) for name in ids.states], {x for each in reactions for x in each.changes}
     drift, x0 = _drift(ids), {name: ids.start_formula(name) for name in ids.states}
     counts = [
@@ -50,7 +54,7 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     outputs = {name: ids.meaning(name) * ids.size_of(name) for name in ids.assigned}
     for name in (name for name in ids.species if concentrations and name in (*ids.states, *outputs)):
         outputs[f"[{name}]"] = outputs.get(name, sp.Symbol(name)) / ids.volume(name)
-    events, values = read_events(model, ids), {sp.Symbol(name): value for name, value in ids.params.items()}
+    values = {sp.Symbol(name): value for name, value in ids.params.items()}
     arguments = network_arguments(states, counts, reactions, view, drift, notes, values)
     arguments |= {"events": events, "outputs": outputs, "x0": x0, "time": ids.time}
     _note_rounding(arguments.get("grain", {}), events, ids, notes)
@@ -80,25 +84,41 @@ def _symbols_in(value: Any) -> set[sp.Symbol]:
     return set() if isinstance(value, str | float | int | None) else set().union(*map(_symbols_in, items))
 
 
-def _directions(reaction: Any, model: Any, ids: Quantities, view: View, notes: Notes) -> Iterator[Reaction]:
+def _directions(reaction: Any, model: Any, ids: Quantities, view: View, switches: set[sp.Symbol]) -> Iterator[Reaction]:
     name, law = reaction.getId(), ids.meaning(reaction.getId())
     changes = net_changes(
         *(_side(side, model, ids) for side in (reaction.getListOfReactants(), reaction.getListOfProducts()))
     )
-    positive = {s for s in law.free_symbols if s.name in ids.species or s == ids.time or _value_of(s, ids) >= 0}
+    positive = _plainly_positive(law, ids) | switches
     whole = Reaction(name, law, changes)
     rates = (law, sp.S.Zero) if view.deterministic else directions(law, positive, 1 / (view.molecules or 1))
     if rates is None or (rates[1] != 0 and not reaction.getReversible()):
-        notes.add(_SIGNED, name)
+        ids.notes.add(_SIGNED, name)
         yield whole._replace(is_signed=True)
     else:
         yield from (way for way in (whole._replace(rate=rates[0]), whole.reversed(rates[1])) if way.rate != 0)
 
 
-def _value_of(symbol: sp.Symbol, ids: Quantities) -> sp.Expr:
-    """A parameter's value, or a compartment's at the start. Any other state may be negative."""
-    is_compartment = hasattr(ids.elements.get(symbol.name), "getSize")
-    return ids.params.get(symbol.name, sp.S.One if is_compartment else sp.S.NegativeOne)
+def _plainly_positive(expr: sp.Expr, ids: Quantities) -> set[sp.Symbol]:
+    """The time, species, compartments, and the parameters whose values are not negative."""
+    return {
+        s
+        for s in expr.free_symbols
+        if s == ids.time
+        or s.name in ids.species
+        or ids.params.get(s.name, 0 if hasattr(ids.elements.get(s.name), "getSize") else -1) >= 0
+    }
+
+
+def _switches(events: list[Event], ids: Quantities) -> set[sp.Symbol]:
+    """The states that only events change, and that are never negative."""
+    values = [pair for event in events for pair in event.values.items()]
+    found = {x for x, _ in values if x.name not in ids.rated and ids.start(x.name) >= 0}
+    while doubtful := {
+        x for x, v in values if x in found and not is_never_negative(v, found | _plainly_positive(v, ids))
+    }:
+        found -= doubtful
+    return found
 
 
 def _side(references: Any, model: Any, ids: Quantities) -> dict[sp.Symbol, sp.Expr]:
