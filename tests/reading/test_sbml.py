@@ -89,6 +89,7 @@ def test_a_growing_compartment_and_a_conversion_factor(tmp_path):
         ("2*A*(A - 1) - 3*B", [2 * A * (A - 1), 3 * B]),
         ("(2*A - B)/(1 + A + B)", [2 * A / (1 + A + B), B / (1 + A + B)]),
         ("A*(A - 1)/2", [A * (A - 1) / 2]),
+        ("A*(9 - 2*B)*(8 - 2*B)", [A * (9 - 2 * B) * (8 - 2 * B)]),
         ("-(B - A)", [A, B]),
     ],
 )

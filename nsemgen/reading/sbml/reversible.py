@@ -49,4 +49,8 @@ def _is_rate(expr: sp.Expr, positive: Collection[sp.Symbol], grain: sp.Expr, pro
             and all(x - k in factors for k in range(-shift))
         )
 
-    return is_never_negative(sp.Mul(*(f for f in sp.Mul.make_args(expr) if not counts_pairs(f))), positive)
+    rest = [f for f in sp.Mul.make_args(expr) if not counts_pairs(f)]
+    for u in [f for f in rest if grain == 1 and f.is_Add]:  # u (u − 1), for a whole u such as 100 − 2 P
+        if u in rest and u - 1 in rest and u.xreplace({s: sp.Dummy(integer=True) for s in u.free_symbols}).is_integer:
+            rest = [f for f in rest if f not in (u, u - 1)]
+    return is_never_negative(sp.Mul(*rest), positive)
