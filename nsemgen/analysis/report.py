@@ -13,7 +13,8 @@ import sympy as sp
 from nsemgen.analysis.bounds.constants import Bound
 from nsemgen.analysis.faces.conditions import BY_CONSTRAINTS, BY_RULE
 from nsemgen.analysis.faces.invariance import BY_REPULSION
-from nsemgen.model.sde import is_plain, model_text
+from nsemgen.model.records import is_plain
+from nsemgen.model.sde import model_text
 from nsemgen.symbolic.display import latex, printable, text
 from nsemgen.version import __version__
 

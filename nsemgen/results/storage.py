@@ -14,7 +14,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.files import PathLike, check_target, replacing
-from nsemgen.model.sde import from_record, is_in_second_formats, is_plain, to_record
+from nsemgen.model.records import from_record, is_in_second_formats, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import KEEPS, Moments

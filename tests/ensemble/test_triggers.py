@@ -9,7 +9,7 @@ from scipy import stats
 from sympy.stats import Binomial, Gamma, Geometric, Normal, Poisson
 
 import nsemgen as ng
-from tests.helpers import assert_mean, assert_variance
+from tests.helpers import assert_mean, assert_variance, exported
 
 x, v, n, t = sp.symbols("x v n t")
 
@@ -136,3 +136,24 @@ def test_events_at_one_time(options, value):
     events = [ng.Event(t >= 1, {x: 5}), ng.Event((t >= 1) & (x < 3), {n: x + 10}, **options)]
     sde = ng.SDE([x, n], [0, 0], [[], []], time=t, events=events)
     assert ng.compile(sde).solve([1, 0], (0, 2))[n][0, -1] == value
+
+
+def test_with_molecules_numba_an_export_and_an_estimate(tmp_path):
+    events = [ng.Event("mod(t, 1) == 0", {"A": "binomial(floor(10*A + 0.5), 0.5)/10"})]
+    sde = ng.SDE.from_reactions("0 -> A, 2", molecules=10, events=events)
+    solver = ng.compile(sde)
+    run = solver.solve(0.4, (0, 2), h=0.5, paths=50, seed=1)
+    assert np.array_equal(ng.compile(sde, backend="numba").solve(0.4, (0, 2), h=0.5, paths=50, seed=1).x, run.x)
+    assert np.array_equal(exported(solver, tmp_path)["solve"](0.4, (0, 2), 0.5, 50, 1)[1], run.x)
+    found = ng.estimate(sde, "A", 0.4, (0, 2), rtol=0.01, seed=1)
+    assert abs(found.value - 1.6) < 2 * found.error
+    found = ng.estimate(model("dx = dW"), "x == 1", 0, (0, 1), stop="x == 1", rtol=0.03, seed=1)
+    assert abs(found.value - 2 * stats.norm.sf(1)) < 2 * found.error
+
+
+def test_doses_in_a_stiff_network():
+    dose = ng.Event("mod(t, 2) == 0", {"A": "A + 1000"})
+    for view in ({"deterministic": True}, {"langevin": True}):
+        sde = ng.SDE.from_reactions("A <-> B, 1e7, 1e7; B -> 0, 0.2", events=[dose], **view)
+        run = ng.compile(sde).solve([1000, 0], (0, 5), paths=200, seed=1, save_at=[5])
+        assert_mean(run.x.sum(axis=-1), 1000 * np.exp([-0.5, -0.3, -0.1]).sum(), bias=2)
