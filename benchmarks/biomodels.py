@@ -68,7 +68,7 @@ def main():
                         args.seconds,
                     )
                 except (subprocess.TimeoutExpired, subprocess.CalledProcessError) as failure:
-                    found = {"error": np.nan, "told": [type(failure).__name__], "seconds": args.seconds}
+                    found = {"error": np.nan, "told": [f"no result: {type(failure).__name__}"], "seconds": args.seconds}
                 outcome = "right" if found["error"] <= 0.01 else "told" if found["told"] else "WRONG"
                 counts[outcome] += 1
                 times.append(found["seconds"] / baseline)

@@ -7,8 +7,9 @@ from functools import partial
 import nsemgen as ng
 from benchmarks import workloads
 from benchmarks.hard_runs import GIVEN
-from benchmarks.measure import describe_machine, in_turns, nudged, print_targets, ratio, typical
+from benchmarks.measure import describe_machine, in_turns, nudged, print_table, print_targets, ratio, typical
 
+PATHS = 10_000
 EASY = {
     "a noisy logistic": ("dx = x*(1 - x) dt + 0.2*x dW", {"x": (0, None)}, 0.1, 5),
     "a double well": ("dx = (x - x^3) dt + 0.5 dW", {}, 0, 2),
@@ -35,29 +36,31 @@ def with_nothing_to_refine():
 
 
 def with_refining():
-    """The best h by hand is the longest T/100/2ⁿ whose answer is right, as 100,000 paths tell."""
+    """The best h by hand is the longest T/100/2ⁿ whose answer from these paths is right."""
     for case in GIVEN:
         solver, h = case.compile(), case.end / 100
+        case.solve(solver, 8, h=h, verify=False)
         while True:
-            value, truth, allowed, stderr, _ = case.solve(
-                solver, 10**5 if h > case.end / 10**4 else 10**4, h=h, verify=False
-            )
+            by_hand, (value, truth, allowed, stderr, _) = timed(case.solve, solver, PATHS, h=h, verify=False)
             if abs(value - truth) <= allowed + stderr:
                 break
             h /= 2
-        seconds = []
-        for keywords in ({"h": h, "verify": False}, {}, {}):
-            before = time.perf_counter()
-            case.solve(solver, 10**4, **keywords)
-            seconds.append(time.perf_counter() - before)
-        label = f"{case.name}: over the best h ({seconds[0]:.2g} s; the same call again, {seconds[2] / seconds[0]:.2g})"
-        yield label, seconds[1] / seconds[0], "at most", 4
+        first, again = (timed(case.solve, solver, PATHS)[0] for _ in range(2))
+        print(f"| {case.name} | {by_hand:.2g} | {first / by_hand:.3g} | {again / by_hand:.3g} |", flush=True)
+        yield f"{case.name}: h left out, over the best h", first / by_hand, "at most", 4
+
+
+def timed(run, *arguments, **keywords):
+    before = time.perf_counter()
+    result = run(*arguments, **keywords)
+    return time.perf_counter() - before, result
 
 
 def main():
     describe_machine()
     warnings.simplefilter("ignore", ng.NsemgenWarning)
     print_targets(list(with_nothing_to_refine()))
+    print_table(("case", "seconds at the best h", "h left out, over that", "the same call again"), [])
     print_targets(list(with_refining()))
 
 

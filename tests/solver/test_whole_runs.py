@@ -172,3 +172,10 @@ def test_from_the_command_line(tmp_path, capsys):
     for flags, is_warned in ((["--step", "1"], True), (["--step", "1", "--no-verify"], False)):
         assert main([*run, *flags]) == 0
         assert ("would do" in capsys.readouterr().err) == is_warned
+
+
+def test_noise_as_faint_as_rounding_asks_for_nothing():
+    text = "dx = (1 - x*y^2/(1 + y^2)) dt + s dW1; dy = (x*y^2/(1 + y^2) - y) dt + s dW2"
+    solver = ng.compile(ng.SDE.from_equations(text))
+    faint, none = (solver.solve([1, 2], (0, 20), params={"s": s}, paths=20, seed=1) for s in (1e-16, 0))
+    assert (faint.verified, faint.substeps < 1.5 * none.substeps, faint.x.std(axis=0).max() < 1e-12) == (True,) * 3

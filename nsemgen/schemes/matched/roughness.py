@@ -118,8 +118,9 @@ class Roughness:
         if own == 0:
             return found
         curving = sp.Add(*(part.flow.weights.get(i, 0) * part.curving for part in parts))
+        resolved = own + _ROUNDING * (op.Magnitude(step.x[i]) + drift)  # or rounding would decide, under faint noise
         for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
-            found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * own), 0))
+            found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * resolved), 0))
         return found
 
     def _late_switch(self, i: int) -> list[sp.Expr]:

@@ -16,6 +16,7 @@ from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _MOST_POINTS, _MOST_HALVINGS = 2**14, 16
+_RESOLVED = 1e-9  # beside a state: over a shorter reach, the rounding of a formula looks like a spike
 _HEIGHT = 3  # tolerances: of a barrier beside the noise, or of a dip in the noise
 
 
@@ -79,6 +80,7 @@ class Floor:
 
         first = spike(reach)
         width, is_open = reach, first * (reach if is_drift else 1) > _HEIGHT * tolerance * square
+        is_open = is_open & (reach > _RESOLVED * np.abs(at[x]))
         found = np.zeros(shape, bool)
         for halvings in range(1, _MOST_HALVINGS):
             if not is_open.any():
