@@ -69,7 +69,9 @@ def release():
     }
     rows, targets = [], []
     with tempfile.TemporaryDirectory() as old:
-        files = subprocess.run(["git", "archive", RELEASE, "nsemgen", "templates"], cwd=ROOT, check=True, capture_output=True)
+        files = subprocess.run(
+            ["git", "archive", RELEASE, "nsemgen", "templates"], cwd=ROOT, check=True, capture_output=True
+        )
         subprocess.run(["tar", "x"], cwd=old, input=files.stdout, check=True)
         for name, (job, paths, truth) in jobs.items():
             seconds = {}

@@ -45,6 +45,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_pools_of_threads_and_of_processes():
     for pool in (ThreadPoolExecutor(2), ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))):
         with pool:

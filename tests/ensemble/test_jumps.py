@@ -155,6 +155,7 @@ def test_jumps_with_rules_and_constraints():
 
 
 @pytest.mark.parametrize("drift", [0, -y])
+@pytest.mark.slow
 def test_seeds_threads_windows_files_and_exports(tmp_path, drift):
     jumps = [Jump(k, {x: 1, y: Exponential("J", 1)}), Jump(x / 2, {x: -1})]
     sde = ng.SDE([x, y], [0, drift], 0, domain=COUNT, jumps=jumps, params={k: 3})

@@ -138,6 +138,7 @@ def test_events_at_one_time(options, value):
     assert ng.compile(sde).solve([1, 0], (0, 2))[n][0, -1] == value
 
 
+@pytest.mark.slow
 def test_with_molecules_numba_an_export_and_an_estimate(tmp_path):
     events = [ng.Event("mod(t, 1) == 0", {"A": "binomial(floor(10*A + 0.5), 0.5)/10"})]
     sde = ng.SDE.from_reactions("0 -> A, 2", molecules=10, events=events)
