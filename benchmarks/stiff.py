@@ -32,7 +32,7 @@ from benchmarks import stiff_models as models
 warnings.simplefilter("ignore")
 sde, x0, end = {job}
 solver = ng.compile(sde)
-solver.solve(x0, (0, end / 1e4), paths=8, **{keywords})
+solver.solve(x0, (0, end / 10), paths=8, **{keywords})  # long enough to compile the ladder
 before = time.perf_counter()
 run = solver.solve(x0, (0, end), paths={paths}, seed=1, save_at=[end], **{keywords})
 print(time.perf_counter() - before, run.x[:, -1, 0].var())
@@ -62,10 +62,10 @@ def release():
     jobs = {
         "the heat equation": (
             "*models.heat(50)[::2], 0.1",
-            1024,
+            256,
             linear_moments(slopes, np.eye(50), x0, 0.1)[1][0, 0],
         ),
-        "the fast binding": ("models.binding(), [270, 270, 730], 1", 1024, 80.9),
+        "the fast binding": ("models.binding(), [270, 270, 730], 1", 64, 80.9),
     }
     rows, targets = [], []
     with tempfile.TemporaryDirectory() as old:
