@@ -18,6 +18,9 @@ if TYPE_CHECKING:
     from nsemgen.solver.solver import Solver
     from nsemgen.studies.convergence import Convergence, convergence
     from nsemgen.studies.estimating.estimate import Estimate, estimate
+    from nsemgen.studies.fitting.fit import fit
+    from nsemgen.studies.fitting.likelihood import Likelihood, likelihood
+    from nsemgen.studies.fitting.result import Fit
     from nsemgen.symbolic.functionals import at, integral, maximum, minimum
     from nsemgen.symbolic.table import table
     from nsemgen.symbolic.transitions import Event, Jump
@@ -38,6 +41,9 @@ _HOMES = {
     "load": "results.solution",
     **dict.fromkeys(("estimate", "Estimate"), "studies.estimating.estimate"),
     **dict.fromkeys(("integral", "maximum", "minimum", "at"), "symbolic.functionals"),
+    **dict.fromkeys(("likelihood", "Likelihood"), "studies.fitting.likelihood"),
+    "fit": "studies.fitting.fit",
+    "Fit": "studies.fitting.result",
     "convergence": "studies.convergence",
     "Convergence": "studies.convergence",
 }
@@ -48,7 +54,9 @@ __all__ = [
     "Convergence",
     "Estimate",
     "Event",
+    "Fit",
     "Jump",
+    "Likelihood",
     "ModelError",
     "NotInvariantError",
     "NsemgenWarning",
@@ -62,7 +70,9 @@ __all__ = [
     "compile",
     "convergence",
     "estimate",
+    "fit",
     "integral",
+    "likelihood",
     "load",
     "maximum",
     "minimum",

@@ -31,7 +31,7 @@ _VERDICT_CODES = {"invariant": 0, "not_invariant": NOT_INVARIANT}
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="nsemgen",
-        description="Check, run and export stochastic differential equations that must stay in a box.",
+        description="Check, run, fit and export stochastic differential equations that must stay in a box.",
         epilog="Exit codes: 0 success or invariant, 1 not invariant, 2 bad input or no room, "
         "3 undecided, conditional or not converged, 4 an unforeseen error.",
     )
@@ -94,6 +94,13 @@ def _parser() -> argparse.ArgumentParser:
     )
     run.add_argument("--out", metavar="FILE", help="write the results as .csv, .npz or .nc")
     run.add_argument("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
+    fit = command(_fit)
+    fit.add_argument("data", metavar="DATA.csv", help="the measured series; the model file's [fit] table has the rest")
+    fit.add_argument("--json", action="store_true", help="print the fit as JSON")
+    fit.add_argument("--plot", metavar="FILE", help="draw the fit as .png, .pdf or .svg")
+    fit.add_argument("--method", help="kalman, density, moments or particles; by default the best that serves")
+    fit.add_argument("--particles", metavar="N", help="how many a particle filter has")
+    fit.add_argument("--seed", metavar="N", help="the seed of a particle filter; drawn afresh by default")
     return parser
 
 
@@ -111,20 +118,23 @@ def _assignments(texts: Sequence[str], flag: str) -> dict[str, Any]:
 
 
 def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
-    """The model, with the values of --set as its own, and the file's [run] table."""
+    """The model, with the values of --set as its own, and the file's [run] table or its [fit] table."""
     from nsemgen.model.sde import SDE
     from nsemgen.reading.keywords import read_number
     from nsemgen.reading.model_file import read_model_file
 
     for target in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
-        if check_target(target) == Path(args.model).resolve():
-            raise ModelError(f"{target} is the model file itself. Name another file to write.")
+        for kind in ("model", "data"):
+            if hasattr(args, kind) and check_target(target) == Path(getattr(args, kind)).resolve():
+                raise ModelError(f"{target} is the {kind} file itself. Name another file to write.")
     file = read_model_file(args.model)
     view = {
         name: getattr(args, name) for name in ("langevin", "deterministic", "concentrations") if getattr(args, name)
     }
     view |= {} if args.molecules is None else {"molecules": read_number(args.molecules, "--molecules")}
     sde = file.build(SDE, _assignments(args.set, "--set"), **view)
+    if hasattr(args, "data"):
+        return sde, file.fit_settings()
     return sde, ({"x0": sde.x0} if sde.x0 else {}) | file.run_settings()
 
 
@@ -240,9 +250,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.out:
         solution.save(args.out)
     if args.plot:
-        solution.plot()
-        with replacing(args.plot) as draft:
-            sys.modules["matplotlib.pyplot"].savefig(draft, dpi=120)
+        _save_picture(solution, args.plot)
     return 0
 
 
@@ -260,6 +268,29 @@ def _estimate(args: argparse.Namespace) -> int:
     result = estimate(sde, args.quantity, settings["x0"], settings["t_span"], **keywords)
     print(result.to_json() if args.json else result)
     return 0 if result.converged else UNSETTLED
+
+
+def _fit(args: argparse.Namespace) -> int:
+    """Fit the model's parameters to measured series."""
+    from nsemgen.reading.keywords import read_number
+    from nsemgen.studies.fitting.fit import fit
+
+    sde, settings = _read(args)
+    settings |= {name: read_number(getattr(args, name), name) for name in ("particles", "seed") if getattr(args, name)}
+    settings |= {"method": args.method} if args.method else {}
+    if args.plot:
+        _check_picture(args.plot)
+    result = fit(sde, args.data, **settings)
+    print(result.to_json() if args.json else result)
+    if args.plot:
+        _save_picture(result, args.plot)
+    return 0 if result.converged else UNSETTLED
+
+
+def _save_picture(result: Any, path: str) -> None:
+    result.plot()
+    with replacing(path) as draft:
+        sys.modules["matplotlib.pyplot"].savefig(draft, dpi=120)
 
 
 def _check_picture(path: str) -> None:

@@ -1,5 +1,6 @@
-"""Writing a file without ever leaving half of one."""
+"""Reading text in the encodings that people use, and writing a file without ever leaving half of one."""
 
+import codecs
 import os
 import secrets
 import shutil
@@ -10,6 +11,25 @@ from pathlib import Path
 from nsemgen.errors import ModelError
 
 PathLike = str | os.PathLike[str]
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def decode(data: bytes) -> str:
+    """The text of a file."""
+    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
+    if not encodings and b"\0" in data[:2]:
+        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
+    for encoding in encodings or ["utf-8", "cp1252"]:
+        try:
+            return data.decode(encoding)
+        except UnicodeDecodeError:
+            continue
+    raise ModelError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
 def check_target(path: PathLike) -> Path:

@@ -197,7 +197,7 @@ class Unit:
         self._unresolved = np.zeros(layout.rows.states.size) if layout.splits else None
         self._stop_times = np.empty(batch.paths) if layout.stops and batch.reducers else kept.stop_times
         self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
-        job = self._job = machine.new_job()
+        job = self.job = machine.new_job()
         _describe(batch, job)
         job.kept.outputs, job.kept.stride = spaced_rows(kept.outputs, (grid.saves, layout.outputs, batch.paths))
         job.kept.stop_times = address(self._stop_times, (batch.paths,))
@@ -207,10 +207,14 @@ class Unit:
 
     def run(self) -> Tally:
         """Run the paths."""
-        job, times = self._job, self._stop_times
-        self._machine.run(job)
-        if job.ladder.wanted:
+        self._machine.run(self.job)
+        if self.job.ladder.wanted:
             self._again_with_ladder()
+        return self.tally()
+
+    def tally(self) -> Tally:
+        """What the job has counted."""
+        job, times = self.job, self._stop_times
         if job.tally.endless:
             raise ModelError(
                 _endless(self._events[job.tally.endless - 1] if job.tally.endless > 0 else None, job.tally.endless_time)
@@ -232,7 +236,7 @@ class Unit:
 
     def _again_with_ladder(self) -> None:
         """Most models never take a stiff step, so its code is made only now."""
-        job, make = self._job, self._keep_alive[0].ladder
+        job, make = self.job, self._keep_alive[0].ladder
         assert make is not None
         self._machine.ladder = make()
         for counts in (self._counts, self._unresolved):
@@ -247,15 +251,15 @@ class Unit:
     @property
     def path_steps(self) -> int:
         """How many steps its paths have taken so far, in all."""
-        return int(self._job.control.path_steps)
+        return int(self.job.control.path_steps)
 
     def run_briefly(self) -> Tally | None:
         """The same, unless that turns out to take many trial steps."""
-        self._job.control.patience = _BRIEF_TRIALS
+        self.job.control.patience = _BRIEF_TRIALS
         tally = self.run()
-        return None if self._job.control.cancelled else tally
+        return None if self.job.control.cancelled else tally
 
     def cancel(self) -> None:
         """Make `run` return at its next step."""
         self._is_cancelled = True
-        self._job.control.cancelled = 1
+        self.job.control.cancelled = 1

@@ -39,6 +39,11 @@ def conjoined(test: sp.Basic, symbols: Iterable[sp.Symbol]) -> sp.Basic:
     return parts[0] if len(parts) == 1 else sp.And(*parts, evaluate=False)
 
 
+def broken_by(symbol: sp.Symbol, value: float) -> str | None:
+    """The first declaration that a value breaks."""
+    return next((word for word in declared(symbol) if not _TESTS[word](value)), None)
+
+
 def check_value(symbol: sp.Symbol, values: Any) -> None:
     """Warn if a parameter is given a value against its declaration."""
     for word in declared(symbol):

@@ -88,7 +88,7 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         events=[
             Event(from_tree(condition), entries(values), name=name, fires_at_start=at_start, **options)
             for (condition, values, name, at_start), options in zip_longest(
-                record.get("events", []), record.get("event options", []), fillvalue={}
+                record.get("events", []), record.get("event options", []), fillvalue=dict[str, Any]()
             )
         ],
         x0=record.get("x0") and {name: from_tree(v) if isinstance(v, list) else v for name, v in record["x0"].items()},

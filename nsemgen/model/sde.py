@@ -354,6 +354,12 @@ def system_of(sde: Any) -> System:
     return sde._system
 
 
+def with_values(sde: SDE, values: Mapping[str, Any]) -> SDE:
+    """The model with these values, where they are of its parameters, as its own."""
+    own = {p: float(values[p.name]) for p in sde.parameters if p.name in values}
+    return _rebuild(sde._keywords() | {"params": {**sde.params, **own}})
+
+
 def model_text(sde: SDE) -> str:
     """The model as printed, whatever the console can show."""
     return "\n".join(sde._lines())

@@ -104,7 +104,10 @@ def exact_transitions(
             key = draw.law, sum(other.law == draw.law for other in draws[:k]), len(found) if kind == "event" else -1
             own[draw] = marks.setdefault(key, sp.Dummy(draw.law + str(key[1] + 1) * bool(key[1]), real=True))
         place = label[0].upper() + label[1:]
-        given, quantiles = {index[x.name]: exact(entry, place).xreplace(own) for x, entry in entries.items()}, {}
+        given, quantiles = (
+            {index[x.name]: exact(entry, place).xreplace(own) for x, entry in entries.items()},
+            dict[Any, Any](),
+        )
 
         def marked(node: sp.Basic, quantiles: dict[sp.Symbol, sp.Expr] = quantiles) -> sp.Basic:
             if not isinstance(node, Quantile):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import re
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from typing import Any, TypeVar
 import tomli
 
 from nsemgen.errors import ModelError, suggestion
-from nsemgen.files import PathLike
+from nsemgen.files import PathLike, decode
 from nsemgen.reading import commands
 from nsemgen.reading.equations import KEYWORDS, read_equations
 from nsemgen.reading.keywords import read_number
@@ -29,16 +28,11 @@ T = TypeVar("T")
 FORMAT_VERSION = 1
 MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
-_KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables", "run")
+_KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables", "run", "fit")
 _TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", *EVENT_OPTIONS)}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
+_FIT_KEYS = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method", "particles", "seed")
 _TABLE_KEYS = ("times", "values", "kind")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")
 # What TOML is made of: strings with escapes, strings without, comments, and keys without quotes.
@@ -98,11 +92,22 @@ class ModelFile:
             key: value if key in ("scheme", "backend") else read_number(value, key) for key, value in settings.items()
         }
 
+    def fit_settings(self) -> dict[str, Any]:
+        """The `[fit]` table, as the keywords of `nsemgen.fit`."""
+        settings = dict(self._section("fit"))
+        if missing := [key for key in _FIT_KEYS[:3] if key not in settings]:
+            raise ModelError(f"{self.path} does not give {', '.join(missing)}. Add them in a [fit] table.")
+        for key in (key for key in ("start", "params", "x0") if isinstance(settings.get(key), dict)):
+            settings[key] = {standard_name(name): value for name, value in settings[key].items()}
+        numbers = ("start", "params", "particles", "seed")
+        return {key: read_number(value, key) if key in numbers else value for key, value in settings.items()}
+
     def check_keys(self, given: Collection[str], known: Collection[str]) -> None:
         """Refuse a key that is not one of the `known`."""
         for key in given:
             if key not in known:
                 advice = "Move it above the first [table]." if key in _KEYS else suggestion(key, known)
+                advice = "Move it under [fit]." if key in _FIT_KEYS and key not in _KEYS else advice
                 advice = "Move it under [run]." if key in _RUN_KEYS else advice
                 raise ModelError(self._located(f"Unknown key {key!r} here. {advice}"))
 
@@ -165,6 +170,10 @@ class SbmlFile:
         """SBML says nothing of a run."""
         return {}
 
+    def fit_settings(self) -> dict[str, Any]:
+        """Nor of a fit."""
+        raise ModelError(f"{self.path} is SBML, which has no [fit] table. Call nsemgen.fit from Python.")
+
 
 def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | SbmlFile:
     """Read a file in SBML, or else in TOML, whose keys and version are checked."""
@@ -177,8 +186,8 @@ def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | S
         if len(data) > (limit := MOST_SBML_BYTES if is_sbml else MOST_BYTES):
             raise ModelError(f"The file is larger than the limit of {limit // 10**6} MB.")
         if is_sbml:
-            return SbmlFile(path, "\n".join(_unfenced(_decode(data).lstrip("\ufeff").rstrip("\0\x1a"))).lstrip())
-        lines = _unfenced(_decode(data).translate(_TYPOGRAPHY))
+            return SbmlFile(path, "\n".join(_unfenced(decode(data).lstrip("\ufeff").rstrip("\0\x1a"))).lstrip())
+        lines = _unfenced(decode(data).translate(_TYPOGRAPHY))
         model = ModelFile(path, lines, _parse(lines))
         version = model.contents.get("version", FORMAT_VERSION)
         if version not in (FORMAT_VERSION, str(FORMAT_VERSION)):
@@ -187,6 +196,7 @@ def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | S
             )
         model.check_keys(model.contents, _KEYS)
         model.check_keys(model._section("run"), _RUN_KEYS)
+        model.check_keys(model._section("fit"), _FIT_KEYS)
         if {"equations", "reactions"} <= model.contents.keys():
             raise ModelError("The file has both equations and reactions. Keep one; [[jumps]] go with either.")
         if not {"equations", "reactions"} & model.contents.keys():
@@ -196,18 +206,6 @@ def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | S
     except ModelError as error:
         raise ModelError(f"{path}: {error}") from None
     return model
-
-
-def _decode(data: bytes) -> str:
-    encodings = [encoding for mark, encoding in _MARKS if data.startswith(mark)][:1]
-    if not encodings and b"\0" in data[:2]:
-        encodings = ["utf-16-be" if data[0] == 0 else "utf-16-le"]
-    for encoding in encodings or ["utf-8", "cp1252"]:
-        try:
-            return data.decode(encoding)
-        except UnicodeDecodeError:
-            continue
-    raise ModelError("The file is not text in UTF-8, UTF-16 or Windows-1252. Save it as UTF-8.")
 
 
 def _unfenced(text: str) -> list[str]:

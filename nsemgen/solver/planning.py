@@ -75,7 +75,7 @@ class Planner:
         self.default_settings = guard.settings_if_known(self._defaults)
 
     def values(
-        self, overrides: Mapping[sp.Symbol, Any], carried: Mapping[str, Any] | None = None
+        self, overrides: Mapping[sp.Symbol, Any], carried: Mapping[str, Any] | None = None, are_valid: bool = False
     ) -> tuple[RunValues, np.ndarray]:
         """A run's checked parameter values, and their table for the kernel, with the scheme's settings.
 
@@ -85,7 +85,8 @@ class Planner:
         run = RunValues(self.guard, {**self._defaults, **overrides})
         if len(run.values) < len(symbols):
             require_values(list(symbols.values()), run.values, self.guard.system)
-        self.guard.recheck(run)
+        if not are_valid:
+            self.guard.recheck(run)
         for declared in self.outputs.declared:
             if (p := symbols.get(declared.name)) in overrides:
                 check_value(declared, overrides[p])

@@ -32,7 +32,7 @@ AHEAD_QUADS = 80  # how many are then made in one go, in fours
 SPARE_ROWS = 7  # rows of MOST_LANES values in `spare`, for any kernel to use in passing
 
 
-def _record(integers: str = "", floats: str = "", words: str = "") -> Any:
+def record_of(integers: str = "", floats: str = "", words: str = "") -> Any:
     """A record with fields of these names. An address is an integer, and 0 for what is not wanted."""
     kinds = (("i8", integers), ("f8", floats), ("u8", words))
     return np.dtype([(name, kind) for kind, names in kinds for name in names.split()], align=True)
@@ -40,34 +40,34 @@ def _record(integers: str = "", floats: str = "", words: str = "") -> Any:
 
 RECORDS = {
     # The first row of each group, and how many it has.
-    "first": _record(" ".join(Rows._fields)),
-    "size": _record(" ".join(Rows._fields)),
+    "first": record_of(" ".join(Rows._fields)),
+    "size": record_of(" ".join(Rows._fields)),
     # Tables of the stages, of where each section's begin, and of the kernels that they call; the driver's own kernels.
-    "code": _record(
+    "code": record_of(
         "stages sections kernels fill_normals save_between refine try_steps fill_uniforms renew transition"
     ),
     # `streams` has the offset and the number of normals of each stream that a step draws from. With `one_clock`,
     # a path's jumps are counted through the run and not within each step, so that they are the same on any grid.
-    "noise": _record("streams stream_count shares_quads increments given_channels merged one_clock", words="seed"),
-    "grid": _record("steps since_origin steps_before", "t0 t1 h last_h origin"),
+    "noise": record_of("streams stream_count shares_quads increments given_channels merged one_clock", words="seed"),
+    "grid": record_of("steps since_origin steps_before", "t0 t1 h last_h origin"),
     # Each save comes after a number of whole steps and a fraction of the last of them.
-    "saves": _record("count steps fractions depth"),
-    "paths": _record("count first width starts starts_vary values values_vary stopped_before"),
+    "saves": record_of("count steps fractions depth"),
+    "paths": record_of("count first width starts starts_vary values values_vary stopped_before"),
     # Each reducer has three entries: its kernel, its cells, and the size of a cell.
-    "kept": _record("outputs stride stop_times reducers reducer_count"),
-    "memory": _record("work side before spare ahead unused walkers walker_bytes walking active midpoints"),
-    "tally": _record(
+    "kept": record_of("outputs stride stop_times reducers reducer_count"),
+    "memory": record_of("work side before spare ahead unused walkers walker_bytes walking active midpoints"),
+    "tally": record_of(
         "exits nonfinite live_steps extra_steps rungs spoilt counts unresolved endless", "first_nonfinite endless_time"
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
     # its `patience`.
-    "control": _record("path_steps cancelled patience"),
+    "control": record_of("path_steps cancelled patience"),
     # The kernel that climbs, the job of the ladder's own code, and how many paths that takes at once; its `Pattern`.
     # A job that needs them, and has none, sets `wanted` and ends.
-    "ladder": _record("climb job lanes factor forward backward wanted"),
+    "ladder": record_of("climb job lanes factor forward backward wanted"),
     # The block and the step in hand.
-    "block": _record("start ahead_start ahead_end"),
-    "step": _record("number saves_inside walking_count leaf known_levels", "time length"),
+    "block": record_of("start ahead_start ahead_end"),
+    "step": record_of("number saves_inside walking_count leaf known_levels", "time length"),
 }
 JOB_DTYPE: Any = np.dtype([("stride", "i8"), ("channels", "i8"), ("lanes", "i8"), *RECORDS.items()], align=True)
 JOB = from_dtype(JOB_DTYPE)

@@ -41,12 +41,13 @@ def driver_kernels(layout: Layout) -> list[Kernel]:
     ]
 
 
-def _structure(dtype: Any) -> Any:
-    fields = [(name, _structure(dtype[name])) for name in dtype.names or ()]
+def structure_of(dtype: Any) -> Any:
+    """A record as Python sees it. Its fields are far quicker to set than a NumPy record's."""
+    fields = [(name, structure_of(dtype[name])) for name in dtype.names or ()]
     return type("Record", (ctypes.Structure,), {"_fields_": fields}) if fields else np.ctypeslib.as_ctypes_type(dtype)
 
 
-JobStruct = _structure(JOB_DTYPE)  # a job as Python sees it. Its fields are far quicker to set than a NumPy record's
+JobStruct = structure_of(JOB_DTYPE)
 
 
 def set_fields(record: Any, **fields: Any) -> None:
@@ -137,8 +138,9 @@ class Machine:
             }
         self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
         self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8
+        self.driver = compiled(loop).address
         # ctypes lets go of the interpreter's lock for the length of the call.
-        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(compiled(loop).address)
+        self._run_paths = ctypes.CFUNCTYPE(None, ctypes.c_void_p)(self.driver)
 
     def new_job(self) -> Any:
         """A job with what is the same in every run. The caller keeps alive the arrays whose addresses it adds."""
@@ -150,13 +152,18 @@ class Machine:
         set_fields(job.memory, **{name: start + place for name, place in self._places.items()})
         return memory
 
-    def run(self, job: Any) -> None:
-        """Give a job its working memory, and run it to the end or until it is cancelled."""
+    def equip(self, job: Any) -> list[Any]:
+        """Give a job its working memory, which lasts as long as what is returned."""
         alive = [self._with_memory(job)]
         if (ladder := self.ladder) is not None:
             own = ladder.new_job()
-            alive.append(ladder._with_memory(own))
+            alive += [own, ladder._with_memory(own)]
             set_fields(
                 job.ladder, climb=self.compiled(CLIMB).address, job=ctypes.addressof(own), lanes=own.ladder.lanes
             )
+        return alive
+
+    def run(self, job: Any) -> None:
+        """Run a job to the end, or until it is cancelled."""
+        _alive = self.equip(job)
         self._run_paths(ctypes.addressof(job))

@@ -37,7 +37,7 @@ class Callback:
         self.address = ctypes.cast(self._pointer, ctypes.c_void_p).value
 
 
-bessel_i_row, bessel_j_row, polygamma_row, lambert_w_row = map(Callback, (bessel_i, bessel_j, polygamma, lambert_w))
-binomial_quantile_row, gamma_quantile_row, poisson_quantile_row = map(
-    Callback, (binomial_quantile, gamma_quantile, poisson_quantile)
-)
+bessel_i_row, bessel_j_row = Callback(bessel_i), Callback(bessel_j)
+polygamma_row, lambert_w_row = Callback(polygamma), Callback(lambert_w)
+binomial_quantile_row, poisson_quantile_row = Callback(binomial_quantile), Callback(poisson_quantile)
+gamma_quantile_row = Callback(gamma_quantile)

@@ -104,7 +104,14 @@ class Pilot:
     def run(self, refinement: Refinement, first: int, count: int, merged: int = 1, fine: bool = False) -> Paths:
         """Some paths. A `merged` run lies on the Brownian paths of a `fine` one with half its steps."""
         starts, values = self.case.rows(np.arange(first, first + count) % self.case.size)
-        batch = replace(self.batch, starts=starts, values=values, paths=count, first_path=first, merged=merged)
+        batch = replace(
+            self.batch,
+            starts=starts,
+            values=values,
+            paths=count,
+            first_path=self.batch.first_path + first,
+            merged=merged,
+        )
         batch = refinement.applied(batch, self.column)
         grid, layout = replace(batch.grid, steps_before=self._goes_on * (1 + fine)), batch.layout
         batch = replace(batch, grid=grid, partition=partition_for(layout, count, grid.steps))

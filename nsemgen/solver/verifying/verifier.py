@@ -66,7 +66,8 @@ class Verifier:
         self._verdicts: dict[bytes, Verdict] = {}
 
     @cached_property
-    def _is_exact_in_law(self) -> bool:
+    def is_exact_in_law(self) -> bool:
+        """Whether a step of any length has the true law."""
         has_more = self.outputs.stop is not None or self.outputs.tracked or self.scheme.system.source
         return self._only_jumps or (not has_more and self.scheme.is_exact_in_law())
 
@@ -98,7 +99,7 @@ class Verifier:
 
     def verdict(self, batch: Batch, may_refine: bool, threads: int | None, progress: bool | None) -> Verdict:
         """It depends on the grid's ends and step, the starts and the values, and on nothing else of the batch."""
-        if self._is_exact_in_law:
+        if self.is_exact_in_law:
             return Verdict()
         grid, digest = batch.grid, hashlib.blake2b()
         digest.update(repr((grid.t0, grid.t1, grid.h, grid.steps_before > 0, may_refine, len(batch.starts))).encode())
@@ -120,7 +121,7 @@ class Verifier:
     def first_steps(self, batch: Batch) -> Refinement:
         """The refinement from which to start comparing: the cheapest grid, but none that passes over a feature."""
         check, refinement = _Check(self, Pilot(batch, self.column, 1, lambda done: None)), Refinement()
-        while not self._is_exact_in_law:
+        while not self.is_exact_in_law:
             refinement, _ = check.pilot.cheapest_grid(refinement, check.trial_paths)
             paths = check.pilot.run(refinement, 0, check.first_paths(refinement))
             halvings = check.under_floor(paths, refinement)[0]

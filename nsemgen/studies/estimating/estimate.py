@@ -66,13 +66,7 @@ class Estimate:
 
     def to_json(self) -> str:
         """The members as JSON, with a `version`. A number that is not finite is a string."""
-
-        def plain(value: Any) -> Any:
-            if isinstance(value, dict):
-                return {key: plain(item) for key, item in value.items()}
-            return str(value) if isinstance(value, float) and not math.isfinite(value) else value
-
-        return json.dumps({"format": "nsemgen estimate", "version": FORMAT_VERSION} | plain(asdict(self)), indent=1)
+        return json.dumps({"format": "nsemgen estimate", "version": FORMAT_VERSION} | for_json(asdict(self)), indent=1)
 
     def __repr__(self) -> str:
         doubt = "" if self.converged else ", not converged"
@@ -82,6 +76,15 @@ class Estimate:
             *(f"d/d{printable(x)} = {_rounded(slope, self.gradient_error[x])}" for x, slope in self.gradient.items()),
         ]
         return for_console("\n".join(lines))
+
+
+def for_json(value: Any) -> Any:
+    """With a string for each number that is not finite."""
+    if isinstance(value, dict):
+        return {key: for_json(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [for_json(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def _rounded(value: float, error: float) -> str:

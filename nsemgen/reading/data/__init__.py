@@ -1,0 +1,1 @@
+"""Measured series, from a table as people save it."""

@@ -1,0 +1,1 @@
+"""The likelihood of measured series, and its maximum."""

@@ -1,0 +1,86 @@
+"""What every way of working out a likelihood has and gives."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable, Sequence
+from contextlib import closing
+from types import SimpleNamespace
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from nsemgen.ensemble.threads import Pool, in_turn
+from nsemgen.errors import ModelError
+from nsemgen.reading.data.series import Series
+from nsemgen.studies.fitting.model import Model
+from nsemgen.symbolic.numeric import Values
+
+
+class UnsuitedError(ModelError):
+    """Why a method cannot serve a model, as a clause."""
+
+
+class Score(NamedTuple):
+    """A log-likelihood. `fault` says why it is −∞, and `doubts` why it may be wrong, by the kind of doubt."""
+
+    value: float
+    error: float = 0.0
+    fault: str = ""
+    doubts: tuple[str, ...] = ()
+    rough: float = -math.inf  # where the value is −∞, one that still tells a search which way to go
+
+
+class Trace(NamedTuple):
+    """For each row: the filtered states, (rows, n); and the errors of prediction over their spread, (rows, columns)."""
+
+    means: np.ndarray
+    deviations: np.ndarray
+    residuals: np.ndarray
+
+
+class Method(ABC):
+    """Its constructor raises `UnsuitedError` if it cannot serve. It is given only values that are valid."""
+
+    name: ClassVar[str]
+    is_exact: ClassVar[bool]
+
+    def __init__(self, model: Model, series: Series, threads: int) -> None:
+        self.model, self.series, self.threads = model, series, threads
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        kept = {name: value for name, value in vars(self).items() if name == "effort"}
+        return type(self), (self.model, self.series, self.threads), kept
+
+    @abstractmethod
+    def score(self, values: Values, seed: int) -> Score:
+        """The log-likelihood."""
+
+    @abstractmethod
+    def trace(self, values: Values, seed: int) -> Trace:
+        """The filtered states and the residuals."""
+
+    def packed(self, values: Values) -> np.ndarray:
+        """The parameters, as compiled formulas read them."""
+        return np.array([values[p] for p in self.model.parameters.values()], dtype=float)
+
+    def first_rows(self) -> np.ndarray:
+        """For each series and each state, the start that the data give, or NaN."""
+        found = np.full((len(self.series.firsts), len(self.model.names)), np.nan)
+        for i in (i for i, law in enumerate(self.model.start) if law is None):
+            found[:, i] = self.series.values[self.series.firsts, self.model.shown[i]]
+        return found
+
+
+def side_by_side(tasks: Sequence[Callable[[], Any]], threads: int, cancel: Callable[[], None]) -> list[Any]:
+    """The results of tasks that run on threads. The caller only waits, so that Ctrl-C reaches it."""
+    pending: deque[tuple[Any, Any]] = deque()
+    with closing(Pool(threads)) as pool:
+        try:
+            started = ((None, pool.submit(SimpleNamespace(run=task))) for task in tasks)
+            return [result for _, result in in_turn(started, pending, len(tasks) + 1, lambda: None)]
+        except BaseException:
+            cancel()
+            raise

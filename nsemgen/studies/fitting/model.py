@@ -1,0 +1,200 @@
+"""A model with its measurements and its start, in one set of symbols; and where its parameters are valid."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property, lru_cache
+from typing import Any, TypeVar
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.analysis.analysis import Analysis
+from nsemgen.analysis.certificate import Certificate
+from nsemgen.analysis.proof.signs import fragile_parts
+from nsemgen.analysis.report import explain, rule_advice
+from nsemgen.checks import by_name, name_of
+from nsemgen.errors import ModelError, NotInvariantError
+from nsemgen.forking import undisturbed
+from nsemgen.ir.features.jumps import Transitions
+from nsemgen.model.canonical import canonical
+from nsemgen.model.declarations import broken_by, declared
+from nsemgen.model.sde import SDE, default_values, system_of
+from nsemgen.reading.keywords import read_formula
+from nsemgen.studies.fitting.laws import EXACT, Law, read_law
+from nsemgen.symbolic.display import text
+from nsemgen.symbolic.numeric import Values, evaluate, evaluator
+from nsemgen.symbolic.removable import filled
+
+T = TypeVar("T")
+Entries = tuple[tuple[str, Any], ...]
+
+
+class Model:
+    """`laws` has one for each column. `start` has one for each state, or None where the first row gives it."""
+
+    def __init__(self, sde: SDE, measure: Entries, x0: Entries | None) -> None:
+        self.given, self.sde, self.system = (sde, measure, x0), sde, system_of(sde)
+        system = self.system
+        self.names, self.columns = [x.name for x in system.states], [name for name, _ in measure]
+        self._symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols
+        self._originals = {s.name: s for s in system.originals.values()}
+        self.laws = [self._law(law, f"The measure of {name!r}") for name, law in measure]
+        # The column that shows each state exactly.
+        self.shown = {
+            system.states.index(law.args[0]): k
+            for k, law in enumerate(self.laws)
+            if law.kind == EXACT and law.args[0] in system.states
+        }
+        is_all_shown = len(self.shown) == len(system.states)
+        starts = dict(x0) if x0 is not None else {} if is_all_shown else sde._x0 or {}
+        self.start = [self._start(i, starts.get(name)) for i, name in enumerate(self.names)]
+        self.parameters = {name: s for name, s in sorted(self._symbols.items()) if s not in system.variables}
+        self.defaults = default_values(sde)
+        self._derived: dict[Any, Any] = {}
+        self._certificate = lru_cache(maxsize=256)(lambda pairs: Certificate(sde, dict(pairs)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _model_of, self.given
+
+    def derived(self, make: Callable[[Model], T]) -> T:
+        """`make(self)`, made once."""
+        with undisturbed():
+            if make not in self._derived:
+                self._derived[make] = make(self)
+        found: T = self._derived[make]
+        return found
+
+    def _law(self, value: Any, place: str) -> Law:
+        outputs = {name: expr for name, expr in self.sde.outputs.items() if name not in self._symbols}
+        valued = [*outputs, *(name for name in self._symbols if name not in self.names)]
+        clock = self.system.time.name
+
+        def exact(expr: sp.Expr) -> sp.Expr:
+            expr = expr.xreplace({s: outputs[s.name] for s in expr.free_symbols if s.name in outputs})
+            for s in expr.free_symbols:
+                self._symbols.setdefault(s.name, sp.Symbol(s.name, real=True))
+                self._originals.setdefault(s.name, s)
+            return filled(canonical(expr, self._symbols, place, self.system.states, self.system.time))
+
+        if isinstance(value, str) and value.strip() in outputs:
+            value = outputs[value.strip()]
+        law = read_law(value, place, lambda typed: read_formula(typed, place, self.names, valued, clock), self._symbols)
+        return law._replace(args=tuple(map(exact, law.args)))
+
+    def _start(self, i: int, value: Any) -> Law | None:
+        if value is None and i not in self.shown:
+            raise ModelError(
+                f"x0 has no value for {self.names[i]!r}, which is not observed exactly. Give it one, or a law."
+            )
+        law = None if value is None else self._law(value, f"x0 of {self.names[i]}")
+        if law is not None and (moving := law.free_symbols & self.system.variables):
+            raise ModelError(f"x0 of {self.names[i]} may hold only parameters, but it holds {moving.pop().name}.")
+        return law
+
+    @cached_property
+    def _needs(self) -> list[tuple[sp.Basic, str]]:
+        """What the parameters must satisfy besides the certificate, each with what asks for it."""
+
+        def all_needs() -> Iterator[tuple[sp.Basic, str]]:
+            system = self.system
+            for law in filter(None, (*self.laws, *self.start)):
+                yield from ((test, str(law)) for test in law.family.needs(*law.args))
+                yield from ((part >= 0, str(law)) for arg in law.args for part, sign in fragile_parts(arg) if sign)
+                for size in law.args if law.kind not in (EXACT, "normal", "lognormal", "uniform", "student_t") else ():
+                    yield size.as_independent(*system.variables, as_Add=False)[0] >= 0, str(law)
+            for name, expr in (*system.coefficients, *((jump.label, jump.trigger) for jump in system.jumps)):
+                for part, has_sign in fragile_parts(expr):
+                    yield part >= 0 if has_sign else sp.Ne(part, 0), name
+                    if not has_sign:
+                        yield sp.Ne(part.as_independent(*system.variables, as_Add=False)[0], 0), name
+                    constant, shape = part.as_independent(*system.variables, as_Add=False)
+                    if has_sign and all(
+                        x in system.states and system.ranges[x][0] == 0 for x in sp.Mul.make_args(shape)
+                    ):
+                        yield constant >= 0, name
+            for jump, (factor, _) in zip(system.jumps, Transitions(system).rates, strict=True):
+                yield factor >= 0, f"the rate of {jump.label}"
+            for name, start, (low, high) in zip(self.names, self.start, system.float_bounds, strict=True):
+                if start is not None and start.kind == EXACT:
+                    for test in (sp.Ge(start.args[0], low, evaluate=False), sp.Le(start.args[0], high, evaluate=False)):
+                        yield sp.true if test.rhs.is_infinite else test, f"the box of {name}"
+
+        found = {test: owner for test, owner in all_needs() if test != sp.true}
+        return [(test, owner) for test, owner in found.items() if test.free_symbols.isdisjoint(self.system.variables)]
+
+    @cached_property
+    def _stays_inside(self) -> sp.Basic:
+        """A test of the parameters that spares most values a certificate of their own."""
+        if not self.system.walls:
+            return sp.true
+        invariance = Analysis.of(self.system).invariance
+        if invariance.is_refuted_without_parameters:
+            certificate = self._certificate(())
+            advice = f"Mend the model or widen the box. {rule_advice(certificate)}".rstrip()
+            raise NotInvariantError(f"The model can leave its box: {explain(certificate)}. {advice}", certificate)
+        return invariance.overall(only_with_parameters=True).test
+
+    @cached_property
+    def _declared(self) -> list[tuple[sp.Symbol, sp.Symbol]]:
+        return [(p, self._originals[name]) for name, p in self.parameters.items() if declared(self._originals[name])]
+
+    def certificate(self, values: Values) -> Certificate:
+        """That at these values."""
+        return self._certificate(tuple((p, values[p]) for p in self.system.parameters))
+
+    def fault(self, values: Values) -> str:
+        """Why the model is not valid at these values; nothing if it is."""
+        for p, own in self._declared:
+            if word := broken_by(own, values[p]):
+                return f"{p.name} was declared {word}"
+        stays_inside = self._stays_inside
+        with np.errstate(all="ignore"):
+            for test, owner in self._needs:
+                if not evaluator(test)(values):
+                    return f"{owner} needs {text(test)}"
+        try:
+            self.system.check_values(values)
+            if stays_inside is sp.true or evaluate(stays_inside, values):
+                return ""
+            certificate = self.certificate(values)
+        except ModelError as error:
+            return str(error).rstrip(".")
+        return f"it can leave its box: {explain(certificate)}" if certificate.verdict == "not_invariant" else ""
+
+    def ignores_sign_of(self, p: sp.Symbol) -> bool:
+        """Whether a parameter only sizes the noise, so that its negative gives the same law."""
+        system = self.system
+        others = [*system.drift, *(e for each in system.transitions for e in each.expressions)]
+        others += [arg for law in filter(None, (*self.laws, *self.start)) for arg in law.args]
+        columns = [[row[j] for row in system.noise if j in row] for j in range(system.channels)]
+
+        def has_sign(column: list[sp.Expr], sign: int) -> bool:
+            return all(g.xreplace({p: -p}) == sign * g for g in column)
+
+        is_used = any(g.has(p) for column in columns for g in column)
+        return is_used and has_sign(others, 1) and all(has_sign(each, 1) or has_sign(each, -1) for each in columns)
+
+
+@lru_cache(maxsize=32)  # so that a second fit derives and compiles nothing
+def _model_of(sde: SDE, measure: Entries, x0: Entries | None) -> Model:
+    return Model(sde, measure, x0)
+
+
+@undisturbed()
+def read_model(sde: Any, measure: Any, x0: Any) -> Model:
+    """Check the user's arguments."""
+    names = [x.name for x in system_of(sde).states]
+    if not isinstance(measure, Mapping) or not measure:
+        raise ModelError(f'measure must be a dict such as {{"count": "poisson({names[0]})"}}, not {measure!r:.80}.')
+    if x0 is not None and not isinstance(x0, Mapping):
+        listed = list(x0) if isinstance(x0, list | tuple) or np.ndim(x0) == 1 else [x0]
+        if len(listed) != len(names):
+            raise ModelError(f"x0 needs {len(names)} values, for {', '.join(names[:12])}; it has {len(listed)}.")
+        x0 = dict(zip(names, listed, strict=True))
+    starts = None if x0 is None else by_name(x0, names, "x0", "state")
+    laws = tuple((name_of(column, "measure"), law) for column, law in measure.items())
+    for name, law in (*laws, *(starts or {}).items()):
+        if not isinstance(law, str | sp.Basic | int | float | np.number) or isinstance(law, bool):
+            raise ModelError(f"The entry for {name!r} must be a number, a formula or a law, not {law!r:.80}.")
+    return _model_of(sde, laws, None if starts is None else tuple(starts.items()))

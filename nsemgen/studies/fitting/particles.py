@@ -1,0 +1,242 @@
+"""The likelihood by a particle filter, on the model's own solver."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from nsemgen.codegen import loading
+from nsemgen.compiler import generate
+from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
+from nsemgen.ensemble.grid import Grid, make_grid
+from nsemgen.errors import ModelError, percent
+from nsemgen.reading.data.series import Series
+from nsemgen.solver.checks import check_tables
+from nsemgen.solver.planning import Planner
+from nsemgen.solver.verifying.refinement import Refinement
+from nsemgen.studies.fitting import particle_steps
+from nsemgen.studies.fitting.laws import EXACT, IMPOSSIBLE, UNDEFINED, Law
+from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
+from nsemgen.studies.fitting.model import Model
+from nsemgen.studies.fitting.particle_pass import Course, Outcome, Pass
+from nsemgen.studies.fitting.particle_starts import Starts
+from nsemgen.symbolic.numeric import Values, evaluate
+
+DEFAULT_PARTICLES = 10_000
+_STARVED, _NOISY = 10, 1.0  # effective particles in a row; a standard deviation of the log-likelihood
+_SHARED_ROW = 3e5  # nanoseconds, from which threads gain by sharing a row
+_HOPELESS_ROW, _PILOT_SEED = -1e3, 0x66696C746572
+
+
+class _Code(NamedTuple):
+    """For each column, a symbol for its value and the part of its log-density that holds no state."""
+
+    planner: Planner
+    seen: list[sp.Symbol]
+    constants: list[sp.Expr]
+
+
+def _code(model: Model) -> _Code:
+    system, observe, constants = model.system, {}, []
+    seen = [sp.Symbol(f"·value{k}", real=True) for k in range(len(model.laws))]
+    for y, law in zip(seen, model.laws, strict=True):
+        terms, states = law.family.log_density(y, *law.args), system.states
+        weight = sp.Add(*(term for term in terms if term.has(*states)))
+        if needs := [test for test in law.family.needs(*law.args) if test.has(*states)]:
+            weight = sp.Piecewise((weight, sp.And(*needs)), (UNDEFINED, True))
+        constants.append(sp.Add(*(term for term in terms if not term.has(*states))))
+        observe[f"weight{y.name}"] = system.for_user(weight).xreplace({system.time: sp.Symbol("t")})
+    return _Code(generate(model.sde, observe=observe, backend="llvm")._planner, seen, constants)
+
+
+@dataclass(frozen=True)
+class Effort:
+    """How finely a pass is made. `error` is what the check of the steps left, and `patience` is for each particle."""
+
+    particles: int
+    refinement: Refinement = Refinement()  # noqa: RUF009
+    error: float = 0.0
+    patience: float = math.inf
+
+
+class Particles(Method):
+    """`score` and `trace` take the method's own `effort`."""
+
+    name, is_exact = "particles", False
+
+    def __init__(self, model: Model, series: Series, threads: int) -> None:
+        super().__init__(model, series, threads)
+        counts = {model.system.states[i] for i in model.system.counts}
+        for name, law in zip(model.columns, model.laws, strict=True):
+            if law.kind == EXACT and law.free_symbols & set(model.system.states) - counts:
+                raise UnsuitedError(
+                    f"no particle would match {name} exactly. Give it a law, such as normal({law}, tau)"
+                )
+        gaps = series.times - series.since
+        typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
+        self._steps = np.ceil(gaps / typical * (1 - 1e-6)).astype(np.int64)
+        self.effort, self.trials = Effort(DEFAULT_PARTICLES), 0.0
+
+    @property
+    def _code(self) -> _Code:
+        return self.model.derived(_code)
+
+    def _course(self, values: Values, seed: int, effort: Effort) -> tuple[Course, Starts]:
+        planner, layout = self._code.planner, self._code.planner.generated.layout
+        symbols = planner.outputs.parameters
+        given = {p.name: value for p, value in values.items()} | {IMPOSSIBLE.name: -np.inf, UNDEFINED.name: np.nan}
+        _, table = planner.values({p: np.float64(given.get(name, 0)) for name, p in symbols.items()}, are_valid=True)
+        if planner.verifier.column is not None:
+            table[:, planner.verifier.column] = 2.0**effort.refinement.splits
+        steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps << effort.refinement.grid
+        if planner.outputs.readings:
+            span = float(self.series.since.min()), float(self.series.times.max())
+            whole = Grid(*span, 1.0, 1.0, int(steps.sum()))
+            check_tables(planner.outputs.readings, self.model.system.time, values, whole)
+        starts = Starts(self.model, values, self.first_rows(), effort.particles)
+        batch = Batch(
+            machine=partial(loading.machine, planner.generated.source, planner.generated.backend),
+            layout=layout,
+            grid=make_grid((0, 1), 1, [1]),
+            partition=partition_for(layout, effort.particles, 1),
+            seed=seed,
+            paths=effort.particles,
+            starts=np.empty((1, len(self.model.names))),
+            values=table,
+            ladder=planner.ladder,
+        )
+        slots = [list(symbols).index(y.name) if y.name in symbols else -1 for y in self._code.seen]
+        patience = int(min(effort.patience * effort.particles, 2**62))
+        return Course(batch, self.series, steps, np.array(slots, dtype=np.int64), starts, patience), starts
+
+    def _run(self, courses: Sequence[Course], watch: Callable[..., None] | None = None) -> list[Outcome | str]:
+        """Threads share the rows of one pass if those are long enough; and else take a pass each."""
+        batch, steps = courses[0].batch, courses[0].steps
+        is_dear = batch.layout.is_exact or batch.layout.rows.uniforms.size
+        row = batch.paths * (steps.mean() * step_nanoseconds(batch.layout) + (100 if is_dear else 10))
+        threads = self.threads if len(courses) == 1 and row > _SHARED_ROW else 1
+        found: list[Outcome | str] = []
+        for first in range(0, len(courses), 4 * self.threads):
+            while True:
+                passes = [Pass(course, threads, watch) for course in courses[first : first + 4 * self.threads]]
+                side_by_side([t for each in passes for t in each.tasks], self.threads, partial(_cancel, passes))
+                if batch.ladder is None or not any(each.wants_ladder for each in passes):
+                    break
+                batch.machine().ladder = batch.ladder()
+            found += [each.outcome() for each in passes]
+        return found
+
+    def scores(self, points: Sequence[tuple[Values, int]], effort: Effort) -> list[Score]:
+        """Those at several values, each with its seed."""
+        made = [self._course(values, seed, effort) for values, seed in points]
+        passes = self._run([course for course, _ in made]) if made else []
+        return [self._score(p[0], each, m[1], effort) for p, each, m in zip(points, passes, made, strict=True)]
+
+    def score(self, values: Values, seed: int) -> Score:
+        """One pass. Its exponential is unbiased."""
+        return self.scores([(values, seed)], self.effort)[0]
+
+    def _score(self, values: Values, done: Outcome | str, starts: Starts, effort: Effort) -> Score:
+        series, code = self.series, self._code
+        if isinstance(done, str):
+            return Score(-math.inf, fault=done)
+        logs, effective, tally = done[:3]
+        self.trials = done.trials / effort.particles
+        point = {**values, self.model.system.time: series.times, IMPOSSIBLE: -np.inf}
+        for y, constant, seen in zip(code.seen, code.constants, series.values.T, strict=True):
+            logs = logs + np.where(np.isnan(seen), 0, evaluate(constant, {**point, y: seen}))
+        if (wrong := ~np.isfinite(logs)).any():
+            row = int(wrong.argmax())
+            laws = zip(series.columns, series.values[row], self.model.laws, strict=True)
+            shown = " and ".join(f"{name} = {y:.10g} under {law}" for name, y, law in laws if y == y)
+            cause = "The law is undefined at some" if done.undefined else "They may have died out, or be too few"
+            fault = f"none of the {effort.particles:,} particles can give {shown} in {series.place(row)}. {cause}"
+            return Score(-math.inf, fault=fault, rough=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
+        error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
+        doubts = [*starts.doubts, *tally.troubles(self.model.names, code.planner.generated.layout.doubts).values()]
+        if effective[row] < min(_STARVED, effort.particles / 20):
+            doubts.append(
+                f"The filter starves in {series.place(row)}, where only {effective[row]:.2g} of {effort.particles:,} "
+                "particles count, so the log-likelihood may be far too low. The parameters may be far off, the value "
+                "an outlier, or its law too sharp. Use more particles, or a wider law."
+            )
+        elif error > _NOISY:
+            doubts.append(f"The log-likelihood has a noise of over {error:.2g}, and is too low. Use more particles.")
+        if done.undefined:
+            share = percent(done.undefined / tally.paths)
+            doubts.append(f"The measure's law is undefined at {share} of the particles, which were given no weight.")
+        if effort.error:
+            doubts.append(
+                f"The steps could not be made short enough: the log-likelihood may be off by {effort.error:.2g}."
+            )
+        return Score(float(logs.sum()), error, doubts=tuple(doubts))
+
+    def _weights(self, row: int, outputs: np.ndarray) -> np.ndarray:
+        is_seen = ~np.isnan(self.series.values[row])
+        logs = np.nan_to_num(outputs[-len(is_seen) :][is_seen].sum(axis=0), nan=-1e300, posinf=-1e300, neginf=-1e300)
+        return np.asarray(np.exp(logs - logs.max()))
+
+    def checked(self, values: Values, effort: Effort) -> Effort:
+        """That effort, with the steps that these values need."""
+        planner, series, n = self._code.planner, self.series, len(self.model.names)
+        moving = np.flatnonzero(self._steps)
+        if planner.verifier.is_exact_in_law or not len(moving):
+            return effort
+        spread = np.linspace(0, len(moving) - 1, min(len(moving), particle_steps.MOST_ROWS))
+        rows, gaps = set(moving[spread.round().astype(int)].tolist()), {}
+        course, starts = self._course(values, _PILOT_SEED, Effort(1000, patience=effort.patience))
+
+        def note(row: int, cloud: np.ndarray, weights: np.ndarray, goes_on: bool) -> None:
+            t0, t1, table = series.since[row], series.times[row], course.batch.values.copy()
+            table[:, course.slots[course.slots >= 0]] = series.values[row, course.slots >= 0]
+            grid = replace(make_grid((t0, t1), (t1 - t0) / self._steps[row], None), steps_before=int(goes_on))
+            batch = replace(course.batch, grid=grid, values=table, first_path=row * particle_steps.PATHS)
+            gaps[row] = particle_steps.gap_before(batch, cloud, weights, ~np.isnan(series.values[row]))
+
+        def watch(row: int, outputs: np.ndarray) -> None:
+            if row + 1 in rows and row + 1 not in series.firsts:
+                note(row + 1, outputs[:n], self._weights(row, outputs), True)
+
+        for number in (k for k, row in enumerate(series.firsts.tolist()) if row in rows):
+            note(series.firsts[number], starts(number, np.random.default_rng(0)).T, np.ones(1000), False)
+        try:
+            if isinstance(self._run([course], watch)[0], str):
+                return effort
+            found = particle_steps.choose_steps([*gaps.values()], len(moving), planner.verifier, values, self.threads)
+        except ModelError:  # the pass itself will meet that, and name it
+            return effort
+        return replace(effort, refinement=found[0], error=found[1])
+
+    def trace(self, values: Values, seed: int) -> Trace:
+        """The moments of the weighted particles."""
+        system, series, n = self.model.system, self.series, len(self.model.names)
+        found = Trace(*(np.full((len(series.times), size), np.nan) for size in (n, n, len(series.columns))))
+
+        def watch(row: int, outputs: np.ndarray) -> None:
+            weights = self._weights(row, outputs)
+            states, weights = outputs[:n, weights > 0], weights[weights > 0] / weights.sum()
+            found.means[row] = mean = states @ weights
+            found.deviations[row] = np.sqrt((states - mean[:, None]) ** 2 @ weights)
+            point = {**values, **dict(zip(system.states, outputs, strict=False)), system.time: series.times[row]}
+            found.residuals[row] = [*map(partial(_residual, point), self.model.laws, series.values[row])]
+
+        self._run([self._course(values, seed, replace(self.effort, patience=math.inf))[0]], watch)
+        return found
+
+
+def _cancel(passes: Sequence[Pass]) -> None:
+    for each in passes:
+        each.cancel()
+
+
+def _residual(point: Values, law: Law, value: float) -> float:
+    is_log = law.kind == "lognormal"
+    mean, variance = (evaluate(e, point) for e in law._replace(kind="normal" if is_log else law.kind).moments)
+    with np.errstate(all="ignore"):
+        return float(((np.log(value) if is_log else value) - np.mean(mean)) / np.sqrt(np.var(mean) + np.mean(variance)))
