@@ -79,7 +79,7 @@ def numba_prange(work):
     return lambda: run(work.paths)
 
 
-def _jax():
+def load_jax():
     os.environ.setdefault("XLA_FLAGS", f"--xla_force_host_platform_device_count={CORES}")
     import jax
 
@@ -88,7 +88,7 @@ def _jax():
 
 
 def jax_scan(work):
-    jax, jnp = _jax()
+    jax, jnp = load_jax()
     drift, noise = work.by_hand(jnp)
     paths = work.paths // CORES
 
@@ -105,7 +105,7 @@ def jax_scan(work):
 
 
 def diffrax_euler(work):
-    jax, jnp = _jax()
+    jax, jnp = load_jax()
     import diffrax
     import lineax
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import zip_longest
 from typing import Any
 
 import sympy as sp
@@ -72,6 +71,8 @@ def from_record(record: Mapping[str, Any]) -> SDE:
     def entries(trees: Mapping[str, Any]) -> dict[str, sp.Basic]:
         return {name: from_tree(tree) for name, tree in trees.items()}
 
+    events = record.get("events", [])
+    event_options = record.get("event options", [{}] * len(events))
     return SDE(
         each(record["state"]),
         each(record["drift"]),
@@ -87,9 +88,7 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         jumps=[Jump(from_tree(rate), entries(changes), name=name) for rate, changes, name in record.get("jumps", [])],
         events=[
             Event(from_tree(condition), entries(values), name=name, fires_at_start=at_start, **options)
-            for (condition, values, name, at_start), options in zip_longest(
-                record.get("events", []), record.get("event options", []), fillvalue=dict[str, Any]()
-            )
+            for (condition, values, name, at_start), options in zip(events, event_options, strict=True)
         ],
         x0=record.get("x0") and {name: from_tree(v) if isinstance(v, list) else v for name, v in record["x0"].items()},
         grain=entries(record.get("grain", {})),

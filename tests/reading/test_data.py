@@ -74,6 +74,7 @@ def test_an_index_of_dates_and_a_start_that_is_one():
         ("day;count\n0;1.120\n1;963", "one for thousands"),
         ("day;count\n0;1.5\n1;2,5", "decimal points and decimal commas"),
         (CLEAN + "Total,1119.25", "Line 5 has 'Total' in the column 'day', which is not a number"),
+        (CLEAN + "#DIV/0!,5", "Line 5 has '#DIV/0!'"),
         (CLEAN + "4,<5", "Line 5 has '<5'"),
         (CLEAN + ",7", "Line 5 has values, but nothing in the column 'day'"),
         ("day,count\n01/02/2024,1\n03/02/2024,2", "which is the day"),

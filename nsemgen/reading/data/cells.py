@@ -33,6 +33,7 @@ _MISSING = {
     "?",
 }
 _PLAIN = str.maketrans("−–\u00a0\u2009\u202f'’", "--     ", "\ufeff\u200b")
+_PLAIN |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width forms
 _NUMBER = re.compile(r"[-+]?(\d[\d., ]*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}([ {other}]\d{{3}})+([{mark}]\d*)?") for mark, other in (".,", ",.")}
 _DAY_AND_MONTH = re.compile(r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d{2})\b(.*)")

@@ -17,6 +17,7 @@ from nsemgen.files import decode
 from nsemgen.optional import require
 
 MOST_BYTES, _MOST_TITLE_LINES = 200_000_000, 200
+_COMMENT = re.compile(r"\s*#(?!N/A|NV\b|#|[A-Z/0]+[!?])|\s*##+ ")  # but not a spreadsheet's error
 _SEPARATORS = (",", ";", "\t", "|", " ")
 
 
@@ -101,7 +102,7 @@ def _from_file(path: Path, names: Sequence[str], pandas: Any) -> Table:
 def _is_remark(cells: Sequence[str], line: str) -> bool:
     """A comment, a rule, or a line of words alone, such as a source."""
     is_words = not any(cells[1:]) and bool(cells) and not cells[0][:1].isdigit() and cells[0][:1] not in "+-−."
-    return is_words or (line.lstrip().startswith("#") and "#N/A" not in line[:5]) or not line.strip("-=|:+` \t")
+    return is_words or bool(_COMMENT.match(line)) or not line.strip("-=|:+` \t")
 
 
 def _records(lines: Sequence[str], first: int, separator: str) -> Iterator[tuple[int, list[str]]]:

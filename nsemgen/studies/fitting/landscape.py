@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -38,9 +38,9 @@ class Landscape:
         moved = zip(self.free, self.ranges, point.tolist(), strict=True)
         return {**self.fixed, **{p: np.float64(each.value(u)) for p, each, u in moved}}
 
-    def scores(self, points: Sequence[Values]) -> list[Score]:
+    def scores(self, points: Sequence[Values]) -> Iterable[Score]:
         """At values that are valid."""
-        return [self.method.score(values, 0) for values in points]
+        return (self.method.score(values, 0) for values in points)
 
     def heights(self, points: np.ndarray, roughly: bool = False) -> np.ndarray:
         """−∞ where the model is not valid."""

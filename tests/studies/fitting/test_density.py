@@ -3,7 +3,7 @@ import pytest
 from scipy import integrate, linalg, special, stats
 
 import nsemgen as ng
-from tests.studies.fitting.known import CIR, DATA, POSITIVE, cir_loglik, cir_series, diffusion_chain, equations
+from benchmarks.likelihoods import CIR, DATA, POSITIVE, cir_loglik, cir_series, diffusion_chain, equations
 
 
 def loglik(sde, times, values, params=None, **keywords):

@@ -9,10 +9,10 @@ from matplotlib import pyplot
 from scipy import integrate, optimize, stats
 
 import nsemgen as ng
+from benchmarks.likelihoods import DATA, NILE, NILE_KEYS, POSITIVE, equations, stationary_loglik
 from nsemgen.cli import main
 from nsemgen.studies.fitting.gaussian import MomentFilter
 from tests.helpers import ROOT
-from tests.studies.fitting.known import DATA, NILE, NILE_KEYS, POSITIVE, equations, stationary_loglik
 
 VASICEK = equations("dr = kappa*(theta - r) dt + sigma dW")
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import optimize, stats
 
 import nsemgen as ng
-from tests.studies.fitting.known import (
+from benchmarks.likelihoods import (
     FLU_KEYS,
     NILE,
     NILE_KEYS,
@@ -139,7 +139,17 @@ def test_good_moments_stand_and_say_that_they_are_approximate():
     times, truth = np.arange(1.0, 16), {"r": 0.8, "K": 1e6}
     path = ng.compile(sde).solve(1e4, (0, 15), h=0.1, params=truth, save_at=times, seed=1, verify=False)["x"][0]
     data = {"t": times, "y": path * np.random.default_rng(1).lognormal(0, 0.1, 15)}
-    fit = ng.fit(sde, data, {"y": "lognormal(log(x), 0.1)"}, {"r": 0.2, "K": 1e5}, times="t", x0=1e4, t0=0, seed=1)
+    fit = ng.fit(
+        sde,
+        data,
+        {"y": "lognormal(log(x), 0.1)"},
+        {"r": 0.2, "K": 1e5},
+        times="t",
+        x0=1e4,
+        t0=0,
+        seed=1,
+        particles=1000,
+    )
     assert (fit.method, fit.exact, fit.converged) == ("moments", False, True)
     assert all(abs(fit.params[name] - truth[name]) < 3 * fit.stderr[name] for name in truth)
     assert (abs(fit.mean("x") - path) < 4 * fit.std("x")).all()

@@ -1,12 +1,13 @@
 """Models, data and likelihoods that owe nothing to the package's filters."""
 
+from pathlib import Path
+
 import numpy as np
 from scipy import linalg, special, stats
 
 import nsemgen as ng
-from tests.helpers import ROOT
 
-DATA = ROOT / "examples" / "data"
+DATA = Path(__file__).parents[1] / "examples" / "data"
 POSITIVE = (0, None)
 equations = ng.SDE.from_equations
 NILE = equations("dx = sigma dW"), DATA / "nile.csv", {"flow": "normal(x, tau)"}
