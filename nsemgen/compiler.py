@@ -22,6 +22,7 @@ from nsemgen.ir.features.conserving import keep_conserved
 from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
 from nsemgen.ir.features.gillespie import EXACT, exact_program, is_pure_jump
+from nsemgen.ir.features.network import network_program
 from nsemgen.ir.features.outputs import hide_states, observe_outputs
 from nsemgen.ir.features.prepare_system import with_hazard, with_totals, without_ruled_faces
 from nsemgen.ir.features.reflection import reflect_paths
@@ -61,7 +62,11 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = Fa
     """
     model, parameters = system.source or system, list(outputs.parameters.values())
     shown = len(model.states) - len(outputs.tracked)
-    if is_pure_jump(model, outputs.stop, [each.argument for each in outputs.tracked if each.side]):
+    only_jumps = is_pure_jump(model, outputs.stop, [each.argument for each in outputs.tracked if each.side])
+    is_plain = only_jumps and scheme.checked and not (outputs.tracked or outputs.readings or outputs.held_readings)
+    if is_plain and (network := network_program(model, outputs.stop, scheme.counters, parameters)):
+        program = network
+    elif only_jumps:
         program = exact_program(model, outputs.stop, scheme.counters, parameters, scheme.checked)
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)

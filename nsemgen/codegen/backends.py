@@ -28,4 +28,5 @@ def chosen_backend(backend: str, schedule: Schedule) -> str:
         return backend
     loops = [loop for section in schedule.sections.values() for stage in section for loop in stage]
     statements = sum(2 + len(loop.loads) + len(loop.assignments) + len(loop.stores) for loop in loops)
+    statements += 20 * len(schedule.rates)
     return "numba" if statements <= _MOST_FOR_NUMBA else "llvm"

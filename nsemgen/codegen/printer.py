@@ -6,17 +6,20 @@ import math
 from collections.abc import Sequence
 from itertools import groupby
 
+import numpy as np
 import sympy as sp
 from sympy.printing.precedence import PRECEDENCE
 from sympy.printing.str import StrPrinter
 
 from nsemgen.codegen import spelling
+from nsemgen.errors import ModelError
 from nsemgen.ir.mending import Mending
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic.operations import Operation, Type
 from nsemgen.symbolic.table import Table
 
-TABLE_COLUMNS = ("TIMES", "VALUES", "SLOPES")
+TABLE_COLUMNS = ("TIMES", "VALUES", "SLOPES", "AIDS")
+_TABLE_SLACK = 1e-12  # a time may miss the end of a table by this share of the table's size, through rounding
 
 
 def row_name(symbol: sp.Symbol) -> str:
@@ -27,6 +30,17 @@ def row_name(symbol: sp.Symbol) -> str:
 def as_float(number: sp.Expr) -> float:
     """The nearest float."""
     return math.nan if number is sp.zoo else number.p / number.q if number.is_Rational else float(number)
+
+
+def _aids(table: Table) -> np.ndarray:
+    """What `kernels.math.scalar` would else work out at each reading."""
+    times, slopes, width = table.times, table.slopes, np.diff(table.times)
+    slack, secant = _TABLE_SLACK * max(abs(times[0]), abs(times[-1])), np.diff(table.values) / width
+    with np.errstate(all="ignore"):
+        head = [times[0] - slack, times[-1] + slack, len(width) / (times[-1] - times[0])]
+        square = (3.0 * secant - 2.0 * slopes[:-1] - slopes[1:]) / width
+        cube = (slopes[:-1] + slopes[1:] - 2.0 * secant) / (width * width)
+    return np.nan_to_num(np.append(head, np.column_stack([square, cube]) if table.kind == "cubic" else []))
 
 
 class CodePrinter(StrPrinter):
@@ -40,6 +54,21 @@ class CodePrinter(StrPrinter):
         self.imports: set[spelling.Name] = set()
         self.tables: dict[Table, str] = {}
         self.kernels: dict[Kernel, str] = {}
+        self._functions = spelling.FUNCTIONS
+
+    def at_a_point(self, expr: sp.Expr) -> str:
+        """An expression for one value, with no call on whole rows."""
+        if expr.has(*spelling.KERNELS):
+            raise ModelError("it cannot call a function that comes from scipy, such as Bessel's")
+        self._functions = spelling.FUNCTIONS | spelling.AT_A_POINT
+        text, self._functions = str(self.doprint(expr)), spelling.FUNCTIONS
+        return text
+
+    def operands(self) -> str:
+        """The statement with which a stage of the section "rate" begins. It is given their address as its lanes."""
+        return (
+            f"at, numbers = {self._imported(spelling.INTEGERS_AT)}(lanes), {self._imported(spelling.FLOATS_AT)}(lanes)"
+        )
 
     def call_on_rows(self, call: Operation, result: sp.Symbol) -> str:
         """The statement for an operation on whole rows."""
@@ -70,7 +99,9 @@ class CodePrinter(StrPrinter):
         return {
             f"{name}_{column}": values.tolist()
             for table, name in self.tables.items()
-            for column, values in zip(TABLE_COLUMNS, (table.times, table.values, table.slopes), strict=True)
+            for column, values in zip(
+                TABLE_COLUMNS, (table.times, table.values, table.slopes, _aids(table)), strict=True
+            )
         }
 
     def _imported(self, name: spelling.Name) -> str:
@@ -90,7 +121,7 @@ class CodePrinter(StrPrinter):
 
     def _operation(self, expr: Operation, operands: Sequence[str]) -> str:
         if expr.func not in spelling.SIGNS:
-            return f"{self._imported(spelling.FUNCTIONS[expr.func])}({', '.join(operands)})"
+            return f"{self._imported(self._functions[expr.func])}({', '.join(operands)})"
         bracketed = [
             f"({text})" if kind is Type.TEST else text for text, kind in zip(operands, expr.takes, strict=True)
         ]

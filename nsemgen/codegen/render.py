@@ -46,14 +46,14 @@ class Generated:
 def render(schedule: Schedule, about: Sequence[str], backend: str) -> Generated:
     """The module, headed by the lines `about` it. It holds no parameter value, so that all values share it."""
     printer = CodePrinter()
-    stages = template("stages.py.j2").render(sections=schedule.sections, routines=schedule.routines, printer=printer)
+    parts = {"sections": schedule.sections, "routines": schedule.routines, "rates": schedule.rates}
+    stages = template("stages.py.j2").render(printer=printer, **parts)
     layout = schedule.layout._replace(kernels=tuple(printer.kernels))
     source = template("solver.py.j2").render(
         about=about,
         imports=printer.import_lines(),
         stages=stages,
-        sections=schedule.sections,
-        routines=schedule.routines,
+        **parts,
         places=schedule.places,
         kernels=printer.kernels.values(),
         tables=printer.table_columns(),

@@ -18,6 +18,7 @@ class Name(NamedTuple):
 
 
 CALL, OFFSET, INTEGERS_AT = Name(_PRIMITIVES, "call"), Name(_PRIMITIVES, "offset"), Name(_PRIMITIVES, "integers_at")
+FLOATS_AT = Name(_PRIMITIVES, "floats_at")
 SIDE_BY_SIDE, CALLED = Name(_PRIMITIVES, "side_by_side"), Name(_PRIMITIVES, "called")
 INF, NAN = Name(_VECTOR, "INF"), Name(_VECTOR, "NAN")
 
@@ -55,6 +56,7 @@ FUNCTIONS = {
     op.FROM_C_LIBRARY["gamma"]: Name(_SCALAR, "gamma_function"),  # `gamma` is left to users
     op.LogAbsGamma: Name("math", "lgamma"),
 }
+AT_A_POINT = {op.Sin: Name("math", "sin"), op.Cos: Name("math", "cos")}
 KERNELS = {
     operation: Kernel("nsemgen.kernels.math.scipy_callbacks", f"{name}_row", in_python=True)
     for name, operation in op.FROM_SCIPY.items()

@@ -18,7 +18,7 @@ from nsemgen.symbolic.lowering import lowered
 def with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
     """`expr` in operations, giving its limit on a face where it has no value of its own, as x log(x) at 0."""
     fragile = {symbol for part, _ in fragile_parts(expr) for symbol in part.free_symbols}
-    faces = [face for face in system.faces if face.state in fragile]
+    faces = [face for face in system.faces if face.state in fragile] if fragile else []
     result = lowered(_guard_products(expr, faces) if faces else expr)
     for face in faces:
         if substitute(expr, {face.state: face.bound}) is None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from nsemgen.kernels.abi.layout import Pattern, Rows
+from nsemgen.kernels.abi.layout import Network, Pattern, Rows
 from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import symbols_in
@@ -126,6 +126,8 @@ class Program:
     roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
     pattern: Pattern = field(default_factory=Pattern)  # see `Layout`
     shapes: Mapping[str, Shape] = field(default_factory=dict)
+    network: Network = field(default_factory=Network)  # see `Layout`
+    rates: tuple[sp.Expr, ...] = ()  # the formula of each stage of the section "rate", in its operands
 
     def with_rows(self, **groups: Symbols) -> Program:
         """The program with these groups of rows in place of its own."""

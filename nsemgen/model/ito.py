@@ -43,7 +43,9 @@ def reduce_to_ito(
     clock = sp.Dummy("t", real=True) if time is None else symbols[time.name]
 
     def exact(expr: sp.Expr, place: str) -> sp.Expr:
-        return filled(canonical(expr, symbols, place, states, clock))
+        return (
+            expr if expr.is_Integer and abs(expr.p) < 2**53 else filled(canonical(expr, symbols, place, states, clock))
+        )
 
     rows = [{j: g for j, g in enumerate(row) if g is not sp.S.Zero} for row in diffusion.tolist()]
     f = [exact(expr, f"The drift of {x}") for x, expr in zip(states, drift, strict=True)]

@@ -138,7 +138,8 @@ class SDE:
                 raise ModelError(
                     f"Bounds, correlations and x0 may hold only parameters, but {expr} holds {moving.pop()}."
                 )
-        parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in (*state, clock)}
+        variables = {*state, clock}
+        parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in variables}
         given = by_name(params, parameters, "params", "parameter")
         if "t" in parameters and "t" not in given and clock is None:
             raise ModelError("The model holds 't', which is not declared as time. Pass time=t, or give it a value.")

@@ -133,6 +133,18 @@ class System:
         return [transition for transition in self.transitions if transition.kind == "event"]
 
     @cached_property
+    def _transitions_by_state(self) -> list[list[int]]:
+        found: list[list[int]] = [[] for _ in self.states]
+        for k, transition in enumerate(self.transitions):
+            for i in transition.changes:
+                found[i].append(k)
+        return found
+
+    def transitions_of(self, states: Iterable[int]) -> list[Transition]:
+        """Those that change any of these states, in their order."""
+        return [self.transitions[k] for k in sorted({k for i in states for k in self._transitions_by_state[i]})]
+
+    @cached_property
     def only_transitions(self) -> bool:
         """Whether it has jumps, and nothing moves between them."""
         return bool(self.jumps) and all(f == 0 for f in self.drift) and not any(self.noise)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import lru_cache
 from typing import Any
 
 import sympy as sp
@@ -48,12 +49,15 @@ def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequenc
     if len(listed) > most:
         raise ModelError(f"The model has more {word}s than the limit of {most:,}.")
     by_state, found = {x.name: x for x in states}, list[Any]()
+    order = {name: k for k, name in enumerate(by_state)}
     for number, item in enumerate(listed, 1):
         if not isinstance(item, kind):
             raise ModelError(f"{word}s must be a list of nsemgen.{kind.__name__}, not of {type(item).__name__}.")
         place = f"The {word} {number}" if item.name is None else f"The {word} {item.name!r}"
         named = by_name(item.changes if isinstance(item, Jump) else item.values, by_state, place, "state")
-        entries = {x: as_expression(named[name], place, may_draw=True) for name, x in by_state.items() if name in named}
+        entries = {
+            by_state[k]: as_expression(named[k], place, may_draw=True) for k in sorted(named, key=order.__getitem__)
+        }
         if isinstance(item, Jump):
             found.append(replace(item, rate=as_expression(item.rate, f"{place}'s rate"), changes=entries))
         else:
@@ -92,6 +96,7 @@ def exact_transitions(
         dict[tuple[str, int, int], sp.Symbol](),
         list[Transition](),
     )
+    grained = {states[k]: k for k in grain}
     for transition in transitions:
         (trigger, entries), kind = parts_of(transition), type(transition).__name__.lower()
         label = printable(
@@ -120,7 +125,7 @@ def exact_transitions(
 
         after = {i: transform(entry, marked) + (states[i] if kind == "jump" else 0) for i, entry in given.items()}
         for i in after.keys() & grain.keys() if kind == "event" else ():
-            if not _in_grains(after[i], i, {k: states[k] for k in grain}, grain).is_integer:
+            if not _in_grains(after[i], i, grained, grain).is_integer:
                 after[i] = sp.floor(after[i] / grain[i] + sp.S.Half) * grain[i]
         changes = {i: value - states[i] for i, value in after.items() if value != states[i]}
         options = {name: bool(getattr(transition, name)) for name in EVENT_OPTIONS if kind == "event"}
@@ -141,7 +146,7 @@ def whole_states(
     """
     whole = {i for transition in transitions if transition.kind == "jump" for i in transition.after if i in resting}
     while True:
-        counts = {i: resting[i] for i in whole}
+        counts = {resting[i]: i for i in whole}
         broken = {
             i
             for transition in transitions
@@ -163,9 +168,14 @@ def _branches(value: sp.Expr) -> Iterator[sp.Expr]:
         yield from (factor * piece for piece, _ in core.args) if isinstance(core, sp.Piecewise) else [term]
 
 
-def _in_grains(value: sp.Expr, i: int, counts: Mapping[int, sp.Symbol], grain: Mapping[int, sp.Rational]) -> sp.Expr:
+@lru_cache(maxsize=2048)
+def _whole(x: sp.Symbol) -> sp.Symbol:
+    return sp.Dummy(integer=True)
+
+
+def _in_grains(value: sp.Expr, i: int, counts: Mapping[sp.Symbol, int], grain: Mapping[int, sp.Rational]) -> sp.Expr:
     """A value for the state i, in its grains, with a whole symbol for each count."""
-    whole = {x: grain.get(k, 1) * sp.Dummy(integer=True) for k, x in counts.items() if value.has(x)}
+    whole = {x: grain.get(counts[x], 1) * _whole(x) for x in value.free_symbols if x in counts}
     rounded = (node for node in value.atoms(sp.floor) if i in grain or node.has(sp.Dummy))  # sympy fears they are ∞
     return value.xreplace(whole | {node: sp.Dummy(integer=True) for node in rounded}) / grain.get(i, 1)
 

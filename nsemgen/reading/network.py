@@ -98,9 +98,10 @@ def network_arguments(
     values: Mapping[sp.Symbol, sp.Expr],
 ) -> dict[str, Any]:
     """`counts` are the states that count molecules, `drift` is what moves any others, and `values` are parameters'."""
+    bounded, counts = list(counts), frozenset(counts)
     molecules, terms = view.molecules or sp.S.One, {x: [drift.get(x, sp.S.Zero)] for x in states}
     arguments: dict[str, Any] = {"state": list(states), "diffusion": [[] for _ in states]}
-    arguments |= {} if view.deterministic else {"domain": dict.fromkeys(counts, (0, None))}
+    arguments |= {} if view.deterministic else {"domain": dict.fromkeys(bounded, (0, None))}
     moving = [reaction for reaction in reactions if reaction.changes]
     supply = _Supply(counts, _grain(counts, moving, molecules), molecules, values, notes)
     if view.jumps:
@@ -115,7 +116,7 @@ def network_arguments(
             if view.langevin:
                 noise[x][j] = change * sp.sqrt(variance) * exact(float(molecules) ** -0.5)
     arguments |= {"drift": [sp.Add(*terms[x]) for x in states], "diffusion": [noise[x] for x in states]}
-    return arguments | ({"boundary": dict.fromkeys(counts, "soft")} if view.langevin else {})
+    return arguments | ({"boundary": dict.fromkeys(bounded, "soft")} if view.langevin else {})
 
 
 def _one_way(reaction: Reaction) -> Iterator[Reaction]:

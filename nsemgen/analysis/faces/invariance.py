@@ -37,7 +37,7 @@ def _transitions_across(system: System, face: Face) -> list[Transition]:
     weights = system.weights_across(face)
     moves = (
         (transition, [w * transition.changes[i] for i, w in weights.items() if i in transition.changes])
-        for transition in system.transitions
+        for transition in system.transitions_of(weights)
     )
     return [transition for transition, parts in moves if parts and not (face.side * sp.Add(*parts)).is_nonnegative]
 

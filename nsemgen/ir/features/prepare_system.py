@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import sympy as sp
 
@@ -73,7 +74,8 @@ def with_hazard(system: System) -> System:
     """The system with a last state that falls at the sum of the rates of its model's jumps."""
     if system.source is None or not system.source.jumps:
         return system
-    rates = (sp.Max(unsure, 0) * sure for unsure, sure in Transitions(system.source).rates)
+    floored = cache(lambda rate: sp.Max(rate, 0))  # sympy is slow about it, and many jumps share one
+    rates = (floored(unsure) * sure for unsure, sure in Transitions(system.source).rates)
     free = ((-sp.oo, sp.oo),)
     return replace(
         system,

@@ -19,6 +19,7 @@ from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.operations import Operation, loop_of
 
 _STAGE_COST = 500  # roughly, the instructions in one compiled function
+_NETWORK_COST = 1000  # of a jump that is made for one lane at a time
 _BLOCK_BYTES = 192 * 1024  # a block's rows should stay in a core's own cache
 _PADDING = 8  # rows a power of two apart would compete for the same cache lines
 # Roughly, the arithmetic instructions in one loop. The processor overlaps the passes of a short loop
@@ -65,6 +66,7 @@ class Schedule:
     places: Mapping[sp.Symbol, int]  # the row of each value that the code names
     routines: Mapping[str, Routine]
     layout: Layout
+    rates: Sequence[sp.Expr]  # see `Program`
 
 
 def schedule(program: Program) -> Schedule:
@@ -83,12 +85,13 @@ def schedule(program: Program) -> Schedule:
         rows=rows._replace(scratch=Span(rows.scratch.first, size - rows.scratch.first)),
         draws=tuple(program.draws.values()),
         kernels=(),
-        cost=sum(loop.cost for loop in loops["step"]),
+        cost=sum(loop.cost for loop in loops["step"]) + _NETWORK_COST * bool(program.rates),
         randomness=program.randomness,
         doubts=program.doubts,
         events=tuple(event.label for event in (program.system.source or program.system).events),
         is_exact=program.is_exact,
         pattern=program.pattern,
+        network=program.network,
     )
     routines = {name: routine for name, routine in routines.items() if routine.rows}
     if routines:
@@ -96,7 +99,8 @@ def schedule(program: Program) -> Schedule:
         named = {s for loop in every if loop.kind != "uses" for s in (*loop.loads, *(row for row, _ in loop.stores))}
         named |= {loop.assignments[0].symbol for section in loops.values() for loop in section if loop.kind == "rows"}
         places = {symbol: index for symbol, index in places.items() if symbol in named}
-    return Schedule({name: _into_stages(section) for name, section in loops.items()}, places, routines, layout)
+    stages = {name: _into_stages(section) for name, section in loops.items()}
+    return Schedule(stages, places, routines, layout, program.rates)
 
 
 def _routine(shape: Shape, places: dict[sp.Symbol, int], first_scratch: int) -> Routine:

@@ -9,8 +9,10 @@ from nsemgen.kernels.abi.layout import SECTIONS, STIFF, Rows
 from nsemgen.kernels.abi.primitives import (
     INTEGER,
     ROW,
+    VECTOR_LANES,
     Row,
     call,
+    called,
     floats_at,
     inlined,
     integers_at,
@@ -21,8 +23,8 @@ from nsemgen.kernels.abi.primitives import (
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
-STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW = np.arange(8, dtype=np.int64)
-MOUNT, LINEARISE, KICK, SETTLE = np.arange(8, len(SECTIONS), dtype=np.int64)
+STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW, RATE = np.arange(9, dtype=np.int64)
+MOUNT, LINEARISE, KICK, SETTLE = np.arange(9, len(SECTIONS), dtype=np.int64)
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
 
 ONE = np.int64(1)
@@ -44,18 +46,23 @@ RECORDS = {
     "size": record_of(" ".join(Rows._fields)),
     # Tables of the stages, of where each section's begin, and of the kernels that they call; the driver's own kernels.
     "code": record_of(
-        "stages sections kernels fill_normals save_between refine try_steps fill_uniforms renew transition"
+        "stages sections kernels fill_normals save_between refine try_steps split_together fill_uniforms renew "
+        "transition advance_network"
     ),
     # `streams` has the offset and the number of normals of each stream that a step draws from. With `one_clock`,
     # a path's jumps are counted through the run and not within each step, so that they are the same on any grid.
-    "noise": record_of("streams stream_count shares_quads increments given_channels merged one_clock", words="seed"),
+    "noise": record_of(
+        "streams stream_count shares_quads increments given_channels merged one_clock search_depth", words="seed"
+    ),
     "grid": record_of("steps since_origin steps_before", "t0 t1 h last_h origin"),
     # Each save comes after a number of whole steps and a fraction of the last of them.
     "saves": record_of("count steps fractions depth"),
     "paths": record_of("count first width starts starts_vary values values_vary stopped_before"),
     # Each reducer has three entries: its kernel, its cells, and the size of a cell.
     "kept": record_of("outputs stride stop_times reducers reducer_count"),
-    "memory": record_of("work side before spare ahead unused walkers walker_bytes walking active midpoints"),
+    "memory": record_of(
+        "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order"
+    ),
     "tally": record_of(
         "exits nonfinite live_steps extra_steps rungs spoilt counts unresolved endless", "first_nonfinite endless_time"
     ),
@@ -65,8 +72,10 @@ RECORDS = {
     # The kernel that climbs, the job of the ladder's own code, and how many paths that takes at once; its `Pattern`.
     # A job that needs them, and has none, sets `wanted` and ends.
     "ladder": record_of("climb job lanes factor forward backward wanted"),
-    # The block and the step in hand.
-    "block": record_of("start ahead_start ahead_end"),
+    # The tables of a `Network`; how many jumps it has, and leaves for them.
+    "network": record_of("formulas operands jumps effects count leaves"),
+    # The block and the step in hand. `unpacked` is how many lanes a packed block had, or 0.
+    "block": record_of("start ahead_start ahead_end unpacked is_planted"),
     "step": record_of("number saves_inside walking_count leaf known_levels", "time length"),
 }
 JOB_DTYPE: Any = np.dtype([("stride", "i8"), ("channels", "i8"), ("lanes", "i8"), *RECORDS.items()], align=True)
@@ -116,6 +125,14 @@ def copy_rows(job: Job, source: Row, target: Row, rows: int, lanes: int) -> None
         start = index * job.stride
         for i in side_by_side(lanes):
             target[start + i] = source[start + i]
+
+
+@called
+def gather_rows(source: Row, target: Row, stride: int, rows: int, lanes: Row, count: int) -> None:
+    """Copy the listed lanes of some rows to the first of others. The list must fill whole vectors."""
+    for first in range(0, rows * stride, stride):
+        for k in range((count + VECTOR_LANES - 1) & -VECTOR_LANES):
+            target[first + k] = source[first + lanes[k]]
 
 
 @inlined

@@ -18,6 +18,8 @@ FILL_FAST_NORMALS = Kernel("nsemgen.kernels.random.fast_normals", "fill_fast_nor
 SAVE_BETWEEN = Kernel("nsemgen.kernels.substeps.between", "save_between")
 REFINE = Kernel("nsemgen.kernels.substeps.refining", "refine")
 TRY_STEPS = Kernel("nsemgen.kernels.substeps.trials", "try_steps")
+SPLIT_TOGETHER = Kernel("nsemgen.kernels.substeps.together", "split_together")
+ADVANCE_NETWORK = Kernel("nsemgen.kernels.loops.network", "advance_network")
 RUN_JUMPS = Kernel("nsemgen.kernels.loops.gillespie", "run_jumps")
 FILL_UNIFORMS = Kernel("nsemgen.kernels.jumps.jumps", "fill_uniforms")
 RENEW_TRANSITIONS, TRANSITION = (
@@ -31,12 +33,13 @@ _CACHE_LINE = 64
 def driver_kernels(layout: Layout) -> list[Kernel]:
     """The time loop of a model, and then the kernels that it calls at the job's fields of the same names."""
     if layout.is_exact:
-        return [RUN_JUMPS, FILL_UNIFORMS]
+        return [RUN_JUMPS, FILL_UNIFORMS, *[ADVANCE_NETWORK] * bool(layout.network.jumps)]
     jumping = [FILL_UNIFORMS, RENEW_TRANSITIONS, TRANSITION] * (layout.rows.due.size > 0)
     return [
         RUN_PATHS,
         FILL_FAST_NORMALS if layout.randomness.is_fast else FILL_NORMALS,
         *[REFINE, TRY_STEPS] * layout.refines,
+        *[SPLIT_TOGETHER] * (layout.splits and layout.randomness.coarse_bridge),
         *jumping,
     ]
 
@@ -102,6 +105,7 @@ class Machine:
             "kernels": [compiled(kernel).address for kernel in layout.kernels],
             "streams": streams,
             **layout.pattern._asdict(),
+            **layout.network._asdict(),
         }
         self._tables = {name: np.array(table, dtype=np.int64) for name, table in tables.items()}
         tables = {name: address(table, kind=np.int64) for name, table in self._tables.items()}
@@ -113,7 +117,11 @@ class Machine:
             streams=tables.pop("streams"),
             stream_count=len(streams),
             shares_quads=layout.randomness.shares_quads(layout.draws[0]),
+            search_depth=layout.randomness.search_depth,
         )
+        count = len(layout.network.jumps)
+        set_fields(blank.network, **{name: tables.pop(name) for name in layout.network._fields})
+        set_fields(blank.network, count=count, leaves=1 << (count - 1).bit_length())
         set_fields(blank.ladder, lanes=layout.lanes, **{name: tables.pop(name) for name in layout.pattern._fields})
         set_fields(blank.code, **tables, **{k.function.replace("fast_", ""): compiled(k).address for k in called})
         blank.memory.walker_bytes = walker_bytes(layout.draws[0], layout.rows.states.size)
@@ -130,8 +138,14 @@ class Machine:
         }
         if layout.pattern.factor:
             sizes = {"work": block, "spare": sizes["spare"], "side": ladder_memory(layout.draws[0])}
+        elif count:
+            own = 1 + layout.rows.states.size + layout.rows.parameters.size + 2 * blank.network.leaves
+            sizes["side"] = layout.lanes * own
         elif layout.refines:
             sizes |= {
+                "earlier": sizes["before"],
+                "members": 2 * MOST_LANES + 8,
+                "order": MOST_LANES + 16,
                 "walking": MOST_LANES,
                 "active": MOST_LANES,
                 "walkers": layout.lanes * blank.memory.walker_bytes // 8,

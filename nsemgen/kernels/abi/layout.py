@@ -18,7 +18,7 @@ STIFF = 4.0  # a rough step that is this many times the fastest decay's time is 
 SMALLEST_PIVOT = 0.25  # a rung's factors take none that is smaller: a mode would grow too fast for it
 # Each section is compiled as a list of stages, which run in order.
 RUNG_SECTIONS = ("mount", "linearise", "kick", "settle")
-SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew", *RUNG_SECTIONS)
+SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew", "rate", *RUNG_SECTIONS)
 
 
 class Rows(NamedTuple, Generic[T]):
@@ -113,6 +113,21 @@ class Pattern(NamedTuple):
     backward: tuple[int, ...] = ()
 
 
+class Network(NamedTuple):
+    """A large network of jumps. A float is given by its bits.
+
+    `formulas` says where each rate's `operands` begin, and then any stop condition's: the number of its stage in the
+    section "rate", and its places and numbers. `jumps` says where each jump's `effects` begin: how many states it
+    changes, and where they end; each state's number, its change, and the grains in its unit or 0; and the formulas
+    that read those states.
+    """
+
+    formulas: tuple[int, ...] = ()
+    operands: tuple[int, ...] = ()
+    jumps: tuple[int, ...] = ()
+    effects: tuple[int, ...] = ()
+
+
 class Layout(NamedTuple):
     """All that the driver must know about one model's code."""
 
@@ -127,6 +142,7 @@ class Layout(NamedTuple):
     events: tuple[str, ...]  # the words that name each
     is_exact: bool  # whether the step is one jump
     pattern: Pattern = Pattern()  # of a ladder's matrix
+    network: Network = Network()
 
     @property
     def outputs(self) -> int:

@@ -21,6 +21,7 @@ from nsemgen.kernels.random.normals import ROUNDS, one_to_two, philox
 from nsemgen.kernels.random.streams import JUMPS
 
 MOST_AT_ONCE = 1000  # events that may fire with no time between them
+CHECK_EVERY, MOST_JUMPS = 2**16, 1e10  # jumps; and the most that one path may need in one step of the grid
 ENDLESS_JUMPS = -1  # in `job.tally.endless`, where an event has its number
 _STEP_KEY = np.uint64(0xD1B54A32D192ED03)  # each step of the grid has a key of its own
 _WORD, _COUNT_BITS = np.uint64(32), np.uint64(2**52 - 1)

@@ -28,7 +28,7 @@ def load_block(job: Job) -> None:
         row(job, job.first.stopped_at)[i] = fast_minimum(
             floats_at(job.paths.stopped_before)[job.block.start + i], math.inf
         )
-    job.block.ahead_end = 0
+    job.block.ahead_end = job.block.unpacked = job.block.is_planted = 0
 
 
 @inlined

@@ -25,11 +25,9 @@ from nsemgen.kernels.abi.job import (
     set_time,
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at, offset
-from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, draw_for_block, fire_due_events, give_up
+from nsemgen.kernels.jumps.jumps import CHECK_EVERY, ENDLESS_JUMPS, MOST_JUMPS, draw_for_block, fire_due_events, give_up
 from nsemgen.kernels.loops.blocks import count_live, load_block, tally
 from nsemgen.kernels.loops.saving import record
-
-_CHECK_EVERY, _MOST_JUMPS = 2**16, 1e10  # passes; and the most that one path may need in one step of the grid
 
 
 @inlined
@@ -72,10 +70,10 @@ def _advance(job: Job, until: float) -> None:
         job.control.patience -= 1 + (count >> 3)
         job.control.cancelled |= job.control.patience < 0
         passes += 1
-        if 4 * resting >= count or passes & (_CHECK_EVERY - 1) == 0:
+        if 4 * resting >= count or passes & (CHECK_EVERY - 1) == 0:
             count = _retire(job, count)
-        if count and passes & (_CHECK_EVERY - 1) == 0:
-            if paths[0] == watched and (until - elapsed[0]) * _CHECK_EVERY >= _MOST_JUMPS * (elapsed[0] - since):
+        if count and passes & (CHECK_EVERY - 1) == 0:
+            if paths[0] == watched and (until - elapsed[0]) * CHECK_EVERY >= MOST_JUMPS * (elapsed[0] - since):
                 give_up(job, ENDLESS_JUMPS, job.step.time + elapsed[0])
             watched, since = paths[0], elapsed[0]
     exchange_blocks(job)
@@ -109,7 +107,10 @@ def run_jumps(job: Job) -> None:
                 wanted = fractions[save] if is_saved and done and job.saves.fractions else 1.0
                 if place < wanted:
                     place = wanted
-                    _advance(job, place * job.step.length)
+                    if job.code.advance_network:
+                        call(job.code.advance_network, (job, place * job.step.length, np.int64(is_saved)))
+                    else:
+                        _advance(job, place * job.step.length)
                 if not is_saved:
                     break
                 record(job, save, end if wanted == 1.0 else t + wanted * job.step.length)

@@ -2,7 +2,7 @@
 
 from nsemgen.kernels.abi.job import AHEAD_QUADS, NARROW, ONE, Job, copy_rows, row
 from nsemgen.kernels.abi.primitives import Row, call, floats_at, inlined, integers_at, offset, side_by_side, sqrt
-from nsemgen.kernels.random.normals import ACROSS_PATHS, ALONG_TIME
+from nsemgen.kernels.random.normals import ACROSS_PATHS, ALONG_TIME, CHOSEN_PATHS
 
 
 @inlined
@@ -34,14 +34,15 @@ def _draw_along_time(job: Job, step: int) -> None:
 @inlined
 def _draw_across_paths(job: Job, stream: int, first: int, count: int, rows: Row, unused: Row) -> None:
     """Fill `count` rows with a stream's normals from number `first` on. The rest of a quad waits in `unused`."""
-    path, stride, done = job.paths.first + job.block.start + stream, job.stride, 0
+    path = job.memory.order if job.block.unpacked else job.paths.first + job.block.start + stream
+    way, stride, done = CHOSEN_PATHS if job.block.unpacked else ACROSS_PATHS, job.stride, 0
     while done < count:
         number, target = first + done, offset(rows, done * stride)
         whole = number & 3 == 0 and count - done >= 4
         if number & 3 == 0 or (done == 0 and job.step.number == job.grid.steps_before):  # a run may go on in mid-quad
             call(
                 job.code.fill_normals,
-                (target if whole else unused, stride, job.lanes, job.noise.seed, path, number >> 2, ACROSS_PATHS),
+                (target if whole else unused, stride, job.lanes, job.noise.seed, path, number >> 2, way),
             )
         if not whole:
             copy_rows(job, offset(unused, (number & 3) * stride), target, ONE, job.lanes)

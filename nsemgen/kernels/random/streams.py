@@ -10,6 +10,7 @@ from typing import NamedTuple
 STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
 BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
 _COARSE_DEPTH = 8
+SEARCH_DEPTH, _COARSE_SEARCH = 8, 4  # how often a step is halved in the search for a crossing
 
 # Each source, with how many streams it takes.
 SOURCES = {
@@ -36,6 +37,11 @@ class Randomness(NamedTuple):
     def save_depth(self, closest: float) -> int:
         """How many levels of the bridge a saved time takes, if two lie as close as this share of a step."""
         return _COARSE_DEPTH if self.coarse_bridge and closest >= 2.0**-_COARSE_DEPTH else BRIDGE_DEPTH
+
+    @property
+    def search_depth(self) -> int:
+        """How far the search goes for a barrier that noise crosses. The bridge's own laws settle the last cell."""
+        return _COARSE_SEARCH if self.coarse_bridge else SEARCH_DEPTH
 
     def shares_quads(self, channels: int) -> bool:
         """Whether four paths share a counter on the bridge."""

@@ -22,9 +22,9 @@ from nsemgen.kernels.abi.primitives import (
 from nsemgen.kernels.loops.saving import record
 from nsemgen.kernels.mending.packing import spare_row
 from nsemgen.kernels.random.normals import ACROSS_PATHS
-from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, SEARCH_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
 from nsemgen.kernels.substeps.trials import leaf_and_levels, midpoint_weight, shared_levels
-from nsemgen.kernels.substeps.walkers import SEARCH_DEPTH, use_levels, walker_of
+from nsemgen.kernels.substeps.walkers import use_levels, walker_of
 
 
 @inlined

@@ -13,20 +13,20 @@ from nsemgen.kernels.abi.job import Job
 from nsemgen.kernels.abi.layout import LEAST_STEADY, STEADY
 from nsemgen.kernels.abi.primitives import inlined, sqrt
 from nsemgen.kernels.random.normals import ROUNDS, philox
-from nsemgen.kernels.random.streams import CROSSINGS
-from nsemgen.kernels.substeps.walkers import CROSSED, SEARCH_DEPTH, SEARCHING, SETTLED, Walker
+from nsemgen.kernels.random.streams import CROSSINGS, SEARCH_DEPTH
+from nsemgen.kernels.substeps.walkers import CROSSED, SEARCHING, SETTLED, Walker
 
 # A bridge from distance a to distance b in a time dt crosses with the chance exp(−2 a b/dt).
 UNSEEN = 12.0  # past this a b/dt, the chance is too small for a draw of 32 bits to meet
 _SUSPECT = 3.0
+_PLAINLY_CLEAR = 1.001 * math.exp(-2.0 * _SUSPECT)
 _KEY_STEP = np.uint64(0x9E3779B97F4A7C15)  # each draw in a step has a key of its own
 
 
 @inlined
-def _uniforms(job: Job, walker: Walker) -> tuple[float, float, float, float]:
-    walker.draws += 1
-    key = job.noise.seed + np.uint64(walker.draws) * _KEY_STEP
-    a, b, c, d = philox(np.uint64(walker.identity + CROSSINGS), np.uint64(job.step.number), key, ROUNDS)
+def _uniforms(job: Job, identity: int, draw: int) -> tuple[float, float, float, float]:
+    key = job.noise.seed + np.uint64(draw) * _KEY_STEP
+    a, b, c, d = philox(np.uint64(identity + CROSSINGS), np.uint64(job.step.number), key, ROUNDS)
     unit, half = 2.0**-64, 2.0**-33
     return a * unit + half, b * unit + half, c * unit + half, d * unit + half
 
@@ -59,6 +59,14 @@ def _steady_share(until: float, since: float) -> float:
 
 
 @inlined
+def has_cleared(job: Job, identity: int, before: float, after: float) -> bool:
+    """Whether the search would pass a whole step at its first draw, as it does most that are near a barrier."""
+    if not (after > 0.0 and before * after / job.step.length >= _SUSPECT) or changes_kind(before, after):
+        return False
+    return _uniforms(job, identity, 1)[0] > _PLAINLY_CLEAR
+
+
+@inlined
 def search(job: Job, walker: Walker) -> None:
     """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
     length = walker.end - walker.start
@@ -66,12 +74,14 @@ def search(job: Job, walker: Walker) -> None:
         right, width = walker.rights[walker.level], length / (1 << walker.level)
         dt = width * job.step.length
         margin = walker.left * right / dt
-        if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < SEARCH_DEPTH:
+        depth = job.noise.search_depth if max(walker.left, abs(right)) < LEAST_STEADY else SEARCH_DEPTH
+        if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < depth:
             walker.cell, walker.level = 2 * walker.cell, walker.level + 1
             walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)
             return
         if margin < UNSEEN:
-            chance, radius, angle, choice = _uniforms(job, walker)
+            walker.draws += 1
+            chance, radius, angle, choice = _uniforms(job, walker.identity, walker.draws)
             walker.crossed_at = min(right, 0.0)
             if right <= 0.0 or chance < math.exp(-2.0 * margin):
                 normal = sqrt(-2.0 * math.log(radius)) * math.cos(math.pi * angle)

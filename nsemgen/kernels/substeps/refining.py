@@ -9,49 +9,26 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.abi.job import JOB, STOP, Job, carried, copy, copy_lane, exchange_blocks, row, run_section
-from nsemgen.kernels.abi.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.abi.primitives import REAL, Row, call, floats_at, inlined, integers_at, offset, side_by_side
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH
-from nsemgen.kernels.substeps.crossings import UNSEEN, changes_kind, search
-from nsemgen.kernels.substeps.splitting import aim, is_refused, note_taken
+from nsemgen.kernels.substeps.crossings import UNSEEN, changes_kind, has_cleared, search
+from nsemgen.kernels.substeps.splitting import FEWEST_TOGETHER, aim, is_refused, note_taken
 from nsemgen.kernels.substeps.walkers import (
     AT_END,
     AT_START,
     AT_TARGET,
     CROSSED,
-    LARGEST_SIZE,
     SEARCHING,
     SETTLED,
     STEPPING,
     STOPPING,
+    UNTRIED,
     Walker,
+    begin_walk,
     by_channel,
-    by_state,
     identity_of,
-    use_levels,
     walker_of,
 )
-
-_STIFF_DEPTH = 44  # a stiff transient may be far shorter than the bridge's finest cell
-
-
-@inlined
-def _begin_walk(job: Job, lane: int) -> Walker:
-    """The walker of a lane that has just taken the whole step."""
-    walker = walker_of(job, lane)
-    walker.lane, walker.identity, walker.mode = lane, identity_of(job, lane), SETTLED
-    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
-    walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth = _STIFF_DEPTH if job.size.stiffness else BRIDGE_DEPTH
-    walker.draws = walker.crowd = walker.bounces = 0
-    walker.last_transition = -1.0
-    use_levels(walker, np.int64(BRIDGE_DEPTH))
-    for channel in range(job.channels):
-        by_channel(job, walker, AT_START)[channel] = 0.0
-    for k in range(job.size.states):
-        by_state(job, walker, LARGEST_SIZE)[k] = abs(
-            floats_at(job.memory.before)[(job.first.states + k) * job.stride + lane]
-        )
-    return walker
 
 
 @inlined
@@ -109,27 +86,38 @@ def _stop(job: Job, walker: Walker, trial: Row, own: Row) -> None:
 
 
 @inlined
-def _begin_marked(job: Job) -> int:
-    """Give a walker to each lane that the whole step did not settle, and return how many did."""
+def _is_near(before: float, after: float, nearest: float) -> bool:
+    return bool((before * after < nearest) | (changes_kind(before, after) & (nearest > 0.0)))
+
+
+@inlined
+def _begin_marked(job: Job) -> None:
+    """Give a walker to each lane that the whole step did not settle, and list those."""
     # A model that lacks one of the two rows has a limit for it that nothing passes.
     roughness, roughest = row(job, job.first.roughness), 1.0 if job.size.roughness else math.nan
     after, nearest = row(job, job.first.distance), UNSEEN * job.step.length if job.size.distance else math.nan
-    stops = job.size.distance > 0
-    before, count = offset(floats_at(job.memory.before), job.first.distance * job.stride), 0
-    for i in range(job.lanes):
-        count += (
-            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
-        )
-    k = 0
-    for i in range(job.lanes if count or job.step.saves_inside else 0):
-        marked = (
-            (roughness[i] >= roughest) | (before[i] * after[i] < nearest) | (stops & changes_kind(before[i], after[i]))
-        )
-        if marked or job.step.saves_inside:
-            _begin_walk(job, i).mode = STEPPING if marked else SETTLED
-            integers_at(job.memory.walking)[k] = i
-            k += marked
-    return count
+    before, rough, near = offset(floats_at(job.memory.before), job.first.distance * job.stride), 0, 0
+    for i in side_by_side(job.lanes * job.size.roughness):
+        rough += roughness[i] >= 1.0
+    for i in side_by_side(job.lanes * job.size.distance):
+        near += _is_near(before[i], after[i], nearest)
+    job.step.walking_count = 0
+    if rough >= FEWEST_TOGETHER and job.code.split_together and not job.step.saves_inside:
+        call(job.code.split_together, (job,))
+    chosen, count = integers_at(job.memory.active), 0
+    for i in range(job.lanes if rough or near or job.step.saves_inside else 0):
+        is_marked = (roughness[i] >= roughest) | _is_near(before[i], after[i], nearest)
+        chosen[count] = i
+        count += (is_marked & (roughness[i] != -roughest)) | (job.step.saves_inside != 0)
+    for k in range(count):
+        i = chosen[k]
+        identity, is_marked = identity_of(job, i), roughness[i] >= roughest
+        if not is_marked and _is_near(before[i], after[i], nearest):
+            is_marked = not has_cleared(job, identity, before[i], after[i])
+        if is_marked or job.step.saves_inside:
+            begin_walk(job, i, identity).mode = STEPPING if is_marked else SETTLED
+            integers_at(job.memory.walking)[job.step.walking_count] = i
+            job.step.walking_count += is_marked
 
 
 REFINE_SIGNATURE = types.void(JOB, REAL)
@@ -140,7 +128,7 @@ def refine(job: Job, until: float) -> None:
     block, walking, active = floats_at(job.memory.work), integers_at(job.memory.walking), integers_at(job.memory.active)
     trials, in_own_lane = block, job.step.walking_count < 0
     if in_own_lane:
-        job.step.walking_count = _begin_marked(job)
+        _begin_marked(job)
     count = job.step.walking_count
     for k in range(count):
         active[k] = walking[k]
@@ -152,6 +140,8 @@ def refine(job: Job, until: float) -> None:
             own = offset(block, walker.lane)
             if walker.mode == STOPPING:
                 stopping, trials[job.first.distance * job.stride + k] = True, walker.crossed_at
+            elif walker.mode == UNTRIED:
+                walker.mode = STEPPING
             elif walker.mode != SETTLED:
                 _judge(job, walker, own if in_own_lane else offset(trials, k), own, until)
         if stopping:  # this moves every lane of the side block onto the barrier, so the others came first

@@ -16,6 +16,8 @@ _TRANSIENT_STEPS, _STIFF_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 2**15, 16
 _HOPELESS_ROUGHNESS, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
 _MOST_CUTS = 2**18
 _SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
+SHALLOW, VERY_SMOOTH = 3, 0.06  # down to this depth, parts cost so little that only these are doubled
+FEWEST_TOGETHER = 4
 _LEAP = 5  # doublings
 _MATTERS = 0.05  # a share of a state's size; a rough step that moves it by more has spoilt the path
 
@@ -25,6 +27,20 @@ def aim(walker: Walker) -> None:
     """Aim at the end of the cell that the walker is in, or at a switch before that."""
     cells = 1 << walker.depth
     walker.mode, walker.target = STEPPING, min((math.floor(walker.start * cells) + 1.0) / cells, walker.cut)
+
+
+@inlined
+def halvings_for(roughness: float) -> int:
+    """How many a rough step seems to need, up to SHALLOW."""
+    return 1 + (roughness > 4.0) + (roughness > 16.0)
+
+
+@inlined
+def _is_hasty(job: Job, trial: Row) -> bool:
+    """Whether to halve more than once at a time. A shorter ladder may do where no explicit step would."""
+    return bool(
+        job.code.split_together and not (job.size.stiffness and trial[job.first.stiffness * job.stride] > STIFF)
+    )
 
 
 @inlined
@@ -39,9 +55,9 @@ def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
         if place < walker.target:
             walker.cut, walker.cut_time, walker.target = place, time, place
             return True
-    target = walker.target
-    while trial[job.first.roughness * job.stride] > 1.0 and walker.depth < walker.most_depth:
-        walker.depth += 1
+    target, roughness = walker.target, trial[job.first.roughness * job.stride]
+    while roughness > 1.0 and walker.depth < walker.most_depth:
+        walker.depth += halvings_for(roughness) if walker.depth == 0 and _is_hasty(job, trial) else 1
         aim(walker)
         if walker.target < target:
             return True
@@ -76,7 +92,8 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
         limit = _HOPELESS_DEPTH if walker.hopeless >= _HOPELESS_STEPS else _LASTING_DEPTH
         walker.most_depth = min(walker.most_depth, limit)
     parents = walker.target * (1 << walker.depth) * 0.5
-    if walker.depth > walker.most_depth or (roughness < _SMOOTH and walker.depth and parents == math.floor(parents)):
+    smooth = VERY_SMOOTH if walker.depth <= SHALLOW and job.code.split_together else _SMOOTH
+    if walker.depth > walker.most_depth or (roughness < smooth and walker.depth and parents == math.floor(parents)):
         walker.depth = min(walker.depth - 1, walker.most_depth)
     elif job.size.stiffness and walker.depth >= _LEAP and _is_held_back(trial[job.first.stiffness * stride], parents):
         walker.depth -= _LEAP

@@ -1,21 +1,22 @@
 """The record of a path on its way through one step of the grid. Places in that step run from 0 to 1."""
 
+import math
 from typing import Any
 
 import numpy as np
 from numba import from_dtype
 
 from nsemgen.kernels.abi.job import Job, row
-from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, offset, to_bits
-from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, integers_at, offset, to_bits
+from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEARCH_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
 
 Walker = Any  # one record of WALKER_DTYPE
 
 _MIXER, _HIGHEST_BIT = np.uint64(0xD1342543DE82EF95), np.uint64(2**63)
-SEARCH_DEPTH = 8  # how often a step is halved in the search for a crossing
+_STIFF_DEPTH = 44  # a stiff transient may be far shorter than the bridge's finest cell
 # What a walker waits for: nothing, a step, a point of the search, a round in which to try the point
-# at which it stops, or that point.
-SETTLED, STEPPING, SEARCHING, CROSSED, STOPPING = np.arange(5, dtype=np.int64)
+# at which it stops, that point, or a round in which to try a step.
+SETTLED, STEPPING, SEARCHING, CROSSED, STOPPING, UNTRIED = np.arange(6, dtype=np.int64)
 
 WALKER_DTYPE: Any = np.dtype(
     [
@@ -87,8 +88,30 @@ def use_levels(walker: Walker, last: int) -> None:
 
 
 @inlined
+def begin_walk(job: Job, lane: int, identity: int) -> Walker:
+    """The walker of a lane that has just taken the whole step."""
+    walker = walker_of(job, lane)
+    walker.lane, walker.identity, walker.mode = lane, identity, SETTLED
+    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
+    walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
+    walker.most_depth = _STIFF_DEPTH if job.size.stiffness else BRIDGE_DEPTH
+    walker.draws = walker.crowd = walker.bounces = 0
+    walker.last_transition = -1.0
+    use_levels(walker, np.int64(BRIDGE_DEPTH))
+    for channel in range(job.channels):
+        by_channel(job, walker, AT_START)[channel] = 0.0
+    for k in range(job.size.states):
+        by_state(job, walker, LARGEST_SIZE)[k] = abs(
+            floats_at(job.memory.before)[(job.first.states + k) * job.stride + lane]
+        )
+    return walker
+
+
+@inlined
 def identity_of(job: Job, lane: int) -> int:
     """The number under which a path draws inside a step: its own, or a hash of the increments that it was given."""
+    if job.block.unpacked:
+        return int(integers_at(job.memory.order)[lane])
     if not (job.noise.increments and job.noise.seed == np.uint64(SEED_FROM_INCREMENTS)):
         return int(job.paths.first + job.block.start + lane)
     mixed = np.uint64(0)
