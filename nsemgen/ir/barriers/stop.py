@@ -6,7 +6,7 @@ puts the path on that barrier. The driver freezes the path if its distance is th
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import sympy as sp
 
@@ -21,7 +21,7 @@ from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
 from nsemgen.kernels.abi.layout import LEAST_STEADY
 from nsemgen.model.rules import ABSORB
-from nsemgen.model.system import Face
+from nsemgen.model.system import Face, is_rough
 from nsemgen.symbolic import operations as op
 
 
@@ -51,8 +51,9 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
     writers |= {"cascade": sections.cascade} if transitions.events else {}
     writers |= {"renew": sections.renew} if transitions.uniforms else {}
     written = {name: aside(program, write) for name, write in writers.items()}
+    randomness = program.randomness._replace(has_flat_barrier=program.adapts and sections.has_flat_barrier)
     return (
-        finish(program, step, stores)
+        finish(replace(program, randomness=randomness), step, stores)
         .with_sections(**written)
         .with_rows(
             stopped_at=(sections.stopped_at,),
@@ -105,6 +106,18 @@ class _Sections:
             *(_Sentry(watching(sp.Ge(gap, 0, evaluate=False)), side) for gap, side, _ in triggers.moved),
             *(_Sentry(watching(test), flag) for flag, test in transitions.conditions.items()),
         ]
+
+    @property
+    def has_flat_barrier(self) -> bool:
+        """Whether there is just one, which is a plane at rest, with no square-root noise across it."""
+        barriers, model = [b for sentry in self.sentries for b in sentry.condition.barriers], self.model
+        if len(barriers) != 1 or model.transitions or (barrier := barriers[0]).gap.has(model.time):
+            return False
+        if any(slope.free_symbols & model.variables for slope in barrier.slopes.values()):
+            return False
+        return not any(
+            is_rough(model.noise_sizes[face.index], face) for face in model.faces if face.index in barrier.slopes
+        )
 
     def _distances(
         self, step: Step, sentry: _Sentry, at: Point, steady: sp.Expr | None = None

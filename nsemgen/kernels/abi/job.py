@@ -11,6 +11,7 @@ from nsemgen.kernels.abi.primitives import (
     ROW,
     VECTOR_LANES,
     Row,
+    at_address,
     call,
     called,
     floats_at,
@@ -80,6 +81,7 @@ RECORDS = {
 }
 JOB_DTYPE: Any = np.dtype([("stride", "i8"), ("channels", "i8"), ("lanes", "i8"), *RECORDS.items()], align=True)
 JOB = from_dtype(JOB_DTYPE)
+job_at = at_address(JOB)
 
 STAGE_SIGNATURE = types.void(ROW, INTEGER, JOB)  # stage(workspace, lanes, job)
 

@@ -16,7 +16,7 @@ from nsemgen.kernels.filters.likeliest_path import MOVES, Moves, by_likeliest_pa
 
 _MOST_CELLS = 1200
 _ROOM = 4 * _MOST_CELLS + 8
-_MESH, _NODES, _DOWN, _UP, _PIVOT, _MASS, _TERM, _MARKS = 64 + _ROOM * np.arange(8, dtype=np.int64)
+_MESH, _POINTS, _DOWN, _UP, _PIVOT, _MASS, _TERM, _MARKS = 64 + _ROOM * np.arange(8, dtype=np.int64)
 MEMORY = int(_MARKS) + 8
 _NEGLIGIBLE, _ENOUGH = 1e-6, 2e-5  # errors: of Laplace's method; and on a mesh, where the estimate is far too high
 _LEAST_SHARP, _MOST_SHARP = 3.0, 25.0  # cells to a standard deviation, which must be as many as the move is long
@@ -25,8 +25,8 @@ _NEAREST = 1e-6  # the last node before a face, as a share of the distance to it
 # exp(z) to the fifth order, as a sum of the powers 1 to 5 of 1/(1 − γz). It damps what is fast.
 _GAMMA = 0.2780538411364523
 _SHARES: Any = np.linalg.solve(
-    [[math.comb(power + k - 1, k) * _GAMMA**k for power in range(1, 6)] for k in range(5)],
-    [1 / math.factorial(k) for k in range(5)],
+    [[math.comb(m + order, order) * _GAMMA**order for m in range(5)] for order in range(5)],
+    [1, 1, 1 / 2, 1 / 6, 1 / 24],
 )
 
 
@@ -99,7 +99,7 @@ def _lay_mesh(m: Moves, move: Row, sharp: float) -> None:
 @inlined
 def _factorise(m: Moves, count: int, t: float, k: float) -> None:
     """The chain's rates at a time, times γk, and the pivots of I − γkQ. An end that is no face keeps what it gets."""
-    nodes, down, up, pivot = _array(m, _NODES), _array(m, _DOWN), _array(m, _UP), _array(m, _PIVOT)
+    nodes, down, up, pivot = _array(m, _POINTS), _array(m, _DOWN), _array(m, _UP), _array(m, _PIVOT)
     for i in range(count):
         here = formulas_at(m, m.coefficients, t, nodes[i])
         left, right = nodes[i] - nodes[max(i - 1, 0)], nodes[min(i + 1, count - 1)] - nodes[i]
@@ -117,7 +117,7 @@ def _factorise(m: Moves, count: int, t: float, k: float) -> None:
 
 
 @inlined
-def _advance(m: Moves, count: int) -> None:
+def _flow_on(m: Moves, count: int) -> None:
     down, up, pivot = _array(m, _DOWN), _array(m, _UP), _array(m, _PIVOT)
     mass, term = _array(m, _MASS), _array(m, _TERM)
     copy(mass, term, count)
@@ -137,7 +137,7 @@ def _advance(m: Moves, count: int) -> None:
 @inlined
 def _solve(m: Moves, move: Row, steps: int, parts: int) -> float:
     """The log-density with each cell and each step in so many parts. On a face that keeps paths, the log-chance."""
-    mesh, marks, nodes, mass = _array(m, _MESH), _array(m, _MARKS), _array(m, _NODES), _array(m, _MASS)
+    mesh, marks, nodes, mass = _array(m, _MESH), _array(m, _MARKS), _array(m, _POINTS), _array(m, _MASS)
     cells, k = np.int64(marks[0]) - 1, move[1] / (steps * parts)
     count, end = cells * parts + 1, np.int64(marks[2]) * parts
     for cell in range(cells):
@@ -149,7 +149,7 @@ def _solve(m: Moves, move: Row, steps: int, parts: int) -> float:
     for step in range(steps * parts):
         if step == 0 or m.is_timed:
             _factorise(m, count, move[0] + (step + 0.5) * k, k)
-        _advance(m, count)
+        _flow_on(m, count)
     if _array(m, _DOWN)[end] == 0.0 and _array(m, _UP)[end] == 0.0:
         return math.log(mass[end])
     return math.log(2.0 * mass[end] / (nodes[min(end + 1, count - 1)] - nodes[max(end - 1, 0)]))

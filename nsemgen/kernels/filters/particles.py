@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
-from nsemgen.kernels.abi.job import JOB, Job, record_of
+from nsemgen.kernels.abi.job import Job, job_at, record_of
 from nsemgen.kernels.abi.primitives import (
     Row,
     address_of,
-    at_address,
     call,
     floats_at,
     inlined,
@@ -38,8 +37,7 @@ CLOUD_DTYPE = record_of(
     "running weights results undefined"
 )
 CLOUD = from_dtype(CLOUD_DTYPE)
-_job_at = at_address(JOB)
-_TOP, _SUM, _SQUARES = range(3)  # of a block: its largest log-weight, and sums of the weights over that one
+_TOP, _WEIGHT, _SQUARES = range(3)  # of a block: its largest log-weight, and sums of the weights over that one
 
 
 @inlined
@@ -64,7 +62,7 @@ def _close_row(c: Cloud, row: int) -> None:
     for block in range(c.blocks):
         own = _totals(c, row, block)
         scale = math.exp(own[_TOP] - top) if top > -math.inf else 1.0
-        running[block + 1], squares = running[block] + scale * own[_SUM], squares + scale * scale * own[_SQUARES]
+        running[block + 1], squares = running[block] + scale * own[_WEIGHT], squares + scale * scale * own[_SQUARES]
     if c.first_block == 0:
         total = running[c.blocks]
         floats_at(c.results)[2 * row] = top + math.log(total / c.count)
@@ -114,7 +112,7 @@ def _weigh(c: Cloud, job: Job, row: int, block: int, lanes: int) -> None:
         weight = weights[i] if top > -math.inf else 1.0
         total, squares = total + weight, squares + weight * weight
         sums[i] = total
-    totals[_TOP], totals[_SUM], totals[_SQUARES] = top, total, squares
+    totals[_TOP], totals[_WEIGHT], totals[_SQUARES] = top, total, squares
     c.undefined += undefined
 
 
@@ -137,7 +135,7 @@ FILTER_ROWS_SIGNATURE = types.void(CLOUD)
 
 def filter_rows(c: Cloud) -> None:
     """Take this thread's blocks through some rows. A row is closed as the next begins, even one past the series."""
-    job = _job_at(c.job)
+    job = job_at(c.job)
     for row in range(c.row, c.row_end):
         if row > c.series:
             _close_row(c, row - 1)

@@ -20,9 +20,9 @@ FILTER_DTYPE = record_of(
 )
 FILTER = from_dtype(FILTER_DTYPE)
 
-SECTIONS = 13  # of the memory. The last seven are the stages of a step
+FILTER_SECTIONS = 13  # of the memory. The last seven are the stages of a step
 POINT, TRIAL, RESULTS, BOUNDS, FLOW, SPARE, _STAGES = np.arange(7, dtype=np.int64)
-_TOLERANCE, _MOST_STEPS, _TERMS = 1e-9, 10**6, 14
+_TOLERANCE, _MOST_TRIES, _TERMS = 1e-9, 10**6, 14
 # Dormand and Prince's pair of the orders 5 and 4. The last line is for the error.
 # fmt: off
 _WEIGHTS: Any = np.array([
@@ -159,13 +159,13 @@ def _integrate(f: Filter, end: float) -> None:
     """Follow the moment equations. If they cannot be followed, the mean is left NaN."""
     n, point = f.states, section(f, POINT)
     begun, gap, done = point[0], end - point[0], 0.0
-    for count in range(_MOST_STEPS):
+    for count in range(_MOST_TRIES):
         if done >= gap or f.cancelled:
             return
         h = min(f.step, gap / f.least_steps, gap - done)
         error = _try_step(f, h)
         is_shortest = h < 1e-12 * gap
-        if is_shortest and not (error < math.inf and count < _MOST_STEPS >> 6):
+        if is_shortest and not (error < math.inf and count < _MOST_TRIES >> 6):
             break
         if error <= 1.0 or is_shortest:
             copy(section(f, TRIAL), point, 1 + n + n * n)

@@ -19,7 +19,7 @@ from nsemgen.kernels.abi.job import (
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at
 from nsemgen.kernels.loops.blocks import count_live, load_block, tally
 from nsemgen.kernels.loops.saving import record
-from nsemgen.kernels.loops.survivors import pack, unpack
+from nsemgen.kernels.loops.survivors import pack_block, unpack_block
 from nsemgen.kernels.random.drawing import draw
 
 
@@ -47,9 +47,9 @@ def run_paths(job: Job) -> None:
                 return
             next_save = (save_steps[save] if job.saves.steps else save) if save < job.saves.count else job.grid.steps
             if done >= min(next_save, job.grid.steps):
-                unpack(job)
+                unpack_block(job)
             elif job.size.stopped_at and done:
-                pack(job, live, next_save - done)
+                pack_block(job, live, next_save - done)
             if done == 0 or (done == job.grid.steps and job.grid.last_h != h):
                 h = job.grid.last_h if done else h
                 set_lengths(job, h, h)
@@ -91,5 +91,5 @@ def run_paths(job: Job) -> None:
                 done = save_steps[save] if save < job.saves.count else job.grid.steps + 1
             lanes = max(job.lanes, job.block.unpacked)
             job.control.path_steps = block_start * job.grid.steps + lanes * min(done - 1, job.grid.steps)
-        unpack(job)
+        unpack_block(job)
         tally(job, taken)

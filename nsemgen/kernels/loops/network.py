@@ -30,9 +30,9 @@ from nsemgen.kernels.jumps.jumps import CHECK_EVERY, ENDLESS_JUMPS, MOST_JUMPS, 
 from nsemgen.kernels.math.vector import log_of_normal
 from nsemgen.kernels.mending.packing import spare_row
 
-_AT_ONCE, _DRAWN_AT_ONCE = 8, 16  # paths, and jumps of each
+_AT_ONCE, _DRAWN_AT_ONCE = 4, 16  # paths, and jumps of each
 # Spare rows: each path's next waits and picks; and for those under way, the lane, the tree, the node and the pick.
-_WAITS, _DRAWS, _LANES, _TREES, _NODES, _PICKS = np.arange(1, 7, dtype=np.int64)
+_WAITS, _DRAWS, _UNDER_WAY, _TREES, _NODES, _PICKS = np.arange(1, 7, dtype=np.int64)
 
 
 @inlined
@@ -131,9 +131,9 @@ def _draw(job: Job, lane: int) -> None:
 
 
 @inlined
-def _advance(job: Job, count: int, until: float) -> None:
+def _take_turns(job: Job, count: int, until: float) -> None:
     """The listed paths."""
-    lanes, trees, size = _list(job, _LANES), _list(job, _TREES), 1 + job.size.states + job.size.parameters
+    lanes, trees, size = _list(job, _UNDER_WAY), _list(job, _TREES), 1 + job.size.states + job.size.parameters
     elapsed, made, turn, watched, since = row(job, job.first.elapsed), row(job, job.first.jumps_made), 0, -1, 0.0
     stopped_at = row(job, job.first.stopped_at)
     while count and not job.control.cancelled:
@@ -185,8 +185,8 @@ def advance_network(job: Job, until: float, is_saved: int) -> None:
             values = _values_of(job, first + k)
             if not job.block.is_planted:
                 _plant(job, first + k, values, offset(values, size))
-            _list(job, _LANES)[k], _list(job, _TREES)[k] = first + k, address_of(offset(values, size))
-        _advance(job, count, until)
+            _list(job, _UNDER_WAY)[k], _list(job, _TREES)[k] = first + k, address_of(offset(values, size))
+        _take_turns(job, count, until)
         for lane in range(first, first + count):
             is_read = is_saved or (job.size.stopped_at and row(job, job.first.stopped_at)[lane] < math.inf)
             for state in range(job.size.states if is_read else 0):

@@ -31,7 +31,7 @@ def _swap(job: Job, a: int, b: int) -> None:
 
 
 @inlined
-def pack(job: Job, live: int, steps_to_save: int) -> None:
+def pack_block(job: Job, live: int, steps_to_save: int) -> None:
     """Do so if that frees a vector. Only a model whose draws all go by the list can be packed."""
     lanes = max((live + VECTOR_LANES - 1) & -VECTOR_LANES, NARROW)
     if lanes >= job.lanes or steps_to_save < _WORTH_PACKING:
@@ -50,7 +50,7 @@ def pack(job: Job, live: int, steps_to_save: int) -> None:
 
 
 @inlined
-def unpack(job: Job) -> None:
+def unpack_block(job: Job) -> None:
     """Put each path back in its own lane."""
     order, first = integers_at(job.memory.order), job.paths.first + job.block.start
     for i in range(job.block.unpacked):

@@ -33,6 +33,7 @@ class Randomness(NamedTuple):
 
     is_fast: bool = False  # the cheaper generator
     coarse_bridge: bool = False
+    has_flat_barrier: bool = False  # one alone, whose crossing in a cell the bridge's own laws settle
 
     def save_depth(self, closest: float) -> int:
         """How many levels of the bridge a saved time takes, if two lie as close as this share of a step."""
@@ -40,8 +41,8 @@ class Randomness(NamedTuple):
 
     @property
     def search_depth(self) -> int:
-        """How far the search goes for a barrier that noise crosses. The bridge's own laws settle the last cell."""
-        return _COARSE_SEARCH if self.coarse_bridge else SEARCH_DEPTH
+        """How far the search goes for a barrier that noise crosses."""
+        return _COARSE_SEARCH if self.coarse_bridge and self.has_flat_barrier else SEARCH_DEPTH
 
     def shares_quads(self, channels: int) -> bool:
         """Whether four paths share a counter on the bridge."""

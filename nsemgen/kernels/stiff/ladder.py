@@ -22,6 +22,7 @@ from nsemgen.kernels.abi.job import (
     Job,
     carried,
     fill,
+    job_at,
     row,
     run_section,
 )
@@ -30,7 +31,6 @@ from nsemgen.kernels.abi.primitives import (
     INTEGER,
     VECTOR_LANES,
     Row,
-    at_address,
     call,
     called,
     fast_maximum,
@@ -48,7 +48,6 @@ from nsemgen.kernels.random.normals import CHOSEN_PATHS
 from nsemgen.kernels.stiff.sparse_lu import back_solve, factorise
 from nsemgen.kernels.substeps.walkers import identity_of, private_counter, walker_of
 
-_job_at = at_address(JOB)
 _MOST_DOUBLINGS, _MOST_CERTAIN_DOUBLINGS = 60, 4
 # The rows of the ladder's `side` memory. The last is one for each channel, with the increment that is still to come,
 # and four rows of fresh normals follow those.
@@ -234,7 +233,7 @@ CLIMB_SIGNATURE = types.void(JOB, INTEGER, INTEGER)
 
 def climb(job: Job, count: int, in_trials: int) -> None:
     """Try a ladder in each lane of the block in hand whose step was rough and stiff. They may be walkers' trials."""
-    own = _job_at(job.ladder.job)
+    own = job_at(job.ladder.job)
     stiffness, roughness, places = (
         row(job, job.first.stiffness),
         row(job, job.first.roughness),

@@ -60,7 +60,7 @@ def _brownian(job: Job, which: int, channel: int) -> Row:
 
 
 @inlined
-def _draw_level(job: Job, level: int, leaf: int, part: int) -> None:
+def _draw_midpoint(job: Job, level: int, leaf: int, part: int) -> None:
     """The normals of the midpoint, at this level, of the cell that holds a leaf."""
     counters, identities, quad = integers_at(job.memory.spare), _members(job, _IDENTITIES), spare_row(job, np.int64(1))
     cells, shift, count = 1 << (level - job.noise.merged + 1), 2 * job.noise.shares_quads, job.lanes
@@ -80,7 +80,7 @@ def _draw_level(job: Job, level: int, leaf: int, part: int) -> None:
 
 
 @inlined
-def _put_normals(job: Job, target: float, levels: int, root: float) -> None:
+def _put_part_normals(job: Job, target: float, levels: int, root: float) -> None:
     for channel in range(job.channels):
         whole, before = _brownian(job, _WHOLE, channel), _brownian(job, _BEFORE, channel)
         after, position, normals = _brownian(job, _AFTER, channel), target, row(job, job.first.normals + channel)
@@ -133,9 +133,9 @@ def _take_parts(job: Job, depth: int) -> None:
         leaf, needed = leaf_and_levels(target)
         levels, known = needed if target < 1.0 else 0, min(known, shared_levels(leaf, last))
         for level in range(max(known, job.noise.merged - 1), levels if job.channels else 0):
-            _draw_level(job, level, leaf, np.int64(target * job.noise.merged))
+            _draw_midpoint(job, level, leaf, np.int64(target * job.noise.merged))
         known, last = max(known, levels), leaf
-        _put_normals(job, target, levels, sqrt(1.0 / parts))
+        _put_part_normals(job, target, levels, sqrt(1.0 / parts))
         copy_rows(job, work, floats_at(job.memory.earlier), carried(job), job.lanes)
         set_time(job, job.step.time + taken / parts * job.step.length)
         run_section(job, STEP, job.lanes)

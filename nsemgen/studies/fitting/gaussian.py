@@ -11,7 +11,7 @@ from nsemgen.codegen.formulas import caller_of
 from nsemgen.kernels.abi.launch import address, set_fields, structure_of
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.filters.gaussian import CERTAIN, LOST
-from nsemgen.kernels.filters.prediction import FILTER_DTYPE, SECTIONS
+from nsemgen.kernels.filters.prediction import FILTER_DTYPE, FILTER_SECTIONS
 from nsemgen.reading.data.series import Series
 from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
 from nsemgen.studies.fitting.model import Model
@@ -51,7 +51,7 @@ class MomentFilter(Method):
         set_fields(self._blank, **{name: address(a, kind=a.dtype.type) for name, a in self._arrays.items()})
         set_fields(self._blank, **{name: each.address for name, each in code.items()})
         self._blank.least_steps = 64 if moments.switches else 1
-        self._memory_size = SECTIONS * (n + 2) * (2 * n + values.shape[1] + 2)
+        self._memory_size = FILTER_SECTIONS * (n + 2) * (2 * n + values.shape[1] + 2)
         self._is_brief, self._call = is_steady and len(values) * n**3 < _BRIEF, caller_of(_FILTER_SERIES)
 
     def _require(self, moments: Moments) -> None:
