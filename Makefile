@@ -38,7 +38,8 @@ paper: .venv/has-plot
 
 bench: .venv-bench/has-peers
 	mkdir -p output
-	$(BENCH)/python -m benchmarks.throughput --plot output/heston_error.png
+	$(BENCH)/python -m benchmarks.headline --plot output/headline.png
+	$(BENCH)/python -m benchmarks.throughput
 	$(BENCH)/python -m benchmarks.whole_paths
 	$(BENCH)/python -m benchmarks.latency
 	$(BENCH)/python -m benchmarks.compiling
@@ -46,6 +47,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.scaling
 	$(BENCH)/python -m benchmarks.features
 	$(BENCH)/python -m benchmarks.reactions
+	$(BENCH)/python -m benchmarks.networks
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
 	$(BENCH)/python -m benchmarks.estimates

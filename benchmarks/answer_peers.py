@@ -3,7 +3,9 @@
 An adaptive solver takes the tolerance 1/steps in place of a number of steps.
 """
 
+import contextlib
 import math
+import tempfile
 import warnings
 from dataclasses import replace
 
@@ -59,7 +61,7 @@ def with_diffrax(question, name, is_adaptive=False):
 
     work = question.part
     (drift, noise), solver, channels = work.by_hand(jnp), getattr(diffrax, name)(), work.channels
-    paths = 128 if is_adaptive else 1024 if len(work.x0) > 4 or question.barrier else 4096
+    paths = 16 if is_adaptive else 1024 if len(work.x0) > 4 or question.barrier else 4096
 
     def column(y, weights):
         return jnp.stack(noise(y, weights))
@@ -79,15 +81,16 @@ def with_diffrax(question, name, is_adaptive=False):
         options, first = {"adjoint": diffrax.ForwardMode(), "max_steps": None, "throw": False}, work.end / steps
         motion = diffrax.UnsafeBrownianPath((channels,), key, area)
         if is_adaptive:
-            motion, first = diffrax.VirtualBrownianTree(0, work.end, work.end / 2**16, (channels,), key, area), None
+            motion = diffrax.VirtualBrownianTree(0, work.end, work.end / 2**16, (channels,), key, area)
             tuning = {"pcoeff": 0.1, "icoeff": 0.3, "dtmin": work.end / 2**15, "force_dtmin": True}
             options["stepsize_controller"] = diffrax.PIDController(1 / steps, 0.01 / steps, **tuning)
-            first = work.end / 1000
+            first, options["max_steps"] = work.end / 1000, 2000
         if question.barrier:
             options["event"] = diffrax.Event(lambda t, y, args, **_: y[0] >= question.barrier)
         terms = diffrax.MultiTerm(diffrax.ODETerm(pull), diffrax.ControlTerm(diffusion, motion))
         found = diffrax.diffeqsolve(terms, solver, 0.0, work.end, first, jnp.array(work.x0), **options)
-        return found.ts[-1] if question.barrier else question.quantity(found.ys[-1], jnp.maximum)
+        value = found.ts[-1] if question.barrier else question.quantity(found.ys[-1], jnp.maximum)
+        return jnp.where(found.result == diffrax.RESULTS.max_steps_reached, jnp.nan, value)
 
     run = jax.pmap(jax.vmap(one_path, (0, None)), in_axes=(0, None))
 
@@ -105,7 +108,7 @@ def with_jitcsde(question):
     work = question.part
     (drift, noise), states = work.by_hand(symengine), [jitcsde.y(i) for i in range(len(work.x0))]
     model = jitcsde.jitcsde(list(drift(states)), list(noise(states, [1] * work.channels)), verbose=False)
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         warnings.simplefilter("ignore")
         model.compile_C(simplify=False)
 

@@ -116,7 +116,9 @@ def main():
         rows.append([name, f"{price:.4f}", *biases, f"{results[0][2]:.2f}", speed])
         worst = max(worst, *(abs(discount * mean - price) for mean, _, _ in results[:2]))
     print_table(["call", "price", "bias in S", "bias in log S", "bias of QE", "substeps", "QE's time over ours"], rows)
-    print_targets([("the worst bias of the default scheme", worst, "at most", 0.15)])
+    split = next(row[-1] for row in rows if row[0] == "Broadie-Kaya 1")
+    targets = [("the worst bias of the default scheme", worst, "at most", 0.15)]
+    print_targets([*targets, ("Broadie-Kaya 1: QE's time over ours", split, "at least", 1)])
 
 
 if __name__ == "__main__":

@@ -32,7 +32,7 @@ from benchmarks import stiff_models as models
 warnings.simplefilter("ignore")
 sde, x0, end = {job}
 solver = ng.compile(sde)
-solver.solve(x0, (0, end / 10), paths=8, **{keywords})  # long enough to compile the ladder
+solver.solve(x0, (0, end * 1.01), paths=8, **{keywords})  # this compiles the ladder
 before = time.perf_counter()
 run = solver.solve(x0, (0, end), paths={paths}, seed=1, save_at=[end], **{keywords})
 print(time.perf_counter() - before, run.x[:, -1, 0].var())
@@ -74,9 +74,11 @@ def release():
         )
         subprocess.run(["tar", "x"], cwd=old, input=files.stdout, check=True)
         for name, (job, paths, truth) in jobs.items():
-            seconds = {}
+            seconds, end = {}, float(job.rpartition(",")[2])
             for label, folder, keywords in (
                 ("0.2.0", old, {}),
+                ("0.2.0, h = T/5", old, {"h": end / 5}),
+                ("h = T/5, unchecked", ROOT, {"h": end / 5, "verify": False}),
                 ("unchecked", ROOT, {"verify": False}),
                 ("checked", ROOT, {}),
             ):
@@ -87,9 +89,8 @@ def release():
                 rows.append(
                     (name, label, f"{seconds[label]:.3g}", f"{variance / truth:.2f} ± {(2 / paths) ** 0.5:.2f}")
                 )
-            targets += [
-                (f"{name}: 0.2.0 over {k}", seconds["0.2.0"] / seconds[k], "at least", 20) for k in list(seconds)[1:]
-            ]
+            before = min(seconds.pop("0.2.0"), seconds.pop("0.2.0, h = T/5"))
+            targets += [(f"{name}: 0.2.0 over {k}", before / after, "at least", 20) for k, after in seconds.items()]
     print_table(("model", "version", "seconds", "a variance, over the true one"), rows)
     return targets
 

@@ -23,6 +23,7 @@ from nsemgen.kernels.abi.primitives import *
 from nsemgen.kernels.math.scalar import *
 from nsemgen.kernels.math.vector import *
 T, V, S = np.array([[-3.0, 0.5, 2.0, 7.0], [1.0, 4.0, 2.0, 2.5], [0.8, -1.3, 0.1, 0.0]])
+A = np.array([-3.0, 7.0, 0.3, 0.2, -0.1, 0.5, 0.3, -0.4, 0.05])
 
 def f(first, second, results, count):
     for i in {loop}(count):
@@ -41,7 +42,7 @@ ON_VECTORS = [
 ON_SCALARS = [
     "modulo(a, b)",
     "min(a, b) + 2.0 * max(a, b)",
-    "look_up(T, V, S, a) + look_up_cubic(T, V, S, b, 1.0) + next_knot(T, V, S, a, b)",
+    "look_up(T, V, S, A, a) + look_up_cubic(T, V, S, A, b, 1.0) + next_knot(T, V, S, A, a, b)",
     "gamma_function(a) + lgamma(b)",
     "atan2(a, b) + asinh(a) + erfc(b) + math.erf(a)",
     "(i & 3) / 2 + (i >> 1) if 0.0 < a < 3.0 and not b < 0.0 or i > 900 else -i",

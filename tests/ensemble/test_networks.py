@@ -31,7 +31,10 @@ def test_hops_against_the_matrix_exponential(solver):
     for k in (2.0, 0.1):
         generator = k * np.roll(np.eye(SITES), 1, 1) + 0.5 * np.roll(np.eye(SITES), -1, 1) - (k + 0.5) * np.eye(SITES)
         for j, t in enumerate(run.t):
-            expected, seen = 30 * 2000 * linalg.expm(generator * t)[0], run.x[rates == k, j].sum(axis=0)
+            expected, seen = (
+                30 * 2000 * linalg.expm(generator * t)[0],
+                [run[f"X{i}"][rates == k, j].sum() for i in range(SITES)],
+            )
             assert (abs(seen - expected) < 4.5 * np.sqrt(expected) + 1).all()
 
 

@@ -43,7 +43,7 @@ class Comparison(NamedTuple):
 
     sure: Difference | None
     possible: Difference
-    is_suspect: bool  # whether chance hardly explains some error over what is allowed
+    suspicion: float  # by how many standard errors some error over what is allowed passes what chance would give
     noise: float
 
 
@@ -54,7 +54,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     """
     times, outputs, paths = fine.shape
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
-    sure, possible, is_suspect, noisiest = list[Difference](), list[Difference](), False, 0.0
+    sure, possible, suspicion, noisiest = list[Difference](), list[Difference](), -np.inf, 0.0
     size = max(1, _CHUNK // (times * paths * len(_LEVELS)))
     blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
     with np.errstate(all="ignore"):
@@ -66,10 +66,10 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
                 if (is_sure := error > (by_chance + 0.7) * noise).any():
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
-                is_suspect |= bool((error > np.maximum((by_chance - 0.2) * noise, 1)).any())
+                suspicion = max(suspicion, float((error / noise).max(initial=-np.inf, where=error > 1) - by_chance))
                 noisiest = max(noisiest, float(noise.max()))
     surest = max(sure, key=lambda each: each.error, default=None)
-    return Comparison(surest, max(possible, key=lambda each: each.error + 2 * each.noise), is_suspect, noisiest)
+    return Comparison(surest, max(possible, key=lambda each: each.error + 2 * each.noise), suspicion, noisiest)
 
 
 class _Table(NamedTuple):

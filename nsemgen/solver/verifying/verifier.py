@@ -29,6 +29,7 @@ BUDGET, _FIRST_LOOK, _PATIENCE, _ADVICE = 6e10, 5e7, 3e9, 6e9
 _HOPELESS_PATH = 1e7  # a refinement that did not help is not kept if one path of it costs more than this
 _TRIAL_PATHS, _FIRST_PATHS, _CALM_PATHS, _MOST_PATHS, _MOST_VALUES = 16, 256, 2**14, 2**17, 2**24
 _ABOUT, _UNSEEN = 1.5, 6  # tolerances: what an error may just be; the most noise that a check may end with
+_SUSPECT, _VERY_SUSPECT = -0.2, 0.2  # chance passes the first about half the time; a dear second look needs more
 _COMPARING = 60  # nanoseconds for each value
 # The blur, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach, finer
 # detail of a law comes only with far shorter steps, so a step that was given is spared it.
@@ -232,7 +233,8 @@ class _Check:
             if (worst := possible.error + 2 * possible.noise) <= _ABOUT * limit:
                 break
             is_blind = found.noise > _UNSEEN * limit
-            is_suspect, spent = found.is_suspect or is_blind, pilot.spent - before
+            spent = pilot.spent - before
+            is_suspect = is_blind or found.suspicion > (_SUSPECT if spent < _PATIENCE / 2 else _VERY_SUSPECT)
             room = _MOST_VALUES // fine.outputs[..., 0].size
             if 4 * paths <= min(_MOST_PATHS if is_suspect else _CALM_PATHS, max(room, 1024)) and (
                 pilot.spent + 3 * spent < self.budget and (is_suspect or 4 * spent < _PATIENCE)
