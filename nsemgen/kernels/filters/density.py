@@ -18,7 +18,7 @@ _MOST_CELLS = 1200
 _ROOM = 4 * _MOST_CELLS + 8
 _MESH, _POINTS, _DOWN, _UP, _PIVOT, _MASS, _TERM, _MARKS = 64 + _ROOM * np.arange(8, dtype=np.int64)
 MEMORY = int(_MARKS) + 8
-_NEGLIGIBLE, _ENOUGH = 1e-6, 2e-5  # errors: of Laplace's method; and on a mesh, where the estimate is far too high
+_NEGLIGIBLE, _ENOUGH = 2e-6, 2e-5  # errors: of Laplace's method; and on a mesh, where the estimate is far too high
 _LEAST_SHARP, _MOST_SHARP = 3.0, 25.0  # cells to a standard deviation, which must be as many as the move is long
 _FAR_OUT = 100.0  # no mesh does better on a move whose log-density is below minus this
 _NEAREST = 1e-6  # the last node before a face, as a share of the distance to it

@@ -30,6 +30,7 @@ _SIZE = 5  # a path's x, its speed in y, the slope of y in the first speed, that
 _POINT, _RESULTS, _PATH, _TRIAL, _SUM, _CHANGE = 8 * np.arange(6, dtype=np.int64)
 _SIGMA, _SLANT, _MU, _V, _V1, _V2 = range(6)
 _MOST_TURNS, _MOST_STEPS, _MOST_SHOTS = 24.0, 2048, 24
+_SMALL_TERM = 1e-3
 _HALF_LOG_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -43,8 +44,8 @@ def formulas_at(m: Moves, function: int, t: float, x: float) -> Row:
 
 
 @inlined
-def _laplace_error(m: Moves, x: float, gap: float) -> float:
-    """The size of the next terms of the expansion, were the whole path at x."""
+def _next_terms(m: Moves, x: float, gap: float) -> tuple[float, float]:
+    """Were the whole path at x: the expansion's next term, if the gap is short; and a bound on all the next terms."""
     here = formulas_at(m, m.potential, 0.0, x)
     sigma, bend, middle = here[_SIGMA], here[_SIGMA] * here[_SLANT], here[_V2]
     variance = min(0.25 * gap, 0.5 / math.sqrt(max(middle, 1e-300)))
@@ -53,7 +54,7 @@ def _laplace_error(m: Moves, x: float, gap: float) -> float:
     right = formulas_at(m, m.potential, 0.0, x + sigma * reach + 0.5 * bend * reach * reach)[_V2]
     third, fourth = (right - left) / (2.0 * reach), (left - 2.0 * middle + right) / (reach * reach)
     error = gap * variance * variance * (abs(fourth) / 8.0 + third * third * variance * variance / 2.0)
-    return error if error == error else math.inf
+    return -fourth * gap * gap * gap / 240.0, error if error == error else math.inf
 
 
 @called
@@ -126,7 +127,8 @@ def by_likeliest_path(m: Moves, move: Row, result: Row) -> None:
     distance, fade = (x1 - x0) * (1.0 / first + 4.0 / halfway + 1.0 / last) / 6.0, math.exp(-turns)
     speed = distance / gap * 2.0 * turns * fade / (1.0 - fade * fade) - pull * gap / turns * (1 - fade) / (1 + fade)
     steps, coarse, error = 2 + 2 * math.floor(2.0 * max(turns, last_turns)), math.nan, math.inf
-    expansion = max(_laplace_error(m, x0, gap), _laplace_error(m, x1, gap))
+    (early, at_first), (late, at_last) = _next_terms(m, x0, gap), _next_terms(m, x1, gap)
+    expansion = max(at_first, at_last)
     if expansion > 1.0:
         return
     while steps <= _MOST_STEPS and error > 1e-7 + 0.01 * expansion:
@@ -140,7 +142,12 @@ def by_likeliest_path(m: Moves, move: Row, result: Row) -> None:
         elif fine != fine and steps > 8.0 * (1.0 + max(turns, last_turns)):
             return
         coarse, steps = fine, 2 * steps
-    error += max(expansion, _laplace_error(m, floats_at(m.memory)[_PATH + _SIZE], gap))
+    term, bound = _next_terms(m, floats_at(m.memory)[_PATH + _SIZE], gap)
+    bound, bend, most_turns = max(expansion, bound), early + late - 2.0 * term, max(turns, last_turns)
+    if most_turns < 1.0 and bound < _SMALL_TERM:  # the term is nearly all that the expansion lacks
+        result[0] += term + bend / 14.0
+        bound = min(bound, (0.03 + 0.2 * most_turns * most_turns) * bound + 0.05 * abs(bend))
+    error += bound
     error += _mirrored(m.low, x0, x1, first * last, gap) if m.low_mirrors else 0.0
     error += _mirrored(m.high, x0, x1, first * last, gap) if m.high_mirrors else 0.0
     result[1] = error if error == error else math.inf

@@ -121,7 +121,7 @@ class Likelihood:
             rival = Particles(self._model, self._series, self._threads)
         except UnsuitedError:
             return None
-        count = self._options[1] or min(DEFAULT_PARTICLES, _CHECKED_PARTICLES // len(self._series.times))
+        count = self._options[1] or min(DEFAULT_PARTICLES // 2, _CHECKED_PARTICLES // len(self._series.times))
         rival.effort = Effort(count)
         return rival if count >= 200 else None
 

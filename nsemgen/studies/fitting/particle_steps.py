@@ -82,7 +82,7 @@ def _differences(coarse: np.ndarray, fine: np.ndarray, gap: Gap, states: int) ->
         shift = np.nan_to_num((weights[0] - weights[1]) / weights.mean())
         a, b, start = coarse[-1, :states], fine[-1, :states], fine[0, :states]
         # With little noise, a mean is held to a share of how far it moves.
-        spread = b.std(axis=1, keepdims=True) + np.abs(b - start).mean(axis=1, keepdims=True) / 100
+        spread = b.std(axis=1, keepdims=True) + np.abs(b - start).mean(axis=1, keepdims=True) / 20
         spread += 1e-9 * np.abs(b).mean(axis=1, keepdims=True)
         a, b = ((x - b.mean(axis=1, keepdims=True)) / spread for x in (a, b))
         parts = np.nan_to_num(np.stack([a - b, (np.minimum(a * a, 25) - np.minimum(b * b, 25)) / 2**0.5]))
