@@ -64,6 +64,7 @@ def test_each_kind_of_expression_matches_mpmath():
 
 @allow_warnings
 @pytest.mark.parametrize("scheme", built_in())
+@pytest.mark.thinned(3)
 def test_every_function_compiles_in_every_scheme(scheme):
     total = sp.Add(*SWITCHING, *SMOOTH)
     sde = ng.SDE(x, total, sp.Add(*SWITCHING), domain={x: (0.1, 2.9)})

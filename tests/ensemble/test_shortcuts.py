@@ -36,3 +36,10 @@ def test_packing_the_survivors_changes_no_path(scheme):
     assert 0.5 < packed.stopped.share < 1
     assert np.array_equal(packed.stop_time, never.stop_time, equal_nan=True)
     assert np.array_equal(packed.x[:, ::2], never.x[:, [51, 450]])
+
+
+@pytest.mark.parametrize("steps", [1, 100])
+def test_times_off_the_grid_keep_a_stopped_martingale(steps):
+    solver = ng.compile(ng.SDE(x, 0, 1), stop=x >= 0.5)
+    run = solver.solve(0, (0, 1), h=1 / steps, paths=200_000, seed=1, save_at=[0.1003, 0.4321], verify=False)
+    assert (abs(run.mean(x)) < 3.5 * run.stderr(x)).all()

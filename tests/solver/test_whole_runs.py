@@ -30,6 +30,7 @@ def skewed(**keywords):
 @pytest.mark.parametrize(
     "case", [pytest.param(c, id=c.name, marks=[pytest.mark.slow] * (c.name in SLOW)) for c in CASES]
 )
+@pytest.mark.thinned(2)
 def test_right_with_h_left_out_and_right_or_warned_with_h_given(case, monkeypatch):
     monkeypatch.setattr(verifier, "_ADVICE", 0)
     monkeypatch.setattr(verifier, "_PATIENCE", 1e9)

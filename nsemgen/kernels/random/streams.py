@@ -10,7 +10,7 @@ from typing import NamedTuple
 STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
 BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
 _COARSE_DEPTH = 8
-SEARCH_DEPTH, _COARSE_SEARCH = 8, 4  # how often a step is halved in the search for a crossing
+SEARCH_DEPTH, _COARSE_SEARCH = 8, 3  # how often a step is halved in the search for a crossing
 
 # Each source, with how many streams it takes.
 SOURCES = {
@@ -41,7 +41,7 @@ class Randomness(NamedTuple):
 
     @property
     def search_depth(self) -> int:
-        """How far the search goes for a barrier that noise crosses."""
+        """How far the search goes at the least, late in a run, for a barrier that noise crosses."""
         return _COARSE_SEARCH if self.coarse_bridge and self.has_flat_barrier else SEARCH_DEPTH
 
     def shares_quads(self, channels: int) -> bool:

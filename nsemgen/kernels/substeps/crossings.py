@@ -11,7 +11,7 @@ import numpy as np
 
 from nsemgen.kernels.abi.job import Job
 from nsemgen.kernels.abi.layout import LEAST_STEADY, STEADY
-from nsemgen.kernels.abi.primitives import inlined, sqrt
+from nsemgen.kernels.abi.primitives import inlined, leading_zeros, sqrt
 from nsemgen.kernels.random.normals import ROUNDS, philox
 from nsemgen.kernels.random.streams import CROSSINGS, SEARCH_DEPTH
 from nsemgen.kernels.substeps.walkers import CROSSED, SEARCHING, SETTLED, Walker
@@ -70,11 +70,13 @@ def has_cleared(job: Job, identity: int, before: float, after: float) -> bool:
 def search(job: Job, walker: Walker) -> None:
     """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
     length = walker.end - walker.start
+    # A time that is saved inside the last cell does not see the barrier, so that cell stays short beside the run so far.
+    noisy_depth = max(job.noise.search_depth, SEARCH_DEPTH - 63 + leading_zeros(job.step.number + 1))
     while True:
         right, width = walker.rights[walker.level], length / (1 << walker.level)
         dt = width * job.step.length
         margin = walker.left * right / dt
-        depth = job.noise.search_depth if max(walker.left, abs(right)) < LEAST_STEADY else SEARCH_DEPTH
+        depth = noisy_depth if max(walker.left, abs(right)) < LEAST_STEADY else SEARCH_DEPTH
         if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < depth:
             walker.cell, walker.level = 2 * walker.cell, walker.level + 1
             walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)

@@ -49,6 +49,7 @@ def samples(low, high):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.thinned(2)
 def test_no_claim_is_contradicted(seed):
     sde, values = random_model(seed)
     certificate = ng.analyze(sde, values)

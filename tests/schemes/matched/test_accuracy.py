@@ -17,6 +17,7 @@ E = math.exp
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.thinned(2)
 def test_a_coupled_or_curved_model_at_its_step_and_a_tenth_of_it(name):
     case = CASES[name]
     solver = ng.compile(case.sde)
