@@ -2,7 +2,9 @@ import gc
 import os
 import shutil
 import tempfile
+from collections import Counter
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
@@ -18,3 +20,13 @@ def pytest_configure(config):
     if not hasattr(config, "workerinput"):
         folder = os.environ["NSEMGEN_CACHE_DIR"] = tempfile.mkdtemp(prefix="nsemgen-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    seen = Counter()
+    for item in items:
+        if mark := item.get_closest_marker("thinned"):
+            if seen[item.function] % mark.args[0]:
+                item.add_marker("slow")
+            seen[item.function] += 1

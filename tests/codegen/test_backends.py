@@ -79,6 +79,7 @@ job.write_text(job.read_text().replace('"t0 t1 h last_h origin"', '"origin last_
         ("ng.compile", "import importlib; importlib.reload(ng.kernels.abi.job)", False),
     ],
 )
+@pytest.mark.thinned(3)
 def test_an_upgrade_under_a_live_process_leaves_the_cache_sound(tmp_path, imported, afterwards, works):
     for folder in ("nsemgen", "templates"):
         shutil.copytree(ROOT / folder, tmp_path / folder)

@@ -2,6 +2,8 @@ import os
 import shutil
 from concurrent.futures import ThreadPoolExecutor
 
+import pytest
+
 from tests.helpers import python
 
 # The smallest use of the cache: one function, with no model and no shared kernel.
@@ -44,6 +46,7 @@ def test_a_folder_that_cannot_be_written(tmp_path):
     assert run(tmp_path / "file" / "cache") == "2.0 0"
 
 
+@pytest.mark.slow
 def test_source_is_the_same_in_every_process():
     script = (
         "from tests import models; from nsemgen.compiler import generate\n"
@@ -71,6 +74,7 @@ def test_python_without_docstrings_shares_the_entries(tmp_path):
     assert [run(tmp_path, PYTHONOPTIMIZE=level) for level in ("", "2", "")] == ["2.0 0", "2.0 1", "2.0 1"]
 
 
+@pytest.mark.slow
 def test_the_least_recently_used_entries_are_pruned(tmp_path):
     run(tmp_path, addend=1)
     size = sum(path.stat().st_size for path in tmp_path.rglob("*") if path.is_file())

@@ -130,6 +130,7 @@ def test_bad_constraints(keywords, message):
         alleles(**keywords)
 
 
+@pytest.mark.slow
 def test_files_starts_stops_and_exports(tmp_path):
     (tmp_path / "m.toml").write_text(
         'equations = """z = 1 - x - y\ndx = sqrt(x*y) dW1 + sqrt(x*z) dW2\ndy = -sqrt(x*y) dW1 + sqrt(y*z) dW3"""\n'

@@ -76,6 +76,7 @@ def test_the_heston_call_to_a_cent():
 
 
 @pytest.mark.parametrize("name", list(known.COVERAGE)[:3])
+@pytest.mark.thinned(3)
 def test_the_stated_error_covers_the_truth(name):
     case, seeds = known.COVERAGE[name], 30
     found = [case.estimate(seed=seed, rtol=3 * case.rtol, threads=1) for seed in range(seeds)]

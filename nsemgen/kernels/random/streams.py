@@ -10,7 +10,7 @@ from typing import NamedTuple
 STREAM_STEP = 2**40  # path + STREAM_STEP · stream is the first half of a counter
 BRIDGE_DEPTH = 20  # times closer together than h / 2^BRIDGE_DEPTH share their last normal
 _COARSE_DEPTH = 8
-SEARCH_DEPTH, _COARSE_SEARCH = 8, 3  # how often a step is halved in the search for a crossing
+SEARCH_DEPTH, _COARSE_SEARCH = 8, 2  # how often a step is halved in the search for a crossing
 
 # Each source, with how many streams it takes.
 SOURCES = {

@@ -70,8 +70,8 @@ def has_cleared(job: Job, identity: int, before: float, after: float) -> bool:
 def search(job: Job, walker: Walker) -> None:
     """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
     length = walker.end - walker.start
-    # A time that is saved inside the last cell does not see the barrier, so that cell stays short beside the run so far.
-    noisy_depth = max(job.noise.search_depth, SEARCH_DEPTH - 63 + leading_zeros(job.step.number + 1))
+    # A time saved inside the last cell does not see the barrier, so that cell stays short beside the run so far.
+    noisy_depth = max(job.noise.search_depth, SEARCH_DEPTH - 2 * (63 - leading_zeros(job.step.number + 1)))
     while True:
         right, width = walker.rights[walker.level], length / (1 << walker.level)
         dt = width * job.step.length

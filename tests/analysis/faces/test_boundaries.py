@@ -151,6 +151,7 @@ def class_by_integrals(drift, variance, way):
 
 
 @pytest.mark.parametrize("seed", range(60))
+@pytest.mark.thinned(3)
 def test_classes_agree_with_integrals_of_the_scale_and_speed_densities(seed):
     chance, x = random.Random(seed), sp.Symbol("x")
     powers = [sp.Rational(k, 2) for k in range(-2, 6)]

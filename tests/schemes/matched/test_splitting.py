@@ -100,6 +100,7 @@ def test_an_explosion_is_reported_with_its_time():
     assert any("the first at t = 1.2." in str(warning.message) for warning in caught)
 
 
+@pytest.mark.slow
 def test_files_and_exports(tmp_path):
     solver = ng.compile(STEEP, tolerance=0.02, observe={"root": sp.sqrt(sp.Symbol("v"))}, stop=sp.Symbol("v") >= 0.3)
     run = solve(solver)

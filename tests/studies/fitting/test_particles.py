@@ -134,6 +134,7 @@ def test_a_likelihood_warns_of_poor_moments():
         like()
 
 
+@pytest.mark.slow
 def test_good_moments_stand_and_say_that_they_are_approximate():
     sde = equations("dx = r*x*(1 - x/K) dt + 0.05*x dW", domain={"x": POSITIVE})
     times, truth = np.arange(1.0, 16), {"r": 0.8, "K": 1e6}
