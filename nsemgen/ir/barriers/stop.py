@@ -115,9 +115,8 @@ class _Sections:
             return False
         if any(slope.free_symbols & model.variables for slope in barrier.slopes.values()):
             return False
-        return not any(
-            is_rough(model.noise_sizes[face.index], face) for face in model.faces if face.index in barrier.slopes
-        )
+        faces = (face for face in model.faces if face.index in barrier.slopes)
+        return not any(is_rough([g for g in model.noise_sizes[f.index] if g.has(f.state)], f) for f in faces)
 
     def _distances(
         self, step: Step, sentry: _Sentry, at: Point, steady: sp.Expr | None = None
