@@ -23,7 +23,7 @@ def splitting():
     jobs = {
         "Broadie-Kaya 1": (heston.solver_for(False), [0.0102, 100], 0.25),
         "a double well": (ng.compile(ng.SDE(x, 20 * (x - x**3), 3)), 1, 0.04),
-        "Hodgkin-Huxley": ((work := workloads.hodgkin_huxley()).compile("matched"), work.x0, 0.04),
+        "Hodgkin-Huxley": ((work := workloads.hodgkin_huxley()).compile("matched"), work.x0, 0.25),
     }
     values = {k: v for k, v in heston.CALLS["Broadie-Kaya 1"]._asdict().items() if k not in ("v0", "end")}
     for name, (solver, x0, h) in jobs.items():
