@@ -91,9 +91,7 @@ def _read(data: Any, columns: Sequence[str], clock: str, group: str | None, t0: 
         is_kept &= ~np.asarray(lacks)
     for name in (name for name in columns if np.isnan(read[name]).all()):
         raise ModelError(f"The column {name!r} has no values.")
-    keys = np.unique(np.char.lower(labels.astype(str)), return_inverse=True)[1] if group else labels
-    if group and len(set(labels.tolist())) > keys.max() + 1:
-        raise ModelError(f"Some labels in the column {group!r} differ only in letter case. Make them alike, or unlike.")
+    keys = labels if group is None else _ranks(labels, group)
     order = np.flatnonzero(is_kept)
     order = order[np.lexsort([*values[order].T, times[order], keys[order]])]
     series = Series(
@@ -118,3 +116,13 @@ def _labels(column: Any) -> np.ndarray:
     return np.array(
         [cell if text or cell == "NA" else "" for cell, text in zip(cells, texts, strict=True)], dtype=object
     )
+
+
+def _ranks(labels: np.ndarray, name: str) -> np.ndarray:
+    """The place of each label among them all, with 2 before 10."""
+    texts = [str(label) for label in labels.tolist()]
+    ordered = sorted(set(texts), key=lambda text: (len(text) if text.isdigit() else 0, text))
+    if len({text.lower() for text in ordered}) < len(ordered):
+        raise ModelError(f"Some labels in the column {name!r} differ only in letter case. Make them alike, or unlike.")
+    places = {text: k for k, text in enumerate(ordered)}
+    return np.array([places[text] for text in texts])

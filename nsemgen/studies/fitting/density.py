@@ -16,7 +16,6 @@ from nsemgen.kernels.abi.launch import address, set_fields, structure_of
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.filters.density import MEMORY
 from nsemgen.kernels.filters.likeliest_path import MOVES_DTYPE
-from nsemgen.model.rules import SOFT
 from nsemgen.model.system import is_rough
 from nsemgen.reading.data.series import Series
 from nsemgen.studies.fitting.gaussian import MomentFilter
@@ -62,8 +61,8 @@ class Density(Method):
         system, start = model.system, model.start[0]
         if len(model.names) > 1 or len(model.laws) > 1 or not model.shown:
             raise UnsuitedError("it needs one state, and one column that shows it exactly")
-        if system.transitions or SOFT in system.rules.values() or not system.noise[0]:
-            raise UnsuitedError(f'it needs noise, and no jumps, events or rule "{SOFT}"')
+        if system.transitions or not system.noise[0]:
+            raise UnsuitedError("it needs noise, and no jumps or events")
         seen = np.flatnonzero(~np.isnan(series.values[:, 0]))
         owner = np.searchsorted(series.firsts, seen, side="right") - 1
         self._opens = np.diff(owner, prepend=-1) > 0

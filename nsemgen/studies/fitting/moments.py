@@ -14,6 +14,7 @@ from nsemgen.codegen.formulas import compile_formulas
 from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.step import guarded
+from nsemgen.model.rules import SOFT
 from nsemgen.model.transitions import Transition
 from nsemgen.studies.fitting.laws import EXACT, Law
 from nsemgen.studies.fitting.method import UnsuitedError
@@ -108,8 +109,8 @@ class Moments:
     def code(self) -> dict[str, Any]:
         """The filter's three functions."""
         system, n = self.model.system, len(self.states)
-        if system.events or system.rules:
-            raise UnsuitedError("the model has events or a rule on a face")
+        if system.events or set(system.rules.values()) - {SOFT}:
+            raise UnsuitedError("the model has events, or a face that reflects or absorbs")
         if n > _MOST_STATES:
             raise UnsuitedError(f"the model has more states than the limit of {_MOST_STATES}")
         covariance = [[sp.Dummy("covariance") for _ in range(n)] for _ in range(n)]

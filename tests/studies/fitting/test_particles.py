@@ -171,3 +171,11 @@ def test_trouble_is_traced_to_its_row():
         like([2, 2, 2], "poisson(X - 4)")([6, 1], seed=1)
     with pytest.raises(ng.ModelError, match="y = 2.5 in row 0 .* is not a count"):
         like([2.5, 1, 1], "poisson(X)")
+
+
+def test_a_langevin_equation_has_moments():
+    sde, times = ng.SDE.from_reactions("0 -> A, 900 \n A -> B, 1 \n B -> 0, 1", langevin=True), [0.0, 1.0]
+    like = ng.likelihood(sde, {"t": times, "A": [900, 920], "B": [900, 870]}, {"A": "A", "B": "B"}, times="t")
+    flow = np.exp(-1) * np.array([[1, 0], [1, 1]])  # at rest, the covariance is that of Poisson's laws
+    truth = stats.multivariate_normal([900, 900], 900 * (np.eye(2) - flow @ flow.T)).logpdf([920, 870])
+    assert (like.method, like()) == ("moments", pytest.approx(truth, abs=1e-6))
