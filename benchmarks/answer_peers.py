@@ -72,6 +72,7 @@ def with_diffrax(question, name, is_adaptive=False):
         return jnp.stack(drift(y)) - (0 if question.is_additive else jnp.nan_to_num(sum(bends), posinf=0, neginf=0) / 2)
 
     def diffusion(t, y, args):
+        y = jnp.array(work.x0) if question.is_additive else y  # ShARK wants to see that it is constant
         if work.diagonal:
             return lineax.DiagonalLinearOperator(column(y, np.ones(channels)))
         return jnp.stack([column(y, unit) for unit in np.eye(channels)], axis=1)
