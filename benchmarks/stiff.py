@@ -85,10 +85,9 @@ def release():
                 command = [sys.executable, "-c", TIMED.format(job=job, paths=paths, keywords=keywords)]
                 env = os.environ | {"PYTHONPATH": str(ROOT)}
                 printed = subprocess.run(command, cwd=folder, env=env, check=True, stdout=subprocess.PIPE).stdout
-                seconds[label], variance = map(float, printed.split())
-                rows.append(
-                    (name, label, f"{seconds[label]:.3g}", f"{variance / truth:.2f} ± {(2 / paths) ** 0.5:.2f}")
-                )
+                (took, variance), error = map(float, printed.split()), (2 / paths) ** 0.5
+                seconds[label] = took if abs(variance / truth - 1) < 3 * error else np.inf  # a wrong run cannot win
+                rows.append((name, label, f"{took:.3g}", f"{variance / truth:.2f} ± {error:.2f}"))
             before = min(seconds.pop("0.2.0"), seconds.pop("0.2.0, h = T/5"))
             targets += [(f"{name}: 0.2.0 over {k}", before / after, "at least", 20) for k, after in seconds.items()]
     print_table(("model", "version", "seconds", "a variance, over the true one"), rows)
