@@ -226,6 +226,7 @@ class Unit:
             first_nonfinite=job.tally.first_nonfinite if job.tally.nonfinite else math.inf,
             live_steps=job.tally.live_steps,
             extra_steps=job.tally.extra_steps,
+            trials=job.tally.trials,
             rungs=job.tally.rungs,
             unresolved=self._unresolved,
             spoilt=job.tally.spoilt,

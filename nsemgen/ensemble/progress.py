@@ -36,7 +36,9 @@ class Progress:
         """Change the total, where that is only a forecast."""
         self._total = int(total)
         if self._bar is not None:
-            self._bar.total = self._total
+            is_first, self._bar.total = not self._bar.total, self._total
+            if is_first:
+                self._bar.refresh()
 
     def __enter__(self) -> Self:
         self(0)

@@ -21,6 +21,7 @@ class Tally:
     first_nonfinite: float  # the earliest time at which a path was not finite, or ∞
     live_steps: int  # the steps of the grid that paths took before they stopped
     extra_steps: int  # how many more they took by splitting those
+    trials: int  # the steps that walkers tried, for splits and for searches
     rungs: int  # of all their ladders
     unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed rough on its account
     spoilt: int  # in how many a step that stayed rough moved a state by much
@@ -39,6 +40,7 @@ class Tally:
             min(self.first_nonfinite, other.first_nonfinite),
             self.live_steps + other.live_steps,
             self.extra_steps + other.extra_steps,
+            self.trials + other.trials,
             self.rungs + other.rungs,
             None if self.unresolved is None else self.unresolved + other.unresolved,
             self.spoilt + other.spoilt,

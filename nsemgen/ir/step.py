@@ -24,9 +24,9 @@ from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 _BULKY, _SMALL = 300, 6  # parts of an expression, written out
 DEFAULT_TOLERANCE = 0.01
-FINER = (
-    "finer"  # a setting: by what factor the run's steps are shorter than the grid and the tests alone would have them
-)
+# Two settings: by what factor the tests for roughness are tightened, along with the grid; and by what factor the grid
+# is finer still, to take over splits that the tests would ask for.
+FINER, SPARED = "finer", "spared"
 RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.mending.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
 
@@ -196,7 +196,7 @@ def strictness(step: Step) -> sp.Expr:
 
 def share_of_grid(step: Step) -> sp.Expr:
     """The step's length over that of the grid before it was made finer."""
-    return step.dt / (step.h * step.setting(FINER))
+    return step.dt / (step.h * step.setting(FINER) * step.setting(SPARED))
 
 
 def at_most(step: Step, parts: int, measure: sp.Expr) -> sp.Expr:

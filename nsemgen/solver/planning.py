@@ -20,7 +20,7 @@ from nsemgen.ensemble.executors import check_executor
 from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
-from nsemgen.ir.step import FINER
+from nsemgen.ir.step import FINER, SPARED
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.sde import default_values, own_start
@@ -70,8 +70,8 @@ class Planner:
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
         self._auditor = Auditor(guard.system, list(outputs.parameters.values()))
-        finer = len(outputs.parameters) + settings.index(FINER) if FINER in settings else None
-        self.verifier = Verifier(guard.scheme, outputs, finer, generated.layout.is_exact)
+        columns = {name: k for k, name in enumerate(settings, len(outputs.parameters))}
+        self.verifier = Verifier(guard.scheme, outputs, columns, generated.layout.is_exact)
         self.default_settings = guard.settings_if_known(self._defaults)
 
     def values(
@@ -91,7 +91,7 @@ class Planner:
             if (p := symbols.get(declared.name)) in overrides:
                 check_value(declared, overrides[p])
         settings = scheme.settings(run) if overrides or self.default_settings is None else self.default_settings
-        settings = {FINER: 1.0} | settings
+        settings = {FINER: 1.0, SPARED: 1.0} | settings
         if self.outputs.tracked:
             settings = settings | {each.setting: math.nan for each in self.outputs.tracked} | dict(carried or {})
         if missing := [name for name in self.settings if name not in settings]:

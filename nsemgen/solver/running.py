@@ -29,7 +29,7 @@ def run(plan: Plan) -> Outcome:
     verdict, batch = Verdict(), plan.batch
     if plan.verifier is not None:
         verdict = plan.verifier.verdict(batch, plan.may_refine, plan.threads, plan.progress)
-        batch = verdict.refinement.applied(batch, plan.verifier.column)
+        batch = verdict.refinement.applied(batch, plan.verifier.columns)
     kept = batch.room()
     with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
         if plan.executor is None:

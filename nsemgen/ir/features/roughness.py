@@ -12,6 +12,8 @@ from nsemgen.ir.step import FINER, Step, finish, resume
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.switches import SLACK, next_switches
 
+_UNDER_ONE = 1 - 2.0**-40  # a step that is just at a limit, as round numbers often put it, is not rough
+
 
 def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
     """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split.
@@ -30,7 +32,7 @@ def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
         culprit = step.let("culprit", op.Where(op.Less(worst, measure), i, culprit)) if worst != 0 else sp.S(i)
         worst = step.let("roughest", op.FastMaximum(measure, worst)) if worst != 0 else measure
 
-    worst *= step.setting(FINER) ** 2
+    worst *= _UNDER_ONE * step.setting(FINER) ** 2
     rows = {name: sp.Dummy(name) for name in ("roughness", "culprit", "switch")[: 3 if waits else 2]}
     if waits:
         stores[rows["switch"]] = _first_switch(step, waits)

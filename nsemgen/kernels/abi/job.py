@@ -65,7 +65,8 @@ RECORDS = {
         "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order"
     ),
     "tally": record_of(
-        "exits nonfinite live_steps extra_steps rungs spoilt counts unresolved endless", "first_nonfinite endless_time"
+        "exits nonfinite live_steps extra_steps trials rungs spoilt counts unresolved endless",
+        "first_nonfinite endless_time",
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
     # its `patience`.

@@ -20,7 +20,7 @@ from nsemgen.kernels.abi.primitives import (
     sqrt,
     where,
 )
-from nsemgen.kernels.math.vector import exp, least_normal_tail, log1p, log_of_normal, normal_tail
+from nsemgen.kernels.math.vector import exp, least_normal_tail, log_of_normal, normal_tail
 from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 LARGEST_SPREAD = 1e100
@@ -30,8 +30,8 @@ _NEARLY_NORMAL = 0.125  # under this spread, a lognormal's first two Hermite ter
 
 @inlined
 def lognormal_factor(spread: float, z: float) -> float:
-    """The exact law of geometric Brownian motion, for a spread that is not negative."""
-    variance = log1p(spread * spread)
+    """The exact law of geometric Brownian motion, for a spread that is not near 0."""
+    variance = log_of_normal(1.0 + spread * spread)
     return exp(fast_minimum(0.5 * LARGEST_NORMAL**2, sqrt(variance) * z - 0.5 * variance))
 
 
@@ -74,7 +74,7 @@ def root_factor_one(spread: float, z: float) -> float:
 @inlined
 def _pack_wide(job: Job, spread: Row, z: Row, lanes: int) -> int:
     """Pack the marked lanes, mirrored so that their spreads are positive, into spare rows 1 and 2."""
-    count, spreads, normals = list_marked(job, lanes), spare_row(job, 1), spare_row(job, 2)
+    count, spreads, normals = list_marked(job, lanes, 1.0), spare_row(job, 1), spare_row(job, 2)
     pack_lanes(job, spread, spreads, count)
     pack_lanes(job, z, normals, count)
     for k in side_by_side(count):
@@ -92,7 +92,11 @@ def proportional_factor(job: Job, spread: Row, z: Row, factor: Row, lanes: int) 
         wide = abs(spread[i]) > _NEARLY_NORMAL
         factor[i], marks[i] = _parabola_factor(spread[i], z[i]), where(wide, 1.0, 0.0)
         marked += wide
-    if marked:
+    if 2 * marked > lanes:  # packing would cost more than it spares
+        for i in side_by_side(lanes):
+            size, normal = fast_minimum(LARGEST_SPREAD, abs(spread[i])), copysign(1.0, spread[i]) * z[i]
+            factor[i] = where(marks[i] != 0.0, lognormal_factor(size, normal), factor[i])
+    elif marked:
         count, spreads, normals = _pack_wide(job, spread, z, lanes), spare_row(job, 1), spare_row(job, 2)
         for k in side_by_side(count):
             spreads[k] = lognormal_factor(spreads[k], normals[k])

@@ -7,17 +7,17 @@ from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, integers_at,
 
 @inlined
 def spare_row(job: Job, index: int) -> Row:
-    """A row for a kernel to use in passing. Row 0 holds the marks: 1 for a lane that needs more, or else 0."""
+    """A row for a kernel to use in passing. Row 0 holds the marks, which are 0 for a lane that needs no more."""
     return offset(floats_at(job.memory.spare), (index + 1) * MOST_LANES)
 
 
 @inlined
-def list_marked(job: Job, lanes: int) -> int:
-    """Note which lanes are marked, for `pack_lanes` and `unpack_lanes`, and return how many are."""
+def list_marked(job: Job, lanes: int, mark: float) -> int:
+    """Note which lanes have a mark, for `pack_lanes` and `unpack_lanes`, and return how many do."""
     marks, chosen, count = spare_row(job, 0), integers_at(job.memory.spare), 0
     for i in range(lanes):
         chosen[count] = i
-        count += marks[i] != 0.0
+        count += marks[i] == mark
     return count
 
 

@@ -22,7 +22,7 @@ from nsemgen.kernels.abi.primitives import (
     sqrt,
     where,
 )
-from nsemgen.kernels.math.vector import exp, log1p, log_of_normal, mills_ratio, normal_tail, turned_sine
+from nsemgen.kernels.math.vector import exp, log_of_normal, mills_ratio, normal_tail, turned_sine
 from nsemgen.kernels.mending.one_face import LARGEST_NORMAL, LARGEST_SPREAD, exponential_factor, lognormal_factor
 from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
@@ -32,6 +32,8 @@ _MOST_LOSS = 0.003  # of variance, before a law for two faces takes over
 _WAVE_SPREADS = 1.2  # up to this 1/down + 1/up, that law has no atoms
 _WIDEST_WAVE = 300.0  # a face further off than this changes it no more, and would cost it digits
 _SHORT, _OVER = 1.0 - 1e-3, 1.0 + 2.0**-49  # of the room: to stay off a face, and to land on it in spite of rounding
+# The laws. A lane tries one of the first three, and takes one of the last two if that loses too much.
+_FITTED, _PARABOLA, _EXPONENTIAL, _LOGNORMAL, _WAVE, _FLAT = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 
 
 @inlined
@@ -61,20 +63,30 @@ def _parabola(near: float, far: float, skew: float, z: float) -> tuple[float, fl
 
 
 @inlined
-def _capped(spread: float, top: float, lands: bool, z: float) -> tuple[float, float]:
-    """The factor for one face, cut off at `top`; and roughly the share of its mean or variance that this loses.
+def _raised(factor: float, spread: float, top: float, positive: float, lost: float) -> tuple[float, float]:
+    """A factor for one face, cut off at `top`; and roughly the share of its mean or variance that this loses.
 
-    The lost mean is given back by moving every value but 0 a little towards `top`.
+    The `lost` mean is given back by moving every value that is `positive` a little towards `top`.
     """
-    variance = log1p(spread * spread)
-    deviation, positive = sqrt(variance), where(lands, 2.0 / (1.0 + spread * spread), 1.0)
-    edge = (log_of_normal(top) + 0.5 * variance) / deviation
-    lost = where(
-        lands, exp(-positive * top), fast_maximum(0.0, normal_tail(edge - deviation) - top * normal_tail(edge))
-    )
-    factor = fast_minimum(top, where(lands, exponential_factor(spread, z), lognormal_factor(spread, z)))
+    factor = fast_minimum(top, factor)
     raised = factor + (top - factor) * (lost / (top * positive - 1.0 + lost))
-    return where(lands & (factor == 0.0), 0.0, raised), lost * fast_maximum(1.0, 2.0 * top / (spread * spread))
+    return raised, lost * fast_maximum(1.0, 2.0 * top / (spread * spread))
+
+
+@inlined
+def _capped_exponential(spread: float, top: float, z: float) -> tuple[float, float]:
+    factor, positive = exponential_factor(spread, z), 2.0 / (1.0 + spread * spread)
+    raised, loss = _raised(factor, spread, top, positive, exp(-positive * top))
+    return where(factor == 0.0, 0.0, raised), loss
+
+
+@inlined
+def _capped_lognormal(spread: float, top: float, z: float) -> tuple[float, float]:
+    variance = log_of_normal(1.0 + spread * spread)
+    deviation = sqrt(variance)
+    edge = (log_of_normal(top) + 0.5 * variance) / deviation
+    lost = fast_maximum(0.0, normal_tail(edge - deviation) - top * normal_tail(edge))
+    return _raised(lognormal_factor(spread, z), spread, top, 1.0, lost)
 
 
 @inlined
@@ -106,20 +118,44 @@ def _flat(spread: float, top: float, z: float) -> float:
 
 
 @inlined
-def _fitted(down: float, up: float, skew: float, lands: bool, z: float) -> float:
-    side = where(up < down, -1.0, 1.0)  # mirror, so that the nearer face is below
+def _nearer_below(down: float, up: float, lands: float) -> tuple[float, float, float]:
+    """The sign that puts the nearer face below, and the room to that face and to the other."""
     room = fast_maximum(1.0 / LARGEST_SPREAD, fast_minimum(LARGEST_SPREAD, fast_minimum(down, up)))
-    near = room * where(lands, 1.0, _SHORT)
+    near = room * where(lands != 0.0, 1.0, _SHORT)
     far = fast_maximum(near, fast_minimum(LARGEST_SPREAD, fast_maximum(down, up)) * _SHORT)
-    spread, top, close = 1.0 / near, 1.0 + far / near, near < where(lands, 1.0, 2.5)
-    skewed, skewed_loss = _parabola(near, far, side * skew, side * z)
-    factor, factor_loss = _capped(spread, top, lands, side * z)
+    return where(up < down, -1.0, 1.0), near, far
+
+
+@inlined
+def _first_law(down: float, up: float, lands: float) -> float:
+    near = _nearer_below(down, up, lands)[1]
+    return where(lands != 0.0, where(near < 1.0, _EXPONENTIAL, _PARABOLA), where(near < 2.5, _LOGNORMAL, _PARABOLA))
+
+
+@inlined
+def _next_law(near: float, far: float, loss: float) -> float:
+    return where(loss < _MOST_LOSS, _FITTED, where(1.0 / near + 1.0 / far < _WAVE_SPREADS, _WAVE, _FLAT))
+
+
+@inlined
+def _move(near: float, factor: float) -> float:
+    return near * where(factor == 0.0, -_OVER, factor - 1.0)
+
+
+@inlined
+def _by_law(law: float, down: float, up: float, skew: float, lands: float, z: float) -> tuple[float, float]:
+    """The value, and the law to try next. The compiler must know `law`, so that it keeps only that one's code."""
+    side, near, far = _nearer_below(down, up, lands)
+    spread, top, z = 1.0 / near, 1.0 + far / near, side * z
+    skewed, skewed_loss = _parabola(near, far, side * skew, z)
+    exponential, exponential_loss = _capped_exponential(spread, top, z)
+    lognormal, lognormal_loss = _capped_lognormal(spread, top, z)
+    factor = where(law == _FLAT, _flat(spread, top, z), where(law == _LOGNORMAL, lognormal, exponential))
+    value = where(law == _PARABOLA, skewed, where(law == _WAVE, _wave(near, far, z), _move(near, factor)))
     # The parabola's loss is set by the nearer face alone while the other is far, and no law does better then.
-    has_tails = where(close, factor_loss, skewed_loss * where(far > _WIDEST_WAVE, 0.25, 1.0)) < _MOST_LOSS
-    factor = where(has_tails, factor, _flat(spread, top, side * z))
-    result = near * where(factor == 0.0, -_OVER, factor - 1.0)
-    result = where((not has_tails) & (spread + 1.0 / far < _WAVE_SPREADS), _wave(near, far, side * z), result)
-    return side * where(has_tails & (not close), skewed, result)
+    skewed_loss *= where(far > _WIDEST_WAVE, 0.25, 1.0)
+    loss = where(law == _PARABOLA, skewed_loss, where(law == _LOGNORMAL, lognormal_loss, exponential_loss))
+    return side * value, where(law >= _WAVE, _FITTED, _next_law(near, far, loss))
 
 
 @inlined
@@ -137,7 +173,29 @@ def _uncut(down: float, up: float, skew: float, z: float) -> tuple[float, bool]:
 def fit_skewed_one(down: float, up: float, skew: float, lands: float, z: float) -> float:
     """`fit_skewed` for one value."""
     value, needy = _uncut(down, up, skew, z)
-    return _fitted(down, up, skew, lands != 0.0, z) if needy else value
+    law = _first_law(down, up, lands) if needy else _FITTED
+    while law != _FITTED:
+        value, law = _by_law(law, down, up, skew, lands, z)
+    return value
+
+
+@inlined
+def _fit_by(law: float, job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitted: Row, lanes: int) -> None:
+    """Fit the lanes that are marked with one law, and mark each with its next."""
+    marks, packed, ups, marked = spare_row(job, 0), spare_row(job, 1), spare_row(job, 2), 0
+    skews, landings, normals = spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
+    for i in side_by_side(lanes):
+        marked += marks[i] == law
+    count = list_marked(job, lanes if marked else 0, law)
+    pack_lanes(job, down, packed, count)
+    pack_lanes(job, up, ups, count)
+    pack_lanes(job, skew, skews, count if law == _PARABOLA else 0)
+    pack_lanes(job, lands, landings, count)
+    pack_lanes(job, z, normals, count)
+    for k in side_by_side(count):
+        packed[k], ups[k] = _by_law(law, packed[k], ups[k], skews[k], landings[k], normals[k])
+    unpack_lanes(job, packed, fitted, count)
+    unpack_lanes(job, ups, marks, count)
 
 
 FIT_SKEWED_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, ROW, ROW, INTEGER)
@@ -152,13 +210,10 @@ def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitt
         marked += needy
     if marked == 0:
         return
-    count, packed = list_marked(job, lanes), spare_row(job, 1)
-    ups, skews, landings, normals = spare_row(job, 2), spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
-    pack_lanes(job, down, packed, count)
-    pack_lanes(job, up, ups, count)
-    pack_lanes(job, skew, skews, count)
-    pack_lanes(job, lands, landings, count)
-    pack_lanes(job, z, normals, count)
-    for k in side_by_side(count):
-        packed[k] = _fitted(packed[k], ups[k], skews[k], landings[k] != 0.0, normals[k])
-    unpack_lanes(job, packed, fitted, count)
+    for i in side_by_side(lanes):
+        marks[i] *= _first_law(down[i], up[i], lands[i])
+    _fit_by(_PARABOLA, job, down, up, skew, lands, z, fitted, lanes)
+    _fit_by(_EXPONENTIAL, job, down, up, skew, lands, z, fitted, lanes)
+    _fit_by(_LOGNORMAL, job, down, up, skew, lands, z, fitted, lanes)
+    _fit_by(_WAVE, job, down, up, skew, lands, z, fitted, lanes)
+    _fit_by(_FLAT, job, down, up, skew, lands, z, fitted, lanes)

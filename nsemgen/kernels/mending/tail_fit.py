@@ -80,7 +80,7 @@ def fit_tails(job: Job, down: Row, up: Row, z: Row, fitted: Row, lanes: int) -> 
         tail = least_normal_tail(abs(z[i]))
         is_near = (tail * (m + fast_maximum(down[i], up[i])) > 1.001 * m) & (tail * (m * m + 1.0) > 1.001 * m * m)
         marks[i] = where((roomy_side * z[i] > m) & (not is_near), 1.0, 0.0)
-    count = list_marked(job, lanes)
+    count = list_marked(job, lanes, 1.0)
     pack_lanes(job, down, packed, count)
     pack_lanes(job, up, ups, count)
     pack_lanes(job, z, normals, count)

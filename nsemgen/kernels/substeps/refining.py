@@ -162,6 +162,7 @@ def refine(job: Job, until: float) -> None:
         count, trials, in_own_lane = kept, floats_at(job.memory.work), False
         if count:
             call(job.code.try_steps, (job, count))
+            job.tally.trials += count
             job.control.patience -= count + 8
             job.control.cancelled |= job.control.patience < 0
     exchange_blocks(job)

@@ -17,7 +17,7 @@ from nsemgen.checks import as_number
 from nsemgen.errors import ModelError
 from nsemgen.ir.program import Program
 from nsemgen.ir.sparse_lu import Elimination, TooDenseError
-from nsemgen.ir.step import DEFAULT_TOLERANCE, FINER, Step, guarded
+from nsemgen.ir.step import DEFAULT_TOLERANCE, FINER, SPARED, Step, guarded
 from nsemgen.model.system import System
 from nsemgen.schemes.base import RunParameters, Scheme, as_switch
 from nsemgen.schemes.matched.kicks import Kicks
@@ -77,7 +77,7 @@ class Matched(Scheme):
 
     def _claim_settings(self, step: Step) -> None:
         """The explicit step and the ladder share their rows of parameters."""
-        for name in ("tolerance", FINER) * self.adapts:
+        for name in ("tolerance", FINER, SPARED) * self.adapts:
             step.setting(name)
 
     @cached_property

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, at_most, finite_or_zero, guarded, share_of_grid, strictness
+from nsemgen.ir.step import FINER, Step, at_most, finite_or_zero, guarded, share_of_grid, strictness
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -118,6 +118,7 @@ class Roughness:
         if own == 0:
             return found
         curving = sp.Add(*(part.flow.weights.get(i, 0) * part.curving for part in parts))
+        curving /= op.Sqrt(step.setting(FINER))  # beside the noise it goes as the step to the power 3/2, not 2
         resolved = own + _ROUNDING * (op.Magnitude(step.x[i]) + drift)  # or rounding would decide, under faint noise
         for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
             found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * resolved), 0))

@@ -15,7 +15,7 @@ from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import Report, run_locally
 from nsemgen.kernels.abi.primitives import VECTOR_LANES
-from nsemgen.solver.verifying.refinement import Refinement
+from nsemgen.solver.verifying.refinement import Columns, Refinement
 
 _SEED = 0x70696C6F74
 _SHARES = np.array([0, 1, 3, 7, 13, 22, 31, 43, 53, 61, 67, 74, 83, 89, 94, 100]) / 100  # uneven, so no period hides
@@ -81,10 +81,10 @@ class Paths(NamedTuple):
 
 @dataclass
 class Pilot:
-    """Runs paths of one case. `column` is that of the setting FINER, and `spent` counts the work of all cases."""
+    """Runs paths of one case. `spent` counts the work of all cases."""
 
     batch: Batch
-    column: int | None
+    columns: Columns
     threads: int | None
     report: Report
     spent: float = 0.0
@@ -112,7 +112,7 @@ class Pilot:
             first_path=self.batch.first_path + first,
             merged=merged,
         )
-        batch = refinement.applied(batch, self.column)
+        batch = refinement.applied(batch, self.columns)
         grid, layout = replace(batch.grid, steps_before=self._goes_on * (1 + fine)), batch.layout
         batch = replace(batch, grid=grid, partition=partition_for(layout, count, grid.steps))
         kept: Any = batch.room()
@@ -152,7 +152,7 @@ class Pilot:
         best = trial = self.run(refinement, 0, paths)
         tried = refinement
         while (substeps := 1 + trial.tally.extra_steps / max(trial.tally.live_steps, 1)) > 1.2:
-            tried = tried._replace(grid=tried.grid + max(1, int(math.log2(substeps))))
+            tried = tried.sparing(max(1, int(math.log2(substeps))))
             if not tried.fits(self.batch.grid) or (trial := self.run(tried, 0, paths)).work > 1.5 * best.work:
                 break
             if trial.work < 0.7 * best.work:

@@ -20,7 +20,7 @@ from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.verifying.comparing import Comparison, Difference, Standard, compare
 from nsemgen.solver.verifying.floor import Floor, Limit
 from nsemgen.solver.verifying.pilot import Case, Paths, Pilot, cases_of
-from nsemgen.solver.verifying.refinement import Refinement
+from nsemgen.solver.verifying.refinement import Columns, Refinement
 from nsemgen.symbolic.calculus import JUMPING
 from nsemgen.symbolic.numeric import Values, evaluate
 
@@ -55,10 +55,10 @@ class _Trial(NamedTuple):
 
 
 class Verifier:
-    """Checks the runs of one solver. `column` is that of the setting FINER, if steps may be split."""
+    """Checks the runs of one solver."""
 
-    def __init__(self, scheme: Scheme, outputs: Outputs, column: int | None, is_exact: bool) -> None:
-        self.scheme, self.outputs, self.column = scheme, outputs, column
+    def __init__(self, scheme: Scheme, outputs: Outputs, columns: Columns, is_exact: bool) -> None:
+        self.scheme, self.outputs, self.columns = scheme, outputs, columns
         self.system, self._only_jumps = scheme.system.source or scheme.system, is_exact
         self.names = [*(x.name for x in outputs.model.states), *outputs.observe]
         self.tolerance = getattr(scheme, "tolerance", DEFAULT_TOLERANCE)
@@ -108,7 +108,7 @@ class Verifier:
             digest.update(b"" if array is None else array.data)
         if (found := self._verdicts.get(key := digest.digest())) is None:
             with Progress(int(BUDGET), None if progress else progress, " of the check") as report:
-                check = _Check(self, Pilot(batch, self.column, threads, report))
+                check = _Check(self, Pilot(batch, self.columns, threads, report))
                 cases = cases_of(batch, len(self.outputs.parameters), self.is_random)
                 try:
                     found = check.choose(cases) if may_refine else check.judge(cases)
@@ -121,12 +121,12 @@ class Verifier:
 
     def first_steps(self, batch: Batch) -> Refinement:
         """The refinement from which to start comparing: the cheapest grid, but none that passes over a feature."""
-        check, refinement = _Check(self, Pilot(batch, self.column, 1, lambda done: None)), Refinement()
+        check, refinement = _Check(self, Pilot(batch, self.columns, 1, lambda done: None)), Refinement()
         while not self.is_exact_in_law:
             refinement, _ = check.pilot.cheapest_grid(refinement, check.trial_paths)
             paths = check.pilot.run(refinement, 0, check.first_paths(refinement))
             halvings = check.under_floor(paths, refinement)[0]
-            if not halvings or not (finer := Refinement(refinement.grid + halvings)).fits(batch.grid):
+            if not halvings or not (finer := refinement._replace(grid=refinement.grid + halvings)).fits(batch.grid):
                 break
             refinement = finer
         return refinement

@@ -156,7 +156,7 @@ def estimate(
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
-        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.verifier.column), planner.verifier)
+        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.verifier.columns), planner.verifier)
         lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
 
         def tolerance_of(found: Finding) -> np.ndarray:

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
+from nsemgen.solver.verifying.refinement import Columns, Refinement
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
 from nsemgen.studies.estimating.hedging import DATES, FITTING_PATHS, Hedge, Lines, fit_hedge
@@ -26,17 +27,22 @@ _TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
 
 @dataclass
 class Ladder:
-    """`finer_column` is where a batch's values have the setting FINER. `steps` are those of level 0."""
+    """`first` refines a grid of FEWEST_STEPS to that of level 0."""
 
     variants: Sequence[Variant]
-    finer_column: int | None
-    steps: int = FEWEST_STEPS
+    columns: Columns
+    first: Refinement = field(default_factory=Refinement)
     first_cost: float = 1.0  # the work for one of its paths
     hedge: Hedge | None = None
 
     @property
     def _batch(self) -> Batch:
         return self.variants[0][0]
+
+    @property
+    def steps(self) -> int:
+        """Those of level 0."""
+        return FEWEST_STEPS << self.first.grid
 
     def step_at(self, level: int) -> float:
         """The h of a level."""
@@ -59,9 +65,7 @@ class Ladder:
         times = np.linspace(grid.t0, grid.t1, DATES + 1) if is_dated else [grid.t1]
         grid = make_grid((grid.t0, grid.t1), self.step_at(level), times)
         for batch, weights in self.variants:
-            values = batch.values.copy()
-            if self.finer_column is not None:
-                values[:, self.finer_column] = 2.0**level
+            values = self.first.further(level).in_values(batch.values, self.columns)
             runs.append((replace(batch, grid=grid, values=values, one_clock=True), weights))
         return runs
 

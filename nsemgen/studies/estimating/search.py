@@ -57,7 +57,7 @@ class Search:
         It measures each quantity in a unit near its size, which comes second, so that no power of it leaves the floats.
         """
         batch = ladder.trial(1).runs[0][0]
-        best = replace(ladder, steps=ladder.steps * 2 ** verifier.first_steps(batch).grid)
+        best = replace(ladder, first=verifier.first_steps(batch))
         ((_, sample),) = self.sampler.samples([(None, best.trial(_TRIAL_PATHS))])
         best.first_cost = sample.work / _TRIAL_PATHS
         sizes = np.maximum(-sample.moments.finish("min"), sample.moments.finish("max"))

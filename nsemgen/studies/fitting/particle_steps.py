@@ -34,7 +34,7 @@ def choose_steps(
     gaps: Sequence[Gap], rows: int, verifier: Verifier, values: Values, threads: int
 ) -> tuple[Refinement, float]:
     """The cheapest refinement that passes, given some of the rows; or else the last tried. Also any error left."""
-    pilots = [Pilot(gap.batch, verifier.column, threads, lambda done: None) for gap in gaps]
+    pilots = [Pilot(gap.batch, verifier.columns, threads, lambda done: None) for gap in gaps]
     refinement, factor = Refinement(), verifier.standard(0, 0, 0).growth
     factor = 4 / 3 if verifier.scheme.orders()[0] > 1 and factor == 2 else factor
     while True:
@@ -71,7 +71,7 @@ def _cheapest(pilots: Sequence[Pilot], refinement: Refinement) -> Refinement:
         best = min(best, (work, refinement))
         if not any(run.tally.extra_steps > 0.1 * run.tally.live_steps for run in runs):
             return best[1]
-        refinement = refinement._replace(grid=refinement.grid + 1)
+        refinement = refinement.sparing(1)
 
 
 def _differences(coarse: np.ndarray, fine: np.ndarray, gap: Gap, states: int) -> tuple[float, float, float, float]:

@@ -92,8 +92,7 @@ class Particles(Method):
         symbols = planner.outputs.parameters
         given = {p.name: value for p, value in values.items()} | {IMPOSSIBLE.name: -np.inf, UNDEFINED.name: np.nan}
         _, table = planner.values({p: np.float64(given.get(name, 0)) for name, p in symbols.items()}, are_valid=True)
-        if planner.verifier.column is not None:
-            table[:, planner.verifier.column] = 2.0**effort.refinement.splits
+        table = effort.refinement.in_values(table, planner.verifier.columns)
         steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps << effort.refinement.grid
         if planner.outputs.readings:
             span = float(self.series.since.min()), float(self.series.times.max())
