@@ -18,7 +18,8 @@ from nsemgen.results.reducers.moments import Moments
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _BRIEF_TRIALS = 50_000
-_SPLIT_COST, _RUNG_COST, _PATH_NANOSECONDS = 8, 2, 10  # the first two are in whole steps
+_PART_COST, _RUNG_COST = 1.5, 2  # in whole steps
+_PATH_NANOSECONDS, _PART_NANOSECONDS, _TRIAL_NANOSECONDS = 10, 50, 70  # beside those
 
 
 @dataclass(slots=True)
@@ -37,8 +38,9 @@ def step_nanoseconds(layout: Layout) -> float:
 
 def work_of(layout: Layout, tally: Tally) -> float:
     """What a run has cost, roughly in nanoseconds of one core. It is counted from the steps, and so repeats."""
-    steps = tally.live_steps + _SPLIT_COST * tally.extra_steps + _RUNG_COST * tally.rungs + 2 * tally.paths
-    return steps * step_nanoseconds(layout) + _PATH_NANOSECONDS * tally.paths
+    steps = tally.live_steps + _PART_COST * tally.extra_steps + _RUNG_COST * tally.rungs + 2 * tally.paths
+    upkeep = _PATH_NANOSECONDS * tally.paths + _PART_NANOSECONDS * tally.extra_steps + _TRIAL_NANOSECONDS * tally.trials
+    return steps * step_nanoseconds(layout) + upkeep
 
 
 def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -> Partition:

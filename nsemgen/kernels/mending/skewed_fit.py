@@ -23,7 +23,13 @@ from nsemgen.kernels.abi.primitives import (
     where,
 )
 from nsemgen.kernels.math.vector import exp, log_of_normal, mills_ratio, normal_tail, turned_sine
-from nsemgen.kernels.mending.one_face import LARGEST_NORMAL, LARGEST_SPREAD, exponential_factor, lognormal_factor
+from nsemgen.kernels.mending.one_face import (
+    LARGEST_NORMAL,
+    LARGEST_SPREAD,
+    landing_factor,
+    landing_law,
+    lognormal_factor,
+)
 from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 _FAR_NORMAL = 8.0  # the mass beyond it is lost in rounding
@@ -32,8 +38,9 @@ _MOST_LOSS = 0.003  # of variance, before a law for two faces takes over
 _WAVE_SPREADS = 1.2  # up to this 1/down + 1/up, that law has no atoms
 _WIDEST_WAVE = 300.0  # a face further off than this changes it no more, and would cost it digits
 _SHORT, _OVER = 1.0 - 1e-3, 1.0 + 2.0**-49  # of the room: to stay off a face, and to land on it in spite of rounding
+_LOST_IN_ROUNDING = 1e-14
 # The laws. A lane tries one of the first three, and takes one of the last two if that loses too much.
-_FITTED, _PARABOLA, _EXPONENTIAL, _LOGNORMAL, _WAVE, _FLAT = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
+_FITTED, _PARABOLA, _LANDING, _LOGNORMAL, _WAVE, _FLAT = 0.0, 1.0, 2.0, 3.0, 4.0, 5.0
 
 
 @inlined
@@ -63,21 +70,22 @@ def _parabola(near: float, far: float, skew: float, z: float) -> tuple[float, fl
 
 
 @inlined
-def _raised(factor: float, spread: float, top: float, positive: float, lost: float) -> tuple[float, float]:
+def _raised(factor: float, spread: float, top: float, slack: float, lost: float) -> tuple[float, float]:
     """A factor for one face, cut off at `top`; and roughly the share of its mean or variance that this loses.
 
-    The `lost` mean is given back by moving every value that is `positive` a little towards `top`.
+    The `lost` mean is given back by moving values a little towards `top`, from which they lie by `slack` in the mean.
     """
     factor = fast_minimum(top, factor)
-    raised = factor + (top - factor) * (lost / (top * positive - 1.0 + lost))
+    raised = factor + (top - factor) * (lost / (slack + lost))
     return raised, lost * fast_maximum(1.0, 2.0 * top / (spread * spread))
 
 
 @inlined
-def _capped_exponential(spread: float, top: float, z: float) -> tuple[float, float]:
-    factor, positive = exponential_factor(spread, z), 2.0 / (1.0 + spread * spread)
-    raised, loss = _raised(factor, spread, top, positive, exp(-positive * top))
-    return where(factor == 0.0, 0.0, raised), loss
+def _capped_landing(spread: float, inflow: float, top: float, z: float) -> tuple[float, float]:
+    knee, chance, scale, power = landing_law(spread, inflow)
+    factor, lost = landing_factor(knee, chance, scale, power, z), chance * scale * exp((knee - top) / scale)
+    raised, loss = _raised(factor, spread, top, chance * (top - knee - scale), lost)
+    return where(factor > knee, raised, where(factor < _LOST_IN_ROUNDING, 0.0, factor)), loss
 
 
 @inlined
@@ -86,7 +94,7 @@ def _capped_lognormal(spread: float, top: float, z: float) -> tuple[float, float
     deviation = sqrt(variance)
     edge = (log_of_normal(top) + 0.5 * variance) / deviation
     lost = fast_maximum(0.0, normal_tail(edge - deviation) - top * normal_tail(edge))
-    return _raised(lognormal_factor(spread, z), spread, top, 1.0, lost)
+    return _raised(lognormal_factor(spread, z), spread, top, top - 1.0, lost)
 
 
 @inlined
@@ -118,18 +126,18 @@ def _flat(spread: float, top: float, z: float) -> float:
 
 
 @inlined
-def _nearer_below(down: float, up: float, lands: float) -> tuple[float, float, float]:
+def _nearer_below(down: float, up: float, inflow: float) -> tuple[float, float, float]:
     """The sign that puts the nearer face below, and the room to that face and to the other."""
     room = fast_maximum(1.0 / LARGEST_SPREAD, fast_minimum(LARGEST_SPREAD, fast_minimum(down, up)))
-    near = room * where(lands != 0.0, 1.0, _SHORT)
+    near = room * where(inflow >= 0.0, 1.0, _SHORT)
     far = fast_maximum(near, fast_minimum(LARGEST_SPREAD, fast_maximum(down, up)) * _SHORT)
     return where(up < down, -1.0, 1.0), near, far
 
 
 @inlined
-def _first_law(down: float, up: float, lands: float) -> float:
-    near = _nearer_below(down, up, lands)[1]
-    return where(lands != 0.0, where(near < 1.0, _EXPONENTIAL, _PARABOLA), where(near < 2.5, _LOGNORMAL, _PARABOLA))
+def _first_law(down: float, up: float, inflow: float) -> float:
+    near = _nearer_below(down, up, inflow)[1]
+    return where(inflow >= 0.0, where(near < 1.0, _LANDING, _PARABOLA), where(near < 2.5, _LOGNORMAL, _PARABOLA))
 
 
 @inlined
@@ -143,18 +151,18 @@ def _move(near: float, factor: float) -> float:
 
 
 @inlined
-def _by_law(law: float, down: float, up: float, skew: float, lands: float, z: float) -> tuple[float, float]:
+def _by_law(law: float, down: float, up: float, skew: float, inflow: float, z: float) -> tuple[float, float]:
     """The value, and the law to try next. The compiler must know `law`, so that it keeps only that one's code."""
-    side, near, far = _nearer_below(down, up, lands)
+    side, near, far = _nearer_below(down, up, inflow)
     spread, top, z = 1.0 / near, 1.0 + far / near, side * z
     skewed, skewed_loss = _parabola(near, far, side * skew, z)
-    exponential, exponential_loss = _capped_exponential(spread, top, z)
+    landing, landing_loss = _capped_landing(spread, inflow, top, z)
     lognormal, lognormal_loss = _capped_lognormal(spread, top, z)
-    factor = where(law == _FLAT, _flat(spread, top, z), where(law == _LOGNORMAL, lognormal, exponential))
+    factor = where(law == _FLAT, _flat(spread, top, z), where(law == _LOGNORMAL, lognormal, landing))
     value = where(law == _PARABOLA, skewed, where(law == _WAVE, _wave(near, far, z), _move(near, factor)))
     # The parabola's loss is set by the nearer face alone while the other is far, and no law does better then.
     skewed_loss *= where(far > _WIDEST_WAVE, 0.25, 1.0)
-    loss = where(law == _PARABOLA, skewed_loss, where(law == _LOGNORMAL, lognormal_loss, exponential_loss))
+    loss = where(law == _PARABOLA, skewed_loss, where(law == _LOGNORMAL, lognormal_loss, landing_loss))
     return side * value, where(law >= _WAVE, _FITTED, _next_law(near, far, loss))
 
 
@@ -170,30 +178,30 @@ def _uncut(down: float, up: float, skew: float, z: float) -> tuple[float, bool]:
 
 
 @for_one_path
-def fit_skewed_one(down: float, up: float, skew: float, lands: float, z: float) -> float:
+def fit_skewed_one(down: float, up: float, skew: float, inflow: float, z: float) -> float:
     """`fit_skewed` for one value."""
     value, needy = _uncut(down, up, skew, z)
-    law = _first_law(down, up, lands) if needy else _FITTED
+    law = _first_law(down, up, inflow) if needy else _FITTED
     while law != _FITTED:
-        value, law = _by_law(law, down, up, skew, lands, z)
+        value, law = _by_law(law, down, up, skew, inflow, z)
     return value
 
 
 @inlined
-def _fit_by(law: float, job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitted: Row, lanes: int) -> None:
+def _fit_by(law: float, job: Job, down: Row, up: Row, skew: Row, inflow: Row, z: Row, fitted: Row, lanes: int) -> None:
     """Fit the lanes that are marked with one law, and mark each with its next."""
     marks, packed, ups, marked = spare_row(job, 0), spare_row(job, 1), spare_row(job, 2), 0
-    skews, landings, normals = spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
+    skews, inflows, normals = spare_row(job, 3), spare_row(job, 4), spare_row(job, 5)
     for i in side_by_side(lanes):
         marked += marks[i] == law
     count = list_marked(job, lanes if marked else 0, law)
     pack_lanes(job, down, packed, count)
     pack_lanes(job, up, ups, count)
     pack_lanes(job, skew, skews, count if law == _PARABOLA else 0)
-    pack_lanes(job, lands, landings, count)
+    pack_lanes(job, inflow, inflows, count)
     pack_lanes(job, z, normals, count)
     for k in side_by_side(count):
-        packed[k], ups[k] = _by_law(law, packed[k], ups[k], skews[k], landings[k], normals[k])
+        packed[k], ups[k] = _by_law(law, packed[k], ups[k], skews[k], inflows[k], normals[k])
     unpack_lanes(job, packed, fitted, count)
     unpack_lanes(job, ups, marks, count)
 
@@ -201,8 +209,8 @@ def _fit_by(law: float, job: Job, down: Row, up: Row, skew: Row, lands: Row, z: 
 FIT_SKEWED_SIGNATURE = types.void(JOB, ROW, ROW, ROW, ROW, ROW, ROW, INTEGER)
 
 
-def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitted: Row, lanes: int) -> None:
-    """`lands` is 1 where a path may land on the nearer face, and else 0. |skew| must be under 1/√2."""
+def fit_skewed(job: Job, down: Row, up: Row, skew: Row, inflow: Row, z: Row, fitted: Row, lanes: int) -> None:
+    """`inflow` is for the nearer face's `landing_law`, or −1 if no path may land there. |skew| must be under 1/√2."""
     marks, marked = spare_row(job, 0), 0
     for i in side_by_side(lanes):
         fitted[i], needy = _uncut(down[i], up[i], skew[i], z[i])
@@ -211,9 +219,9 @@ def fit_skewed(job: Job, down: Row, up: Row, skew: Row, lands: Row, z: Row, fitt
     if marked == 0:
         return
     for i in side_by_side(lanes):
-        marks[i] *= _first_law(down[i], up[i], lands[i])
-    _fit_by(_PARABOLA, job, down, up, skew, lands, z, fitted, lanes)
-    _fit_by(_EXPONENTIAL, job, down, up, skew, lands, z, fitted, lanes)
-    _fit_by(_LOGNORMAL, job, down, up, skew, lands, z, fitted, lanes)
-    _fit_by(_WAVE, job, down, up, skew, lands, z, fitted, lanes)
-    _fit_by(_FLAT, job, down, up, skew, lands, z, fitted, lanes)
+        marks[i] *= _first_law(down[i], up[i], inflow[i])
+    _fit_by(_PARABOLA, job, down, up, skew, inflow, z, fitted, lanes)
+    _fit_by(_LANDING, job, down, up, skew, inflow, z, fitted, lanes)
+    _fit_by(_LOGNORMAL, job, down, up, skew, inflow, z, fitted, lanes)
+    _fit_by(_WAVE, job, down, up, skew, inflow, z, fitted, lanes)
+    _fit_by(_FLAT, job, down, up, skew, inflow, z, fitted, lanes)

@@ -15,9 +15,10 @@ from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Flow, Structure, ratio_of
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, is_zero
+from nsemgen.symbolic.limits import value_at
 
 ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.mending.one_face", "proportional_factor"), 2)
-RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.mending.one_face", "root_factor"), 2)
+RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.mending.one_face", "root_factor"), 3)
 FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.mending.skewed_fit", "fit_skewed"), 5)
 
 _MOST_SKEW = 0.707  # at 1/√2 the noise is all square
@@ -190,10 +191,22 @@ class Kicks:
             distance = self.y[i] - step.bounds(i)[0][0]
             spread = step.let(f"spread{suffix}", op.Where(op.Equal(distance, 0), 0, op.Divide(party.c[i], distance)))
         step.count("fitted_steps", op.Less(1 / _CLOSE, op.Magnitude(spread)))
-        factor = step.let(f"factor{suffix}", (RootFactor if is_root else ProportionalFactor)(spread, step.z[j]))
+        factor = RootFactor(spread, self._inflow(face), step.z[j]) if is_root else ProportionalFactor(spread, step.z[j])
+        factor = step.let(f"factor{suffix}", factor)
         # Under this spread the factor's own rounding would show in ξ, and ξ is z to as many digits.
         xi = op.Where(op.Less(op.Magnitude(spread), 1e-8), step.z[j], op.Divide(factor - 1, spread))
         return factor, step.let(f"xi{suffix}", xi)
+
+    def _inflow(self, face: Face) -> sp.Expr:
+        """The share of the distance to a face that the drift has brought from there; or −1 if no path may land."""
+        if not self.structure.may_land(face):
+            return sp.S.NegativeOne
+        step, i = self.step, face.index
+        if (drift := value_at(self.system.drift[i], face.state, face.bound, face.side)) == 0:
+            return sp.S.Zero
+        bound = next(bound for bound, side in step.bounds(i) if side == face.side)
+        share = op.Divide(guarded(drift, self.mean.halfway) * self.mean.weight[i], self.y[i] - bound)
+        return step.let(f"inflow_{face.state}", op.FastMinimum(op.FastMaximum(share, 0), 1))
 
     def _skewed(self, j: int, party: Party) -> sp.Expr:
         step, structure, suffix, z = self.step, self.structure, self.step.suffix(j), self.step.z[j]
@@ -207,13 +220,13 @@ class Kicks:
             )
             skew = step.let(f"skew{suffix}", op.FastMaximum(-_MOST_SKEW, op.FastMinimum(_MOST_SKEW, skew)))
 
-        down, up, nearest, lands = sp.oo, sp.oo, sp.oo, sp.S.Zero
+        down, up, nearest, inflow = sp.oo, sp.oo, sp.oo, sp.S.NegativeOne
         faces = [
             (face, bound)
             for i in party.c
             for face, (bound, _) in zip(self.system.faces_at(i), step.bounds(i), strict=True)
         ]
-        landings = {face: sp.S(int(structure.may_land(face))) for face, _ in faces}
+        inflows = {face: self._inflow(face) for face, _ in faces}
         for face, bound in faces:
             c = face.side * party.c[face.index]
             room = step.let(f"room_{face.state}", op.Divide(face.side * (self.y[face.index] - bound), op.Magnitude(c)))
@@ -228,17 +241,19 @@ class Kicks:
                 else op.Where(op.Less(c, 0), room, up)
             )
             down, up = step.let(f"down{suffix}", down), step.let(f"up{suffix}", up)
-            is_mixed = len(set(landings.values())) > 1
-            lands = (
-                step.let("lands", op.Where(op.Less(room, nearest), landings[face], lands))
+            is_mixed = len(set(inflows.values())) > 1
+            inflow = (
+                step.let("inflow", op.Where(op.Less(room, nearest), inflows[face], inflow))
                 if is_mixed
-                else landings[face]
+                else inflows[face]
             )
             nearest = step.let("nearest", op.FastMinimum(room, nearest))
         if not faces:
             return z if skew == 0 else step.let(f"xi{suffix}", op.Sqrt(1 - 2 * skew**2) * z + skew * (z**2 - 1))
         step.count("fitted_steps", op.Less(op.FastMinimum(down, up), _CLOSE))
-        return step.let(f"xi{suffix}", FitSkewed(down, up, skew, lands, z), "the normal, skewed and fitted to the room")
+        return step.let(
+            f"xi{suffix}", FitSkewed(down, up, skew, inflow, z), "the normal, skewed and fitted to the room"
+        )
 
     def _follow(self, j: int, party: Party, flow: Flow, lead_size: sp.Expr, xi: sp.Expr) -> sp.Expr:
         """y + c ξ + b (ξ² − 1): the follower's noise is R times the lead's, and R changes as the lead moves."""

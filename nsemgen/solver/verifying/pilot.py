@@ -155,7 +155,7 @@ class Pilot:
             tried = tried.sparing(max(1, int(math.log2(substeps))))
             if not tried.fits(self.batch.grid) or (trial := self.run(tried, 0, paths)).work > 1.5 * best.work:
                 break
-            if trial.work < 0.7 * best.work:
+            if trial.work < best.work:
                 refinement, best = tried, trial
         return refinement, best
 
