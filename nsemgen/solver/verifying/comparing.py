@@ -12,7 +12,7 @@ _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
 _RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
-_CHUNK, _MOST_SORTED = 2**21, 2048  # values in a temporary array; paths from which the quantiles are read
+_CHUNK, _MOST_SORTED = 2**16, 2048  # values in a temporary array; paths from which the quantiles are read
 
 
 class Standard(NamedTuple):
@@ -55,14 +55,14 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     times, outputs, paths = fine.shape
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
     sure, possible, suspicion, noisiest = list[Difference](), list[Difference](), -np.inf, 0.0
-    size = max(1, _CHUNK // (times * paths * len(_LEVELS)))
+    size = max(1, _CHUNK // (times * paths))
     blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)
-            for kind, gaps, allowed in _gaps(coarse[:, part], fine[:, part], frame[:, part], blur[part], standard):
-                error, noise = (standard.growth * np.nan_to_num(x, posinf=1e300) for x in _mean_and_noise(gaps, kind))
-                table = _Table(kind, first, error, noise, np.broadcast_to(allowed, gaps.shape[:-1]))
+            for kind, found, allowed in _errors(coarse[:, part], fine[:, part], frame[:, part], blur[part], standard):
+                error, noise = standard.growth * np.nan_to_num(found, posinf=1e300)
+                table = _Table(kind, first, error, noise, np.broadcast_to(allowed, error[..., 1:, :].shape))
                 if (is_sure := error > (by_chance + 0.7) * noise).any():
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
@@ -88,16 +88,19 @@ class _Table(NamedTuple):
         return Difference(self.kind, self.first + output, time + 1, *map(float, sizes))
 
 
-def _mean_and_noise(gaps: np.ndarray, kind: str) -> tuple[np.ndarray, np.ndarray]:
-    """For each time; and as one time more, for the mean over the later ones, which shows a steady error sooner."""
+def _mean_and_noise(gaps: np.ndarray, weights: np.ndarray, may_agree: bool = False) -> np.ndarray:
+    """For each time; and as one time more, for the mean over the later ones, which shows a steady error sooner.
+
+    `gaps` has what each path adds to a difference. Where few paths add anything, they `may_agree` by chance.
+    """
+    half, paths = len(gaps) // 2, gaps.shape[-1]
+    later = np.einsum("top,to->op", gaps[half:], (weights[half:] / (len(gaps) - half)).astype(gaps.dtype))
     found = []
-    for each in (gaps, gaps[..., gaps.shape[-3] // 2 :, :, :].mean(axis=-3, keepdims=True)):
-        mean, paths = each.mean(axis=-1), each.shape[-1]
-        square = np.einsum("...p,...p->...", each, each) / paths
-        explained = 0 if kind == "shape" else mean**2  # few paths are on a ramp, and they may all agree by chance
-        found.append((np.abs(mean), np.sqrt(np.maximum(square - explained, 0) / max(paths - 1, 1))))
-    error, noise = (np.concatenate(parts, axis=-2) for parts in zip(*found, strict=True))
-    return error, noise
+    for each, weight in ((gaps, weights), (later[None], 1.0)):
+        mean, square = each.mean(axis=-1), np.einsum("top,top->to", each, each) / paths
+        noise = np.sqrt(np.maximum(square - (0 if may_agree else mean**2), 0) / max(paths - 1, 1))
+        found.append(weight * np.array([np.abs(mean), noise], float))
+    return np.concatenate(found, axis=1)
 
 
 def _to_come(values: np.ndarray) -> np.ndarray:
@@ -109,14 +112,15 @@ def _moves(x: np.ndarray) -> np.ndarray:
     return np.asarray(np.abs(x - x[:1]).mean(axis=-1).max(axis=0))
 
 
-def _gaps(
+def _errors(
     coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, blur: np.ndarray, standard: Standard
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | float]]:
-    """For each kind of statistic, what each path adds to its difference, in units of what is allowed; and that."""
+    """For each kind of statistic, its error and noise, in units of what is allowed; and that."""
     tolerance, means, faces = standard.tolerance, fine.mean(axis=-1), frame[:2]
     move, size = np.fmax(np.ptp(means, axis=0), frame[2]), np.abs(means).max(axis=0)
     # An output that the model conserves moves only by the step's error, which is no scale for it.
-    move = np.where(np.isnan(faces[0]) & (_moves(fine) < 0.7 * _moves(coarse)), np.maximum(move, size), move)
+    if (is_observed := np.isnan(faces[0])).any():
+        move = np.where(is_observed & (_moves(fine) < 0.7 * _moves(coarse)), np.maximum(move, size), move)
     coarse, fine, means = coarse[1:], fine[1:], means[1:]
     deviations = fine - means[..., None]
     widest = np.abs(deviations).max(axis=-1, keepdims=True)
@@ -125,34 +129,41 @@ def _gaps(
     room = np.fmin(move, np.fmin(np.abs(means - faces[0]), np.abs(faces[1] - means)))
     least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + 1e-300
     scale = np.maximum(np.maximum(spread, room), np.maximum(_RISING * _to_come(room), least))
-    yield "mean", (coarse - fine) / (tolerance * scale[..., None]), tolerance
+    yield "mean", _mean_and_noise((coarse - fine) / scale[..., None], np.full_like(scale, 1 / tolerance)), tolerance
     if fine.shape[-1] == 1:
         return
 
     floor = np.maximum(np.maximum(30 * _RISING * _to_come(spread), _RISING * spread.max(axis=0)), least)
-    unit = np.maximum(spread, np.where(move >= size, np.maximum(floor, np.isnan(faces[0]) * _RISING * scale), floor))
+    unit = np.maximum(spread, np.where(move >= size, np.maximum(floor, is_observed * _RISING * scale), floor))
     # Where a few paths make the spread, it is held as a small probability is.
     kurtosis = np.nan_to_num((squares**2).mean(axis=-1) / squares.mean(axis=-1) ** 2)
     allowed = _SPREAD * tolerance * np.sqrt(np.maximum(kurtosis / 3, 1))
-    ours, theirs = ((x / unit[..., None]) ** 2 for x in (coarse - coarse.mean(axis=-1, keepdims=True), deviations))
-    counts = (np.arange(1, len(fine) + 1) >= standard.settled)[:, None, None]
-    yield "spread", (ours - theirs) * (counts / (2 * allowed[..., None])), allowed
+    ours, theirs = (coarse - means[..., None]) / unit[..., None], deviations / unit[..., None]
+    counts = (np.arange(1, len(fine) + 1) >= standard.settled)[:, None]
+    gaps = (ours - ours.mean(axis=-1, keepdims=True)) ** 2 - theirs**2
+    yield "spread", _mean_and_noise(gaps, counts / (2 * allowed)), allowed
 
-    shift = tolerance * np.maximum(scale - _NOISELESS * spread, 0.02 * unit)
-    gaps, allowed = _shape_gaps(coarse, fine, blur * np.maximum(unit, _to_come(spread)), shift, standard)
-    yield "shape", gaps * counts, allowed
+    shift = tolerance * np.maximum((scale - _NOISELESS * spread) / unit, 0.02)
+    blur = blur * np.maximum(1, _to_come(spread) / unit)
+    ramps = _ramps(ours.astype(np.float32), theirs.astype(np.float32), blur, shift, standard)
+    found = [(_mean_and_noise(gaps, counts * weights, may_agree=True), chance) for gaps, weights, chance in ramps]
+    yield "shape", np.stack([errors for errors, _ in found], axis=1), np.array([chance for _, chance in found])
 
 
-def _shape_gaps(
+def _ramps(
     coarse: np.ndarray, fine: np.ndarray, blur: np.ndarray, shift: np.ndarray, standard: Standard
-) -> tuple[np.ndarray, np.ndarray]:
-    """Ramps stand in for steps, so that paths which stay close tell much. A `shift` of the whole law is forgiven."""
-    both = np.sort(np.concatenate([x[..., :_MOST_SORTED] for x in (coarse, fine)], axis=-1), axis=-1)
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Ramps stand in for steps, so that paths which stay close tell much. A `shift` of the whole law is forgiven.
+
+    For each ramp: the gaps, their weights, and what is allowed.
+    """
+    some = fine[..., :_MOST_SORTED]
+    both = np.sort(np.concatenate([coarse[..., :_MOST_SORTED], some], axis=-1), axis=-1)
     edges = np.moveaxis(both[..., (_LEVELS * both.shape[-1]).astype(int)], -1, 0)
-    low, width = edges[:-1], np.maximum(np.diff(edges, axis=0), np.maximum(blur, shift))
-    ours, theirs = (((x - low[..., None]) / width[..., None]).astype(np.float32) for x in (coarse, fine))
-    on_ramp = (np.abs(theirs - 0.5) <= (0.5 + shift / width)[..., None]).mean(axis=-1)
-    ours, theirs = np.clip(ours, 0, 1, out=ours), np.clip(theirs, 0, 1, out=theirs)
-    above = theirs.mean(axis=-1)
-    allowed = standard.tolerance * np.clip(10 * np.minimum(above, 1 - above), standard.least_chance, 1)
-    return (ours - theirs) / (allowed + 2 * on_ramp * shift / width)[..., None].astype(np.float32), allowed
+    for low, width in zip(edges, np.maximum(np.diff(edges, axis=0), np.maximum(blur, shift)), strict=False):
+        low, high, reach = (x.astype(np.float32)[..., None] for x in (low, low + width, shift))
+        on_ramp = ((some >= low - reach) & (some <= high + reach)).mean(axis=-1)
+        gaps, theirs = (np.minimum(np.maximum(x, low), high) for x in (coarse, fine))
+        above = (theirs[..., :_MOST_SORTED] - low).mean(axis=-1) / width
+        allowed = standard.tolerance * np.clip(10 * np.minimum(above, 1 - above), standard.least_chance, 1)
+        yield np.subtract(gaps, theirs, out=gaps), 1 / (allowed * width + 2 * on_ramp * shift), allowed

@@ -30,7 +30,7 @@ _HOPELESS_PATH = 1e7  # a refinement that did not help is not kept if one path o
 _TRIAL_PATHS, _FIRST_PATHS, _CALM_PATHS, _MOST_PATHS, _MOST_VALUES = 16, 256, 2**14, 2**17, 2**24
 _ABOUT, _UNSEEN = 1.5, 6  # tolerances: what an error may just be; the most noise that a check may end with
 _SUSPECT, _VERY_SUSPECT = -0.2, 0.2  # chance passes the first about half the time; a dear second look needs more
-_COMPARING = 60  # nanoseconds for each value
+_COMPARING = 30  # nanoseconds for each value
 # The blur, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach, finer
 # detail of a law comes only with far shorter steps, so a step that was given is spared it.
 _FOR_CHOSEN_STEP, _FOR_GIVEN_STEP = (3, 1e-9, 0.2), (15, 1e-3, 0.6)
@@ -225,9 +225,8 @@ class _Check:
                 )
                 found = self._compare(coarse.outputs, fine.outputs, standard)
             sure, possible = found.sure, found.possible
-            if sure and sure.error - (limit - 1) * sure.noise > limit:
-                halvings = min(max(1, round(math.log(min(sure.error, 1e9), 4))), 3)
-                return _Trial(self._describe(sure), halvings, work, sure.error)
+            if sure and sure.error - sure.noise > limit:  # the largest of many owes about that much to chance
+                return _Trial(self._describe(sure), _halvings(sure.error, spent), work, sure.error)
             if (floor := self.under_floor(fine, refinement))[0]:
                 return _Trial(f"the steps are longer than {floor[1].cause}, {floor[1].step:.2g}", floor[0], work)
             if (worst := possible.error + 2 * possible.noise) <= _ABOUT * limit:
@@ -293,6 +292,12 @@ class _Check:
             return f"probabilities of {name} {place} are off by about {min(size, 1):.2g}"
         amount = f"about {percent(size)}" if size < 10 else "over 1,000%"
         return f"the {difference.kind} of {name} {place} is off by {amount} of its scale"
+
+
+def _halvings(error: float, spent: float) -> int:
+    """To cure an error. If it was dear to find, the next comparison could miss what is left, so they are generous."""
+    error = min(error, 1e9)
+    return min(max(1, math.ceil(math.log(error, 3)) if spent > _PATIENCE / 4 else round(math.log(error, 4))), 3)
 
 
 def _rounded_down(h: float) -> float:
