@@ -67,7 +67,7 @@ def test_the_same_bits_as_numba(formula):
 def test_the_mending_passes_give_the_same_bits_too(module, name):
     kernel, random = Kernel(module.__name__, name), np.random.default_rng(2)
     function, signature = kernel.found_in(vars(module))
-    shapes = [random.uniform(-0.7, 0.7, 256), random.integers(0, 2, 256) * 1.0] * (name == "fit_skewed")
+    shapes = [random.uniform(-0.7, 0.7, 256), random.choice([-1, 0, 0.3, 1], 256)] * (name == "fit_skewed")
     operands = [*10 ** random.uniform(-1, 1, (2, 256)), *shapes, random.normal(0, 1, 256)]
     spare, results = np.zeros(SPARE_ROWS * 256), np.zeros((2, 256))
     job = JobStruct()

@@ -225,7 +225,7 @@ class _Check:
                 )
                 found = self._compare(coarse.outputs, fine.outputs, standard)
             sure, possible = found.sure, found.possible
-            if sure and sure.error - sure.noise > limit:  # the largest of many owes about that much to chance
+            if sure and sure.error - (limit - 1) * sure.noise > limit:
                 return _Trial(self._describe(sure), _halvings(sure.error, spent), work, sure.error)
             if (floor := self.under_floor(fine, refinement))[0]:
                 return _Trial(f"the steps are longer than {floor[1].cause}, {floor[1].step:.2g}", floor[0], work)
