@@ -217,6 +217,11 @@ class System:
             found[face.index].append(face)
         return found
 
+    def inflow_at(self, face: Face) -> sp.Expr:
+        """The drift away from a face, on it; or 0 if it is not finite there."""
+        value = zero_to_powers(value_at(self.drift[face.index], face.state, face.bound, face.side))
+        return sp.S.Zero if value is None else face.side * value
+
     def faces_at(self, index: int) -> list[Face]:
         """The faces of one state."""
         return self._faces_by_state[index]

@@ -20,6 +20,7 @@ Point = Mapping[sp.Symbol, sp.Expr]
 Tree = Any  # a comparison, or a pair of And or Or and a list of trees
 # Where no noise can cross a barrier unseen, a distance is `STEADY` times the time that the gap takes to close.
 _LEAST_NOISE, _LEAST_TIME, FARTHEST, _NEAREST = 1e-100, 1e-80, 1e140, 1e-300  # the product of two must not overflow
+_HARDLY_REACHED = 0.45  # of 1 − Feller's ratio; fitted to the exact chance that a CIR process touches its face
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,32 @@ class Barrier:
         return sorted({j for i in self.slopes for j in self.system.noise[i]})
 
     @cached_property
-    def _may_cross_unseen(self) -> bool:
-        """Noise that is Lipschitz never carries a path onto a face, and a scheme that lands there shows it."""
+    def _face(self) -> Face | None:
+        """The face that it is, if any."""
         if self.threshold is None:
-            return True
+            return None
         i, level = self.threshold
-        faces = [face for face in self.system.faces_at(i) if face.bound == level]
-        return all(is_rough(self.system.noise_sizes[i], face) and not self.lands for face in faces)
+        return next((face for face in self.system.faces_at(i) if face.bound == level), None)
+
+    @cached_property
+    def _inflow(self) -> sp.Expr:
+        """The drift on that face, where the scheme lands; it takes a path off again."""
+        return self.system.inflow_at(self._face) if self._face is not None and self.lands else sp.S.Zero
+
+    @cached_property
+    def _may_cross_unseen(self) -> bool:
+        """Lipschitz noise never carries a path onto a face. A scheme that lands there shows it, if the path stays."""
+        if (face := self._face) is None:
+            return True
+        return is_rough(self.system.noise_sizes[face.index], face) and (not self.lands or self._inflow != 0)
+
+    def _against_inflow(self, step: Step, at: Point) -> sp.Expr:
+        """The share of the noise that counts. It falls to 0 as Feller's ratio nears 1, past which no path touches."""
+        if (face := self._face) is None or self._inflow == 0:
+            return sp.S.One
+        variance = sp.Add(*(g**2 for g in self.system.noise_sizes[face.index]))
+        ratio = op.Divide(2 * guarded(self._inflow * face.distance, at), step.coefficient("variance", variance, at))
+        return step.let("reaching", op.FastMinimum(op.FastMaximum((1 - ratio) / _HARDLY_REACHED, 0), 1))
 
     def noise(self, step: Step, at: Point) -> dict[int, sp.Expr]:
         """The gap's own noise, in each channel."""
@@ -112,7 +132,8 @@ class Barrier:
         scaled = step.let("steady_gap", STEADY * time)
         if is_noisy:
             noise = step.let("gap_noise", self.closing_speed(gap, self.noise(step, at), at))
-            by_noise = op.FastMinimum(op.Divide(op.Magnitude(gap), noise), LEAST_STEADY / 2)
+            counted = noise * self._against_inflow(step, at)
+            by_noise = op.FastMinimum(op.Divide(op.Magnitude(gap), counted), LEAST_STEADY / 2)
             scaled = op.Where(op.Less(_LEAST_NOISE, noise), by_noise, scaled)
         scaled = step.let("scaled_gap", op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled)))
         return step.let("distance", op.Where(lowered(self.test).xreplace(at), -scaled, scaled))

@@ -15,7 +15,6 @@ from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Flow, Structure, ratio_of
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, is_zero
-from nsemgen.symbolic.limits import value_at
 
 ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.mending.one_face", "proportional_factor"), 2)
 RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.mending.one_face", "root_factor"), 3)
@@ -24,6 +23,7 @@ FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.mending.skewed_fit", "f
 _MOST_SKEW = 0.707  # at 1/√2 the noise is all square
 _CLOSE = 4  # a face nearer than this many standard deviations shapes the noise
 _CANCELLED = 1e-13
+_TOUCH = 2.0**-12  # of h: so short a step lands on a face in spite of an inflow, so that a search finds the touch
 _SHORT = 1 - 1e-3  # of its room, what a follower may use
 
 
@@ -202,11 +202,12 @@ class Kicks:
         if not self.structure.may_land(face):
             return sp.S.NegativeOne
         step, i = self.step, face.index
-        if (drift := value_at(self.system.drift[i], face.state, face.bound, face.side)) == 0:
+        if (drift := face.side * self.system.inflow_at(face)) == 0:
             return sp.S.Zero
         bound = next(bound for bound, side in step.bounds(i) if side == face.side)
         share = op.Divide(guarded(drift, self.mean.halfway) * self.mean.weight[i], self.y[i] - bound)
-        return step.let(f"inflow_{face.state}", op.FastMinimum(op.FastMaximum(share, 0), 1))
+        most = op.Where(op.Less(step.dt, _TOUCH * step.h), 0, 1)
+        return step.let(f"inflow_{face.state}", op.FastMinimum(op.FastMaximum(share, 0), most))
 
     def _skewed(self, j: int, party: Party) -> sp.Expr:
         step, structure, suffix, z = self.step, self.structure, self.step.suffix(j), self.step.z[j]

@@ -118,8 +118,8 @@ class Rung:
         if not faces:
             return z, sp.oo
         down, up = step.let("down", op.fold(op.FastMinimum, downs)), step.let("up", op.fold(op.FastMinimum, ups))
-        lands = int(all(map(self.structure.may_land, faces)))
-        return step.let("xi", FitSkewed(down, up, 0, lands, z)), op.FastMinimum(down, up)
+        inflow = 0 if all(map(self.structure.may_land, faces)) else -1
+        return step.let("xi", FitSkewed(down, up, 0, inflow, z)), op.FastMinimum(down, up)
 
     def _second_order(
         self, j: int, at: Mapping[sp.Symbol, sp.Expr], fitted: Mapping[int, sp.Expr], tamed: Mapping[int, sp.Expr]

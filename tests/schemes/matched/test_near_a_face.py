@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
-from scipy import stats
+from scipy import special, stats
+from scipy.integrate import quad
 
 import nsemgen as ng
 from nsemgen.kernels.mending.one_face import root_factor_one
 from nsemgen.kernels.mending.skewed_fit import fit_skewed_one
+from tests.helpers import assert_mean
 from tests.models import POSITIVE, UNIT, scalar
 
 PATHS, LEVELS = 50_000, np.linspace(0.1, 0.9, 17)
@@ -53,3 +55,27 @@ def test_an_upper_face_with_an_inflow_that_a_parameter_sets():
     assert stats.kstest(ends, stats.gamma(0.3).cdf).statistic < 0.005 + 3 * 0.5 / PATHS**0.5
     extinct = solver.solve(-1, (0, 1), save_at=[1], params={"a": 0}, **settings)["x"][:, -1] == 0
     assert extinct.mean() == pytest.approx(np.exp(-1 / np.expm1(1)), abs=0.005 + 3 * 0.5 / PATHS**0.5)
+
+
+@pytest.mark.parametrize("rule", ["stop", "absorb"])
+def test_the_chance_to_touch_a_face_against_an_inflow(rule):
+    """For CIR it is an incomplete gamma function, until Feller's condition makes it 0."""
+    keywords = {"boundary": {"x": "absorb"}} if rule == "absorb" else {}
+    sde = ng.SDE.from_equations("dx = (a - x) dt + 0.6*sqrt(x) dW", domain={"x": POSITIVE}, **keywords)
+    solver = ng.compile(sde, stop=sde.state[0] <= 0 if rule == "stop" else None)
+    for a in (0, 0.04, 0.12, 0.15, 0.2):
+        run = solver.solve(0.2, (0, 1), h=0.02, paths=PATHS, seed=1, save_at=[1], params={"a": a}, verify=False)
+        touched = (run["x"][:, -1] == 0).mean()
+        if a < 0.18:
+            truth = special.gammaincc(1 - a / 0.18, 0.2 / (0.18 * np.expm1(1)))
+            assert touched == pytest.approx(truth, abs=0.005 + 3 * (truth * (1 - truth) / PATHS) ** 0.5)
+        else:
+            assert touched == 0
+
+
+def test_the_time_to_lose_an_allele_in_spite_of_mutation():
+    sde = scalar("(0.1 - 0.7*x) dt + sqrt(x*(1 - x)) dW", UNIT)
+    times = ng.compile(sde, stop=sde.state[0] <= 0).solve(0.3, (0, 30), paths=20_000, seed=1, save_at=[30]).stop_time
+    speed = stats.beta(0.2, 1.2)  # the mean time is an integral of the scale density times the speed measure above
+    truth = quad(lambda x: 2 * speed.sf(x) / (x * (1 - x) * speed.pdf(x)), 0, 0.3)[0]
+    assert_mean(times, truth, bias=0.02 * truth)
