@@ -86,7 +86,7 @@ class Barrier:
             return True
         return is_rough(self.system.noise_sizes[face.index], face) and (not self.lands or self._inflow != 0)
 
-    def _against_inflow(self, step: Step, at: Point) -> sp.Expr:
+    def reaching(self, step: Step, at: Point) -> sp.Expr:
         """The share of the noise that counts. It falls to 0 as Feller's ratio nears 1, past which no path touches."""
         if (face := self._face) is None or self._inflow == 0:
             return sp.S.One
@@ -132,7 +132,7 @@ class Barrier:
         scaled = step.let("steady_gap", STEADY * time)
         if is_noisy:
             noise = step.let("gap_noise", self.closing_speed(gap, self.noise(step, at), at))
-            counted = noise * self._against_inflow(step, at)
+            counted = noise * self.reaching(step, at)
             by_noise = op.FastMinimum(op.Divide(op.Magnitude(gap), counted), LEAST_STEADY / 2)
             scaled = op.Where(op.Less(_LEAST_NOISE, noise), by_noise, scaled)
         scaled = step.let("scaled_gap", op.FastMaximum(_NEAREST, op.FastMinimum(FARTHEST, scaled)))

@@ -9,10 +9,13 @@ import sympy as sp
 from nsemgen.ir.barriers.distance import Barrier
 from nsemgen.ir.barriers.nearness import mark_if_near
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, draw, finish, guarded, resume
+from nsemgen.ir.step import Step, bound_of, draw, finish, guarded, resume
+from nsemgen.model.system import Face
 from nsemgen.model.tracking import Tracked
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
+
+_LEAST_ROOM = 1e-3  # of that which the ends of a step have
 
 
 def bridge_maximum(step: Step, start: sp.Expr, end: sp.Expr, variance: sp.Expr, z: sp.Expr) -> sp.Expr:
@@ -39,6 +42,8 @@ def track_extremes(program: Program, tracked: Sequence[Tracked]) -> Program:
                 variance = sp.Add(*(guarded(g**2, middle) for g in noise))
                 z = draw(step, "steps", "z_peak")  # as one more channel, it is split and bridged like the others
                 peak = bridge_maximum(step, start, end, op.FastMaximum(variance, 0) * step.dt, z)
+                for face in (f for f in system.faces if f.state == extreme.argument and f.side == -extreme.side):
+                    peak = _kept_off(step, Barrier.at(face, system, program.lands), face, op.Maximum(start, end), peak)
             else:
                 speed = derivative(e, step.t) + sp.Add(*(d * system.drift[i] for i, d in slopes.items()))
                 peak = _parabola_maximum(step, start, end, guarded(speed), guarded(speed, after))
@@ -47,6 +52,14 @@ def track_extremes(program: Program, tracked: Sequence[Tracked]) -> Program:
         best = op.Maximum(extreme.side * extreme.state, step.let("peak", peak))
         stores[extreme.state] = step.let(f"next_{extreme.state.name}", extreme.side * best)
     return finish(program, step, stores)
+
+
+def _kept_off(step: Step, barrier: Barrier, face: Face, nearer_end: sp.Expr, peak: sp.Expr) -> sp.Expr:
+    """The bridge knows nothing of a drift that keeps every path off a face."""
+    if (reaching := barrier.reaching(step, {})) == 1:
+        return peak
+    wall = -face.side * bound_of(step, face)
+    return op.Where(op.Equal(reaching, 0), op.Minimum(peak, wall - _LEAST_ROOM * (wall - nearer_end)), peak)
 
 
 def _parabola_maximum(step: Step, start: sp.Expr, end: sp.Expr, rise: sp.Expr, later: sp.Expr) -> sp.Expr:

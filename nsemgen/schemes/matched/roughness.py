@@ -22,6 +22,7 @@ from nsemgen.symbolic.table import HeldReading
 
 # The most that a rate times the step may be, at the default tolerance. They shrink with its root.
 _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
+_BETWEEN_FACES = 0.125  # past it the noise spans the box, and is fitted by a law with atoms where the true one has none
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
 _VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
@@ -297,6 +298,8 @@ class Roughness:
             for flow in (flow for flows in structure.movers[j] for flow in flows if flow.first == i):
                 gamma = self.sizes.gamma(flow)
                 value, time = step.let(f"gamma_{step.x[i]}", guarded(gamma, mean.halfway)), mean.noise_time[i]
+                if gamma != 0 and not structure.held(gamma) and structure.has_inflow_at_rough_face(flow.weights):
+                    found.append(at_most(step, 32, self._rate(op.FastMaximum(value, 0), _BETWEEN_FACES)))
                 if any(k in flow.weights for k in structure.held(gamma)):
                     measure = self._rate(value, _NOISY, time)
                     found.append(

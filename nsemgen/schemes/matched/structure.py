@@ -194,6 +194,11 @@ class Structure:
         """Whether any of these states has square-root noise at a face."""
         return any(self.is_rough(face) for i in states for face in self.system.faces_at(i))
 
+    def has_inflow_at_rough_face(self, states: Iterable[int]) -> bool:
+        """Whether the drift takes any of them off a face at which it has square-root noise."""
+        faces = (face for i in states for face in self.system.faces_at(i))
+        return any(self.is_rough(face) and self.system.inflow_at(face) != 0 for face in faces)
+
     @cached_property
     def channel_order(self) -> list[int]:
         """A channel comes after those that move a state, of another group, on which its noise depends.

@@ -38,13 +38,15 @@ def test_the_landing_law_is_finite_at_any_spread(inflow):
         ("(0.04 - x) dt + 0.6*sqrt(x) dW", POSITIVE, stats.gamma(0.04 / 0.18, scale=0.18)),
         ("0.5*(0.04 - x) dt + sqrt(x) dW", POSITIVE, stats.gamma(0.04)),
         ("(0.1 - 0.3*x) dt + sqrt(x*(1 - x)) dW", UNIT, stats.beta(0.2, 0.4)),
+        ("(0.05 - 0.2*x) dt + 2*sqrt(x*(1 - x)) dW", UNIT, stats.beta(0.025, 0.075)),
     ],
 )
 def test_every_quantile_of_a_stationary_law(equation, box, law):
     run = ng.compile(scalar(equation, box)).solve(0.04, (0, 25), paths=PATHS, seed=1, save_at=[25])
-    found = np.searchsorted(np.sort(run["x"][:, -1]), law.ppf(LEVELS)) / PATHS
-    assert np.abs(found - LEVELS).max() < 0.005 + 3 * 0.5 / PATHS**0.5
-    assert run.substeps <= 16
+    points = np.clip(law.ppf(LEVELS), 1e-12, law.support()[1] - 1e-12)
+    found = np.searchsorted(np.sort(run["x"][:, -1]), points) / PATHS
+    assert np.abs(found - law.cdf(points)).max() < 0.005 + 3 * 0.5 / PATHS**0.5
+    assert run.substeps <= 32
 
 
 def test_an_upper_face_with_an_inflow_that_a_parameter_sets():
@@ -79,3 +81,12 @@ def test_the_time_to_lose_an_allele_in_spite_of_mutation():
     speed = stats.beta(0.2, 1.2)  # the mean time is an integral of the scale density times the speed measure above
     truth = quad(lambda x: 2 * speed.sf(x) / (x * (1 - x) * speed.pdf(x)), 0, 0.3)[0]
     assert_mean(times, truth, bias=0.02 * truth)
+
+
+def test_a_minimum_is_on_a_face_only_if_that_can_be_reached():
+    sde = scalar("(a - x) dt + 0.6*sqrt(x) dW", POSITIVE)
+    solver = ng.compile(sde, observe={"low": ng.minimum(sde.state[0])})
+    settings = {"h": 0.01, "paths": 5000, "seed": 1, "save_at": [1], "verify": False}
+    reached, kept_off = (solver.solve(0.2, (0, 1), params={"a": a}, **settings)["low"] for a in (0.04, 0.2))
+    assert kept_off.min() > 0
+    assert_mean(reached.ravel() == 0, special.gammaincc(1 - 0.04 / 0.18, 0.2 / (0.18 * np.expm1(1))), bias=0.01)
