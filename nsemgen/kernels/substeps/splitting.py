@@ -5,9 +5,11 @@ Each choice looks only at the path before the step, never at the step's own nois
 
 import math
 
+import numpy as np
+
 from nsemgen.kernels.abi.job import Job
 from nsemgen.kernels.abi.layout import STIFF
-from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset
+from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset, to_bits
 from nsemgen.kernels.substeps.walkers import LARGEST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
 
 # The work in one step of the grid is bounded. A path may use the whole depth of the bridge for a transient, but
@@ -18,7 +20,7 @@ _MOST_CUTS = 2**18
 _SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
 SHALLOW, VERY_SMOOTH = 3, 0.06  # down to this depth, parts cost so little that only these are doubled
 FEWEST_TOGETHER = 4
-_LEAP = 5  # doublings
+_LEAST_LEAP = 5  # doublings
 _MATTERS = 0.05  # a share of a state's size; a rough step that moves it by more has spoilt the path
 
 
@@ -65,10 +67,11 @@ def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
 
 
 @inlined
-def _is_held_back(stiffness: float, parents: float) -> bool:
-    """Whether to try a far longer step. An explicit one at the edge of stability never doubles to a ladder's length."""
-    cells = parents * (2 / (1 << _LEAP))
-    return 2 * STIFF / (1 << _LEAP) < stiffness <= STIFF and cells == math.floor(cells)
+def _leap(stiffness: float, walker: Walker) -> int:
+    """By how many doublings to try a ladder's length, or 0. An explicit step never doubles to that by itself."""
+    doublings = max(_LEAST_LEAP, 1026 - np.int64(to_bits(stiffness) >> np.uint64(52)))  # to twice STIFF or more
+    cells = walker.target * (1 << max(walker.depth - doublings, 0))
+    return int(doublings * ((stiffness <= STIFF) & (doublings <= walker.depth) & (cells == math.floor(cells))))
 
 
 @inlined
@@ -95,8 +98,8 @@ def note_taken(job: Job, walker: Walker, trial: Row) -> None:
     smooth = VERY_SMOOTH if walker.depth <= SHALLOW and job.code.split_together else _SMOOTH
     if walker.depth > walker.most_depth or (roughness < smooth and walker.depth and parents == math.floor(parents)):
         walker.depth = min(walker.depth - 1, walker.most_depth)
-    elif job.size.stiffness and walker.depth >= _LEAP and _is_held_back(trial[job.first.stiffness * stride], parents):
-        walker.depth -= _LEAP
+    elif job.size.stiffness:
+        walker.depth -= _leap(trial[job.first.stiffness * stride], walker)
 
     sizes, moves, spoilt = by_state(job, walker, LARGEST_SIZE), by_state(job, walker, ROUGH_MOVE), False
     for k in range(job.size.states * walker.doubted):

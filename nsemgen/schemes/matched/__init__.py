@@ -30,6 +30,7 @@ from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 
 _TOLERANCES = 1e-8, 1.0
+_STIFF_WITH_NO_LOOP = 128  # a rate times h; up to it, split explicit steps are quick enough, and the more accurate
 
 
 class Matched(Scheme):
@@ -85,7 +86,7 @@ class Matched(Scheme):
         """Those whose decay may make the explicit step split: a loop's, and those that pass noise to another."""
         structure = self._structure
         sources = (k for k, driven in enumerate(structure.driven_by) if set(driven) - {k} and any(self.system.noise))
-        states = {*structure.looped, *(sources if self.adapts and structure.looped else ())}
+        states = {*structure.looped, *(sources if self.adapts else ())}
         return [i for i in sorted(states) if i in structure.jacobian[i]]
 
     @cached_property
@@ -100,9 +101,11 @@ class Matched(Scheme):
         for i in step.each(i for i in self._fast_states if i in self._structure.looped or not step.is_for_one_path):
             slope = step.let("slope", guarded(self._structure.jacobian[i][i], mean.now))
             fastest = step.let("fastest", op.FastMaximum(-slope, fastest))
-        return step.let(
-            "stiffness", fastest * step.dt * (step.setting(FINER) if self.adapts and not step.is_for_one_path else 1)
-        )
+        if self.adapts and not step.is_for_one_path:
+            fastest *= step.setting(FINER)
+        if not self._structure.looped:
+            fastest = op.Where(op.Less(_STIFF_WITH_NO_LOOP, fastest * step.h), fastest, 0)
+        return step.let("stiffness", fastest * step.dt)
 
     def ladder(self) -> tuple[Callable[[Step], list[sp.Expr]], Callable[[Program], Program]]:
         """For a stiff step: what stands in for `advance`, and what completes its program."""

@@ -71,8 +71,8 @@ class Ladder:
             crowding = self._crowding(step, i, at, rates[i], spreads[i], largest)
             floor = largest * op.Where(op.Less(2 * starts[i], ends[i]), _RISING, _VANISHED) + 1e-300
             scale = _OF_SIZE * (ends[i] + floor) + _OF_CHANGE * op.Magnitude(self.mean[i] - x)
-            # Fluctuations are there at every scale, so shorter steps would not make their error any smaller.
-            scale += _OF_NOISE * step.setting(FINER) ** 2 * spread
+            # Fluctuations are there at every scale, and no shorter step lessens their error. So this undoes FINER.
+            scale += _OF_NOISE * step.setting(FINER) ** 4 * spread
             error = op.Magnitude(self.vectors["error"][i]) + self.forced[i]
             share = step.let(f"share_{x}", op.Divide(error, step.setting("tolerance") * step.let("scale", scale)))
             # The error goes as the cube of the step, so one that is twice as long needs an eighth of it.

@@ -83,26 +83,27 @@ class Rung:
         step, structure = self.step, self.structure
         middle = self._at(self._moved("middle", point, moves, sp.S.Half))
         reached, root = self._moved("reached", point, moves), step.let("root", op.Sqrt(self.length))
-        # The solve leaves a state this share of its own noise.
-        kept = [
-            step.let(
-                f"kept_{x}", 1 / (1 + self.length / 2 * op.FastMaximum(-guarded(row.get(i, sp.S.Zero), middle), 0))
-            )
+        rates = [
+            step.let(f"rate_{x}", op.FastMaximum(-guarded(row.get(i, sp.S.Zero), middle), 0))
             for i, (x, row) in step.each(enumerate(zip(step.x, structure.jacobian, strict=True)))
         ]
+        # The solve leaves a state this share of its own noise.
+        kept = [step.let("kept", 1 / (1 + self.length / 2 * rate)) for rate in step.each(rates)]
         terms: list[list[sp.Expr]] = [[] for _ in step.x]
-        fitted, tamed = {}, {}
+        fitted, tamed, unsettled = {}, {}, {}
         for j in step.each(structure.channel_order):
             sizes = {i: step.let(f"g_{step.x[i]}", root * step.diffusion(i, j, middle)) for i in structure.columns[j]}
             felt = {i: step.let(f"c_{step.x[i]}", size * kept[i]) for i, size in sizes.items()}
             fitted[j], room = self._fitted(normals[j], felt, reached)
             slowest = op.fold(op.FastMinimum, [kept[i] for i in sizes])
             tamed[j] = step.let("tamed", op.Where(op.Less(_ROOMY, room), slowest**2, 0))
+            # A state that relaxes within the ladder has its spread already, and f has been taken there.
+            unsettled[j] = 1 / (1 + step.dt / 2 * op.fold(op.FastMaximum, [rates[i] for i in sizes]))
             for i, size in sizes.items():
                 terms[i].append(step.let(f"kick_{step.x[i]}", size * fitted[j]))
                 reached[i] = step.let(f"reached_{step.x[i]}", step.inside(i, reached[i] + felt[i] * fitted[j]))
         for j in step.each(structure.channel_order if orders_of(structure)[0] > 1 else ()):
-            for i, term in self._second_order(j, middle, fitted, tamed).items():
+            for i, term in self._second_order(j, middle, fitted, tamed, unsettled[j]).items():
                 terms[i].append(step.let(f"bend_{step.x[i]}", term))
         return [step.let(f"noise_{x}", sp.Add(*terms[i])) for i, x in step.each(enumerate(step.x))]
 
@@ -122,7 +123,12 @@ class Rung:
         return step.let("xi", FitSkewed(down, up, 0, inflow, z)), op.FastMinimum(down, up)
 
     def _second_order(
-        self, j: int, at: Mapping[sp.Symbol, sp.Expr], fitted: Mapping[int, sp.Expr], tamed: Mapping[int, sp.Expr]
+        self,
+        j: int,
+        at: Mapping[sp.Symbol, sp.Expr],
+        fitted: Mapping[int, sp.Expr],
+        tamed: Mapping[int, sp.Expr],
+        unsettled: sp.Expr,
     ) -> dict[int, sp.Expr]:
         """The terms of the weak Taylor scheme in which channel j moves the point at which f and g are taken."""
         structure, column, k, found = self.structure, self.structure.columns[j], self.length, dict[int, sp.Expr]()
@@ -133,7 +139,7 @@ class Rung:
             )
 
         for i in sorted({i for a in column for i in (*structure.driven_by[a], *self._shaken_by[a])}):
-            terms = [k**2 / 4 * bend(structure.system.drift[i])]
+            terms = [unsettled * k**2 / 4 * bend(structure.system.drift[i])]
             for l, g in structure.system.noise[i].items():
                 milstein = guarded(structure.along(g, column), at) * (fitted[j] * fitted[l] - int(j == l))
                 terms += [tamed[l] * k / 2 * milstein, tamed[l] * k * op.Sqrt(k) / 4 * bend(g) * fitted[l]]

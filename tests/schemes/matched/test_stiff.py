@@ -10,7 +10,7 @@ from scipy import integrate
 
 import nsemgen as ng
 from benchmarks import stiff_models as models
-from benchmarks.references import linear_moments, ode
+from benchmarks.references import linear_moments, ode, stationary
 from nsemgen.ir.sparse_lu import Elimination, TooDenseError
 from tests.helpers import assert_mean, assert_variance, exported, increments
 
@@ -187,3 +187,27 @@ def test_the_order_of_elimination_fills_in_little():
     assert (len(arrow.entries), arrow.order[0]) == (3 * 30 - 2, 1)
     with pytest.raises(TooDenseError):
         Elimination([range(120)] * 120)
+
+
+def test_fast_noise_that_feeds_a_slow_state_with_no_loop():
+    sde = ng.SDE.from_equations("dx = -1e6*x dt + 1e3 dW; dy = (1e3*x - y) dt")
+    run = ng.compile(sde).solve([0, 1], (0, 5), paths=10_000, seed=1, save_at=[5])
+    mean, covariance = linear_moments([[-1e6, 0], [1e3, -1]], [[1e3], [0]], [0, 1], 5)
+    assert run.substeps < 10
+    assert_mean(run["y"][:, -1], mean[1])
+    assert_mean(run["x"][:, -1] ** 2, covariance[0, 0])
+    assert_mean((run["y"][:, -1] - mean[1]) ** 2, covariance[1, 1])
+
+
+def test_a_slow_state_feels_the_mean_of_a_curved_function_of_a_fast_one():
+    """x is y plus a standard normal, so y′ = −y³ − 3y."""
+    solver = ng.compile(ng.SDE.from_equations("dx = 1e6*(y - x) dt + sqrt(2e6) dW; dy = -x^3 dt"))
+    run = solver.solve([1, 1], (0, 0.3), h=2e-4, paths=1000, seed=1, save_at=[0.3], verify=False)
+    assert_mean(run["y"][:, -1], (3 / (4 * np.exp(1.8) - 1)) ** 0.5, bias=0.002)
+
+
+def test_a_light_particle_in_a_double_well_keeps_its_ladders_when_refined():
+    sde = ng.SDE.from_equations("dx = v dt; dv = 1e6*(x - x^3 - v) dt + 0.7e6 dW")
+    run = ng.compile(sde).solve([-1, 0], (0, 30), paths=4000, seed=1, save_at=[30])
+    assert run.substeps <= 32
+    assert_mean(run["x"][:, -1] ** 2, stationary(lambda x: x - x**3, lambda x: 0.7, -4, 4, np.square), bias=0.01)
