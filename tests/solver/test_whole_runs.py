@@ -180,3 +180,10 @@ def test_noise_as_faint_as_rounding_asks_for_nothing():
     solver = ng.compile(ng.SDE.from_equations(text))
     faint, none = (solver.solve([1, 2], (0, 20), params={"s": s}, paths=20, seed=1) for s in (1e-16, 0))
     assert (faint.verified, faint.substeps < 1.5 * none.substeps, faint.x.std(axis=0).max() < 1e-12) == (True,) * 3
+
+
+def test_with_no_noise_a_sharp_front_is_right_at_every_saved_time():
+    sde = ng.SDE.from_equations("dx = (x^2 - x^3) dt", domain={x: (0, 1)})
+    run = ng.compile(sde).solve(1e-4, (0, 2e4))
+    assert run.verified
+    assert run["x"][0, 50] == pytest.approx(ode(lambda t, u: u**2 - u**3, [1e-4], 1e4)[0], abs=0.003)

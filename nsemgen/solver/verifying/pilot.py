@@ -19,6 +19,7 @@ from nsemgen.solver.verifying.refinement import Columns, Refinement
 
 _SEED = 0x70696C6F74
 _SHARES = np.array([0, 1, 3, 7, 13, 22, 31, 43, 53, 61, 67, 74, 83, 89, 94, 100]) / 100  # uneven, so no period hides
+_CERTAIN_SHARES = np.arange(101) / 100  # with no noise a front may be sharp, and more times cost little
 _GOLDEN = (5**0.5 - 1) / 2
 _EVEN_STEPS = 20  # with so many, a last short step is spread over them all
 _MOST_CASES, _MOST_ROWS, _MOST_CERTAIN_ROWS = 8, 2**15, 256
@@ -61,12 +62,12 @@ def cases_of(batch: Batch, parameters: int, is_random: bool) -> list[Case]:
     return [whole.rows(spread), *(whole.rows(np.array([k])) for k in chosen)]
 
 
-def _grid_for(grid: Grid) -> Grid:
+def _grid_for(grid: Grid, shares: np.ndarray) -> Grid:
     """The run's grid, saved at some times all along it."""
     span = grid.t1 - grid.t0
     h = span / grid.steps if grid.steps >= _EVEN_STEPS or grid.steps == 1 else grid.h
     whole = make_grid((grid.t0, grid.t1), h, None)
-    done = np.unique(np.ceil(_SHARES * whole.steps - 1e-9)).astype(np.int64)
+    done = np.unique(np.ceil(shares * whole.steps - 1e-9)).astype(np.int64)
     times = np.minimum(grid.t0 + done * h, grid.t1)
     return replace(whole, save_at=times, save_steps=done, save_fractions=np.ones(len(done)))
 
@@ -87,10 +88,12 @@ class Pilot:
     columns: Columns
     threads: int | None
     report: Report
+    is_random: bool = True
     spent: float = 0.0
 
     def __post_init__(self) -> None:
-        grid, self._goes_on = _grid_for(self.batch.grid), int(self.batch.grid.steps_before > 0)
+        shares = _SHARES if self.is_random else _CERTAIN_SHARES
+        grid, self._goes_on = _grid_for(self.batch.grid, shares), int(self.batch.grid.steps_before > 0)
         self.case, self.times = Case(self.batch.starts, self.batch.values), grid.times()
         self.batch = replace(
             self.batch, grid=grid, seed=_SEED, increments=None, reducers=(), stop_times=None, one_clock=True

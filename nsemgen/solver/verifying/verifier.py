@@ -108,7 +108,7 @@ class Verifier:
             digest.update(b"" if array is None else array.data)
         if (found := self._verdicts.get(key := digest.digest())) is None:
             with Progress(int(BUDGET), None if progress else progress, " of the check") as report:
-                check = _Check(self, Pilot(batch, self.columns, threads, report))
+                check = _Check(self, Pilot(batch, self.columns, threads, report, self.is_random))
                 cases = cases_of(batch, len(self.outputs.parameters), self.is_random)
                 try:
                     found = check.choose(cases) if may_refine else check.judge(cases)
