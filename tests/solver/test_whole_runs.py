@@ -187,3 +187,10 @@ def test_with_no_noise_a_sharp_front_is_right_at_every_saved_time():
     run = ng.compile(sde).solve(1e-4, (0, 2e4))
     assert run.verified
     assert run["x"][0, 50] == pytest.approx(ode(lambda t, u: u**2 - u**3, [1e-4], 1e4)[0], abs=0.003)
+
+
+def test_a_state_that_is_nothing_beside_the_others_asks_for_no_refining():
+    sde = ng.SDE.from_equations("dx = (1 - x) dt + x dW1; dy = -y dt + a dW2", domain={x: (0, None)})
+    solver = ng.compile(sde)
+    seen, vanished = (solver.solve([1, 0], (0, 100), params={"a": a}).substeps for a in (1e20, 1e40))
+    assert vanished == 1 < seen

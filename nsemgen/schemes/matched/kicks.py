@@ -45,6 +45,7 @@ class Kicks:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
         self.y = dict(mean.y)
         self._from_afar: dict[int, sp.Expr] = {}
+        self._brought: dict[Face, sp.Expr] = {}
 
     def apply(self) -> list[sp.Expr]:
         """The next value of each state."""
@@ -202,10 +203,13 @@ class Kicks:
         if not self.structure.may_land(face):
             return sp.S.NegativeOne
         step, i = self.step, face.index
-        if (drift := face.side * self.system.inflow_at(face)) == 0:
+        if face not in self._brought:
+            drift = face.side * self.system.inflow_at(face)
+            self._brought[face] = step.let("brought", guarded(drift, self.mean.halfway) * self.mean.weight[i])
+        if self._brought[face] == 0:
             return sp.S.Zero
         bound = next(bound for bound, side in step.bounds(i) if side == face.side)
-        share = op.Divide(guarded(drift, self.mean.halfway) * self.mean.weight[i], self.y[i] - bound)
+        share = op.Divide(self._brought[face], self.y[i] - bound)
         most = op.Where(op.Less(step.dt, _TOUCH * step.h), 0, 1)
         return step.let(f"inflow_{face.state}", op.FastMinimum(op.FastMaximum(share, 0), most))
 

@@ -79,6 +79,7 @@ class Structure:
         self.groups = Analysis.of(system).groups
         self.group_of = {i: group for group in self.groups for i in group}
         self._index = {x: i for i, x in enumerate(system.states)}
+        self._may_land: dict[Face, bool] = {}
 
     def held(self, *expressions: sp.Basic) -> list[int]:
         """The states that the expressions depend on."""
@@ -187,8 +188,11 @@ class Structure:
 
     def may_land(self, face: Face) -> bool:
         """Whether paths may be put on a face: its noise can take them there, and f and g are finite there."""
-        held = (expr for _, expr in self.system.coefficients if face.state in expr.free_symbols)
-        return self.is_rough(face) and all(value_at(e, face.state, face.bound, face.side) is not None for e in held)
+        if face not in self._may_land:
+            held = (expr for _, expr in self.system.coefficients if face.state in expr.free_symbols)
+            values = (value_at(expr, face.state, face.bound, face.side) for expr in held)
+            self._may_land[face] = self.is_rough(face) and all(value is not None for value in values)
+        return self._may_land[face]
 
     def has_rough_noise(self, states: Iterable[int]) -> bool:
         """Whether any of these states has square-root noise at a face."""

@@ -12,6 +12,7 @@ _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
 _RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
+_VANISHED = 1e-30  # and of the largest state
 _CHUNK, _MOST_SORTED = 2**16, 2048  # values in a temporary array; paths from which the quantiles are read
 
 
@@ -57,6 +58,8 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     sure, possible, suspicion, noisiest = list[Difference](), list[Difference](), -np.inf, 0.0
     size = max(1, _CHUNK // (times * paths))
     blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
+    largest = np.abs(fine[..., 0]).max(initial=0, where=~np.isnan(frame[0]))
+    frame = np.vstack([frame, np.where(np.isnan(frame[0]), 0, _VANISHED * largest) + 1e-300])
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)
@@ -127,7 +130,7 @@ def _errors(
     squares = (deviations / widest) ** 2
     spread = np.nan_to_num(np.sqrt(squares.mean(axis=-1))) * widest[..., 0]
     room = np.fmin(move, np.fmin(np.abs(means - faces[0]), np.abs(faces[1] - means)))
-    least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + 1e-300
+    least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + frame[3]
     scale = np.maximum(np.maximum(spread, room), np.maximum(_RISING * _to_come(room), least))
     yield "mean", _mean_and_noise((coarse - fine) / scale[..., None], np.full_like(scale, 1 / tolerance)), tolerance
     if fine.shape[-1] == 1:
