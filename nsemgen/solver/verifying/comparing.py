@@ -24,6 +24,7 @@ class Standard(NamedTuple):
     blur: float  # the shape is not looked at more closely than this share of the spread
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
+    is_normal: bool = False  # whether the laws are known to be, so that their shapes need no look
     settled: int = 1  # the first of the times at which spreads and shapes count
     drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than twice their spread
 
@@ -145,6 +146,9 @@ def _errors(
     counts = (np.arange(1, len(fine) + 1) >= standard.settled)[:, None]
     gaps = (ours - ours.mean(axis=-1, keepdims=True)) ** 2 - theirs**2
     yield "spread", _mean_and_noise(gaps, counts / (2 * allowed)), allowed
+
+    if standard.is_normal:
+        return
 
     shift = tolerance * np.maximum((scale - _NOISELESS * spread) / unit, 0.02)
     blur = blur * np.maximum(1, _to_come(spread) / unit)

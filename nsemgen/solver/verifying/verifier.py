@@ -6,6 +6,7 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from nsemgen.solver.verifying.comparing import Comparison, Difference, Standard,
 from nsemgen.solver.verifying.floor import Floor, Limit
 from nsemgen.solver.verifying.pilot import Case, Paths, Pilot, cases_of
 from nsemgen.solver.verifying.refinement import Columns, Refinement
-from nsemgen.symbolic.calculus import JUMPING
+from nsemgen.symbolic.calculus import JUMPING, derivative, is_affine
 from nsemgen.symbolic.numeric import Values, evaluate
 
 # Work, in nanoseconds of one core: for a whole check; for a first look; to settle a doubt; to find an h to offer.
@@ -72,6 +73,15 @@ class Verifier:
         has_more = self.outputs.stop is not None or self.outputs.tracked or self.scheme.system.source
         return self._only_jumps or (not has_more and self.scheme.is_exact_in_law())
 
+    @cached_property
+    def _is_normal(self) -> bool:
+        """Whether the model is linear with additive noise, and nothing but its states is read."""
+        system, states = self.system, set(self.system.states)
+        if self.outputs.observe or self.outputs.stop is not None or system.faces or system.transitions:
+            return False
+        slopes = (derivative(f, x) if is_affine(f, x) else x for f in system.drift for x in f.free_symbols & states)
+        return not any(each.free_symbols & states for each in chain(*system.noise_sizes, slopes))
+
     def standard(self, blur: float, least_scale: float, least_chance: float) -> Standard:
         """A run's error is twice its difference from one with half the steps at the order 1, and 3.4 times at ½."""
         system = self.system
@@ -79,7 +89,8 @@ class Verifier:
         is_slow = self.scheme.weak_order < 1 or any(node.free_symbols & set(system.states) for node in jumps)
         if SOFT in system.rules.values():  # the rule says only roughly what the law is next to its face
             least_chance = 1.0
-        return Standard(self.tolerance, 3.4 if is_slow else 2.0, blur * self.tolerance, least_scale, least_chance)
+        growth = 3.4 if is_slow else 2.0
+        return Standard(self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self._is_normal)
 
     def standard_for_given_step(self) -> Standard:
         """A state that sets the noise of another, such as a variance, is judged mostly by what it does to that one."""
