@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, special, stats
 
 import nsemgen as ng
+from benchmarks.references import linear_flow
 
 DATA = Path(__file__).parents[1] / "examples" / "data"
 POSITIVE = (0, None)
@@ -48,7 +49,7 @@ def stationary_loglik(slopes, noise, level, times, seen, sensors, deviations):
     joint = np.diag(np.asarray(deviations, float)[columns] ** 2)
     for a, (i, k) in enumerate(zip(rows, columns, strict=True)):
         for b, (j, l) in enumerate(zip(rows[: a + 1], columns[: a + 1], strict=True)):
-            lagged = sensors[k] @ linalg.expm(slopes * (times[i] - times[j])) @ covariance @ sensors[l]
+            lagged = sensors[k] @ linear_flow(slopes, times[i] - times[j]) @ covariance @ sensors[l]
             joint[a, b] = joint[b, a] = joint[a, b] + lagged
     return stats.multivariate_normal(sensors[columns] @ level, joint).logpdf(seen[rows, columns])
 

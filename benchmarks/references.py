@@ -33,10 +33,20 @@ def backward(f, g, low, high, x0, end, quantity=None, running=None, absorbs=(Fal
     return float(np.interp(x0, x, solved.y[:, -1]))
 
 
+def linear_flow(slopes, time):
+    """exp(slopes · time). On a stiff triangular matrix scipy 1.11 gives NaN, and the modes stand in."""
+    with np.errstate(all="ignore"):
+        flow = linalg.expm(slopes * time)
+    if np.isfinite(flow).all():
+        return flow
+    rates, modes = linalg.eig(slopes)
+    return (modes * np.exp(rates * time) @ linalg.inv(modes)).real
+
+
 def linear_moments(slopes, noise, x0, end):
     """The mean and the covariance of dx = slopes x dt + noise dW, for stable slopes."""
     slopes, noise = np.array(slopes, float), np.array(noise, float)
-    lasting, flow = linalg.solve_continuous_lyapunov(slopes, -noise @ noise.T), linalg.expm(slopes * end)
+    lasting, flow = linalg.solve_continuous_lyapunov(slopes, -noise @ noise.T), linear_flow(slopes, end)
     return flow @ np.array(x0, float), lasting - flow @ lasting @ flow.T
 
 

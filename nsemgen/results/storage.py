@@ -71,11 +71,6 @@ def _write_npz(run: Solution, path: Path) -> None:
                 np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
 
 
-class _Image(io.BytesIO):
-    def close(self) -> None:
-        """Until late 2025 xarray closed a file that it was handed, which would drop its bytes."""
-
-
 def _write_netcdf(run: Solution, path: Path) -> None:
     dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=_version(run), header=_header(run))
     inputs = {name: value for name, value in run.params.items() if np.ndim(value)}
@@ -86,8 +81,10 @@ def _write_netcdf(run: Solution, path: Path) -> None:
         dataset = dataset.assign_coords({tables.unused(name, {along, *dataset.variables}): coordinate})
     for name in [name for name in dataset.variables if "/" in name]:  # it would make a group
         dataset = dataset.rename({name: tables.unused(name.replace("/", "_"), dataset.variables)})
-    image = _Image()  # HDF5 can crash the process when a write to its file fails
-    dataset.to_netcdf(image, engine="h5netcdf")
+    image = io.BytesIO()  # HDF5 can crash the process when a write to its file fails
+    # Given such a buffer, older versions of `to_netcdf` take another engine, or close it.
+    with require("h5netcdf", "data").File(image, "w") as file:
+        dataset.dump_to_store(require("xarray.backends", "data").H5NetCDFStore(file))
     path.write_bytes(image.getbuffer())
 
 
