@@ -182,7 +182,7 @@ def predict(f: Filter, time: float) -> None:
     point = section(f, POINT)
     gap = time - point[0]
     if gap > 0.0 and f.is_steady:
-        if not abs(gap - f.gap) < 1e-12 * gap:
+        if not abs(gap - f.gap) < min(1e-12 * gap + 5e-16 * abs(time), 1e-9 * gap):  # even gaps differ by rounding
             f.gap = gap
             _find_flow(f, gap)
         _follow(section(f, FLOW), offset(point, 1), section(f, SPARE), f.states)
