@@ -211,3 +211,9 @@ def test_a_light_particle_in_a_double_well_keeps_its_ladders_when_refined():
     run = ng.compile(sde).solve([-1, 0], (0, 30), paths=4000, seed=1, save_at=[30])
     assert run.substeps <= 32
     assert_mean(run["x"][:, -1] ** 2, stationary(lambda x: x - x**3, lambda x: 0.7, -4, 4, np.square), bias=0.01)
+
+
+def test_the_square_of_fast_noise_with_no_loop_keeps_its_small_fluctuations():
+    sde = ng.SDE.from_equations("dx = -2e4*x dt + 200 dW; dy = x^2 dt")
+    run = ng.compile(sde).solve([0, 0], (0, 0.1), h=0.01, paths=1000, seed=1, verify=False)
+    assert_variance(run["y"][:, -1], 1e-5, bias=0.1)
