@@ -217,10 +217,16 @@ class System:
             found[face.index].append(face)
         return found
 
+    @cached_property
+    def _inflows(self) -> dict[Face, sp.Expr]:
+        return {}
+
     def inflow_at(self, face: Face) -> sp.Expr:
         """The drift away from a face, on it; or 0 if it is not finite there."""
-        value = zero_to_powers(value_at(self.drift[face.index], face.state, face.bound, face.side))
-        return sp.S.Zero if value is None else face.side * value
+        if face not in self._inflows:
+            value = zero_to_powers(value_at(self.drift[face.index], face.state, face.bound, face.side))
+            self._inflows[face] = sp.S.Zero if value is None else face.side * value
+        return self._inflows[face]
 
     def faces_at(self, index: int) -> list[Face]:
         """The faces of one state."""

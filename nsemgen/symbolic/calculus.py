@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Set
 from functools import lru_cache
 
 import sympy as sp
@@ -82,6 +83,11 @@ def is_affine(expr: sp.Expr, x: sp.Symbol) -> bool:
     if expr.is_Add or (expr.is_Mul and len(holders) == 1):
         return all(is_affine(arg, x) for arg in holders)
     return False
+
+
+def has_steady_slope(expr: sp.Expr, x: sp.Symbol, states: Set[sp.Symbol]) -> bool:
+    """Whether `expr` is affine in x, with a slope that holds none of the states."""
+    return is_affine(expr, x) and derivative(expr, x).free_symbols.isdisjoint(states)
 
 
 def root_of_affine(expr: sp.Expr, x: sp.Symbol) -> sp.Expr | None:

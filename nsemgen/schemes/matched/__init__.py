@@ -28,7 +28,7 @@ from nsemgen.schemes.matched.roughness import Roughness
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.calculus import has_steady_slope
 
 _TOLERANCES = 1e-8, 1.0
 _STIFF_WITH_NO_LOOP = 128  # a rate times h; up to it, split explicit steps are quick enough, and the more accurate
@@ -85,12 +85,12 @@ class Matched(Scheme):
     @cached_property
     def _fast_states(self) -> list[int]:
         """Those whose decay may make the explicit step split: a loop's, and those that pass noise to another."""
-        structure = self._structure
+        structure, every_state = self._structure, set(self.system.states)
 
         def is_source(k: int) -> bool:
             """A ladder overstates the noise that a curved function passes on. With no loop, that stays explicit."""
             x, driven = self.system.states[k], [self.system.drift[i] for i in structure.driven_by[k] if i != k]
-            is_linear = (is_affine(f, x) and not structure.held(derivative(f, x)) for f in driven)
+            is_linear = (has_steady_slope(f, x, every_state) for f in driven)
             return bool(driven) and (bool(structure.looped) or all(is_linear))
 
         may_pass_noise = self.adapts and any(self.system.noise)

@@ -45,7 +45,6 @@ class Kicks:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
         self.y = dict(mean.y)
         self._from_afar: dict[int, sp.Expr] = {}
-        self._brought: dict[Face, sp.Expr] = {}
 
     def apply(self) -> list[sp.Expr]:
         """The next value of each state."""
@@ -185,31 +184,29 @@ class Kicks:
     def _factor(self, j: int, party: Party, face: Face, is_root: bool) -> tuple[sp.Expr, sp.Expr]:
         """The factor on the distance from the party's face, and ξ."""
         step, i, suffix = self.step, face.index, self.step.suffix(j)
-        flow = next(flow for flow in party.flows if i in flow.weights)
+        flow, bound = next(flow for flow in party.flows if i in flow.weights), step.bounds(i)[0][0]
         if self.structure.is_geometric(i) and j not in self.sizes.carried[i]:
             spread = party.sizes[flow][0]
         else:
-            distance = self.y[i] - step.bounds(i)[0][0]
+            distance = self.y[i] - bound
             spread = step.let(f"spread{suffix}", op.Where(op.Equal(distance, 0), 0, op.Divide(party.c[i], distance)))
         step.count("fitted_steps", op.Less(1 / _CLOSE, op.Magnitude(spread)))
-        factor = RootFactor(spread, self._inflow(face), step.z[j]) if is_root else ProportionalFactor(spread, step.z[j])
+        z = step.z[j]
+        factor = RootFactor(spread, self._inflow(face, bound), z) if is_root else ProportionalFactor(spread, z)
         factor = step.let(f"factor{suffix}", factor)
         # Under this spread the factor's own rounding would show in ξ, and ξ is z to as many digits.
-        xi = op.Where(op.Less(op.Magnitude(spread), 1e-8), step.z[j], op.Divide(factor - 1, spread))
+        xi = op.Where(op.Less(op.Magnitude(spread), 1e-8), z, op.Divide(factor - 1, spread))
         return factor, step.let(f"xi{suffix}", xi)
 
-    def _inflow(self, face: Face) -> sp.Expr:
+    def _inflow(self, face: Face, bound: sp.Expr) -> sp.Expr:
         """The share of the distance to a face that the drift has brought from there; or −1 if no path may land."""
         if not self.structure.may_land(face):
             return sp.S.NegativeOne
         step, i = self.step, face.index
-        if face not in self._brought:
-            drift = face.side * self.system.inflow_at(face)
-            self._brought[face] = step.let("brought", guarded(drift, self.mean.halfway) * self.mean.weight[i])
-        if self._brought[face] == 0:
+        if (drift := face.side * self.system.inflow_at(face)) == 0:
             return sp.S.Zero
-        bound = next(bound for bound, side in step.bounds(i) if side == face.side)
-        share = op.Divide(self._brought[face], self.y[i] - bound)
+        brought = step.let("brought", guarded(drift, self.mean.halfway) * self.mean.weight[i])
+        share = op.Divide(brought, self.y[i] - bound)
         most = op.Where(op.Less(step.dt, _TOUCH * step.h), 0, 1)
         return step.let(f"inflow_{face.state}", op.FastMinimum(op.FastMaximum(share, 0), most))
 
@@ -231,7 +228,8 @@ class Kicks:
             for i in party.c
             for face, (bound, _) in zip(self.system.faces_at(i), step.bounds(i), strict=True)
         ]
-        inflows = {face: self._inflow(face) for face, _ in faces}
+        inflows = {face: self._inflow(face, bound) for face, bound in faces}
+        is_mixed = len(set(inflows.values())) > 1
         for face, bound in faces:
             c = face.side * party.c[face.index]
             room = step.let(f"room_{face.state}", op.Divide(face.side * (self.y[face.index] - bound), op.Magnitude(c)))
@@ -246,7 +244,6 @@ class Kicks:
                 else op.Where(op.Less(c, 0), room, up)
             )
             down, up = step.let(f"down{suffix}", down), step.let(f"up{suffix}", up)
-            is_mixed = len(set(inflows.values())) > 1
             inflow = (
                 step.let("inflow", op.Where(op.Less(room, nearest), inflows[face], inflow))
                 if is_mixed

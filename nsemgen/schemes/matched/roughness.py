@@ -25,7 +25,7 @@ _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
 _BETWEEN_FACES = 0.125  # past it the noise spans the box, and is fitted by a law with atoms where the true one has none
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
-_VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
+VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
 _RISING = 1e-15  # the same for one that rises: from 0 it goes as a power of the time, which no step is short beside
 _ROUNDING = 1e-12
 _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
@@ -83,7 +83,7 @@ class Roughness:
         size = op.Where(
             op.Less(start, end),
             end + _RISING * self.largest,
-            start + _VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0),
+            start + VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0),
         )
         return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i]))
 

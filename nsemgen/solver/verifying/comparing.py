@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsemgen.schemes.matched.roughness import VANISHED
+
 # The shape is the distribution function, averaged between each two of these quantiles.
 _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
 _RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
-_VANISHED = 1e-30  # and of the largest state
 _CHUNK, _MOST_SORTED = 2**16, 2048  # values in a temporary array; paths from which the quantiles are read
 
 
@@ -60,7 +61,8 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: S
     size = max(1, _CHUNK // (times * paths))
     blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
     largest = np.abs(fine[..., 0]).max(initial=0, where=~np.isnan(frame[0]))
-    frame = np.vstack([frame, np.where(np.isnan(frame[0]), 0, _VANISHED * largest) + 1e-300])
+    least_scales = np.where(np.isnan(frame[0]), 0, VANISHED * largest) + 1e-300
+    frame = np.vstack([frame, least_scales])
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)

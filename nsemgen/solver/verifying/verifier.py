@@ -6,7 +6,6 @@ import hashlib
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +21,7 @@ from nsemgen.solver.verifying.comparing import Comparison, Difference, Standard,
 from nsemgen.solver.verifying.floor import Floor, Limit
 from nsemgen.solver.verifying.pilot import Case, Paths, Pilot, cases_of
 from nsemgen.solver.verifying.refinement import Columns, Refinement
-from nsemgen.symbolic.calculus import JUMPING, derivative, is_affine
+from nsemgen.symbolic.calculus import JUMPING, has_steady_slope
 from nsemgen.symbolic.numeric import Values, evaluate
 
 # Work, in nanoseconds of one core: for a whole check; for a first look; to settle a doubt; to find an h to offer.
@@ -79,8 +78,10 @@ class Verifier:
         system, states = self.system, set(self.system.states)
         if self.outputs.observe or self.outputs.stop is not None or system.faces or system.transitions:
             return False
-        slopes = (derivative(f, x) if is_affine(f, x) else x for f in system.drift for x in f.free_symbols & states)
-        return not any(each.free_symbols & states for each in chain(*system.noise_sizes, slopes))
+        is_additive = all(g.free_symbols.isdisjoint(states) for sizes in system.noise_sizes for g in sizes)
+        return is_additive and all(
+            has_steady_slope(f, x, states) for f in system.drift for x in f.free_symbols & states
+        )
 
     def standard(self, blur: float, least_scale: float, least_chance: float) -> Standard:
         """A run's error is twice its difference from one with half the steps at the order 1, and 3.4 times at ½."""
