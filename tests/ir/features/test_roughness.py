@@ -17,7 +17,7 @@ class Wary(ng.Scheme):
 def test_the_roughest_state_is_named_and_the_first_switch_found():
     program = mark_rough_steps(traced("dx = floor(t/3) dt; dy = heaviside(t - 7) dt; dz = dt", Wary))
     after = interpret(program, finer=1, x=1, y=3, z=2, t=6, dt=4)
-    assert (round(after["roughness"], 6), after["culprit"], round(after["switch"], 12)) == (144, 1, 7)
+    assert (round(after["roughness"], 9), after["culprit"], round(after["switch"], 12)) == (144, 1, 7)
     assert [interpret(program, finer=1, t=t, dt=1)["switch"] for t in (6, 7)] == [math.inf, math.inf]
 
 

@@ -14,6 +14,7 @@ from tests.models import POSITIVE, UNIT, free, positive, scalar
 from tests.schemes.matched.cases import CASES
 
 E = math.exp
+WRIGHT_FISHER = scalar("(10 - 15x) dt + sqrt(10x*(1 - x)) dW", UNIT)  # its noise spans the box, which splits further
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -74,7 +75,7 @@ def test_each_path_may_have_its_own_time_of_dosing():
         (models.decay(), 1, E(-2), E(-4) * (E(0.5) - 1)),
         (models.cir(), 0.5, 0.1 + 0.4 * E(-2), 0.5 * (E(-2) - E(-4)) + 0.05 * (1 - E(-2)) ** 2),
         (scalar("-1e6*x dt + 3000 dW"), 5, 0, 4.5),
-        (scalar("(10 - 15x) dt + sqrt(10x*(1 - x)) dW", UNIT), 0.5, 2 / 3, 1 / 18),
+        (WRIGHT_FISHER, 0.5, 2 / 3, 1 / 18),
         (
             scalar("(1 - x) dt + x/2 dW", POSITIVE),
             3,
@@ -86,7 +87,8 @@ def test_each_path_may_have_its_own_time_of_dosing():
 )
 def test_a_linear_scalar_model_is_exact_in_two_moments_at_any_step(sde, x0, mean, variance, h):
     run = ng.compile(sde).solve(x0, (0, 2), h=h, paths=400_000, seed=2, save_at=[2], verify=False)
-    assert (run.substeps <= 32, run.unresolved) == (True, 0)
+    most_parts = 32 if sde is WRIGHT_FISHER else 8
+    assert (run.substeps <= most_parts, run.unresolved) == (True, 0)
     assert_mean(run["x"], mean)
     assert_variance(run["x"], variance)
 
@@ -128,7 +130,8 @@ def test_small_swings_about_a_large_value_are_followed():
 
 def test_a_state_that_falls_through_many_decades_comes_back_on_time():
     sde = positive("dx = x*(1 - y) dt; dy = 3y*(x - 1) dt")
-    run = ng.compile(sde).solve([1, 25], (0, 30), h=1, verify=False)
+    with pytest.warns(ng.NsemgenWarning, match="With h = 1, the mean of x at t = 24 is off"):  # on a steep front
+        run = ng.compile(sde).solve([1, 25], (0, 30), h=1)
     logs = solve_ivp(
         lambda t, u: [1 - E(u[1]), 3 * (E(u[0]) - 1)], (0, 30), [0, math.log(25)], t_eval=run.t, rtol=1e-10
     ).y
