@@ -35,13 +35,32 @@ class Case:
     def solve(self, solver, paths, **keywords):
         """The mean, the truth, the gap that is allowed between them, the standard error, and the solution."""
         is_random = "dW" in self.equations or "jumps" in self.model
-        run = solver.solve(
-            self.x0, (0, self.end), paths=paths if is_random else 1, seed=1, save_at=[self.end], **keywords
-        )
-        values = self.read({name: run[name][:, -1] for name in run.names} | {"stop": run.stop_time})
-        truth = self.truth()
-        allowed = min(0.01, 0.1 * max(min(truth, 1 - truth), 0.02)) if values.dtype == bool else 0.03 * abs(truth)
+        keywords = {"save_at": np.linspace(0, self.end, 101)[::5]} | keywords
+        run = solver.solve(self.x0, (0, self.end), paths=paths if is_random else 1, seed=1, **keywords)
+        last = {name: run[name][:, -1] for name in run.names} | {"stop": run.stop_time}
+        values, truth = self.read(last), self.truth()
+        if values.dtype == bool:
+            allowed = min(0.01, 0.1 * max(min(truth, 1 - truth), 0.02))
+        else:
+            allowed = sum(abs(self.read(last | moved).mean() - values.mean()) for moved in _at_the_limits(run))
         return values.mean(), truth, allowed, values.std() / math.sqrt(len(values)), run
+
+
+def _at_the_limits(run):
+    """The last values of one output after another, with all the error that docs/accuracy.md allows in its mean; and
+    then with all that it allows in its spread."""
+    outputs = {name: (run[name][:, -1], run.mean(name), run.x0[0, k : k + 1]) for k, name in enumerate(run.names)}
+    if run.stop is not None:
+        times = np.fmin(run.stop_time, run.t[-1])
+        outputs["stop"] = times, [times.mean()], [0]
+    faces = {x.name: [float(bound) for bound in pair] for x, pair in run.sde.domain.items()}
+    for name, (values, means, start) in outputs.items():
+        mean, spread = values.mean(), values.std()
+        room = min(np.ptp([*start, *means]), *(abs(mean - bound) for bound in faces.get(name, [math.inf])))
+        yield {name: values + 0.01 * max(spread, room)}
+        if spread:
+            kurtosis = np.mean((values - mean) ** 4) / spread**4
+            yield {name: values + 0.015 * math.sqrt(max(kurtosis / 3, 1)) * (values - mean)}
 
 
 def _one(x):

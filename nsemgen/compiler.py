@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import sympy as sp
-
 from nsemgen.analysis.certificate import analyze
-from nsemgen.codegen import loading
 from nsemgen.codegen.backends import read_backend
+from nsemgen.codegen.programs import Programs
 from nsemgen.codegen.render import Generated, render
 from nsemgen.codegen.spelling import is_reserved
 from nsemgen.codegen.stepper import is_reserved_in_step, render_step
@@ -41,28 +39,27 @@ from nsemgen.ir.passes.schedule import schedule
 from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import DEFAULT_TOLERANCE
-from nsemgen.kernels.abi.layout import RUNG_SECTIONS
+from nsemgen.kernels.abi.layout import CHEAP, MAIN, RUNG_SECTIONS, STIFF_STEP
+from nsemgen.model.outputs import Outputs
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.model.system import System
 from nsemgen.schemes import DEFAULT_SCHEME, confining, find
-from nsemgen.schemes.base import Scheme, trace
-from nsemgen.schemes.matched import Matched
-from nsemgen.solver.ladder_code import LadderCode
-from nsemgen.solver.outputs import Outputs
+from nsemgen.schemes.base import Scheme, Variant, trace
 from nsemgen.solver.parameters import Guard
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
 
 
-def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = False) -> Program:
-    """A scheme's step, through every pass. `system` is the scheme's, without any totals.
+def _only_jumps(system: System, outputs: Outputs) -> bool:
+    return is_pure_jump(system.source or system, outputs.stop, [each.argument for each in outputs.tracked if each.side])
 
-    With `stiff`, it is the ladder that the kernel tries where that step is rough and stiff.
-    """
+
+def translate(scheme: Scheme, system: System, outputs: Outputs, variant: Variant | None = None) -> Program:
+    """A scheme's step, or a variant of it, through every pass. `system` is the scheme's, without any totals."""
     model, parameters = system.source or system, list(outputs.parameters.values())
     shown = len(model.states) - len(outputs.tracked)
-    only_jumps = is_pure_jump(model, outputs.stop, [each.argument for each in outputs.tracked if each.side])
+    only_jumps = _only_jumps(system, outputs)
     is_plain = only_jumps and scheme.checked and not (outputs.tracked or outputs.readings or outputs.held_readings)
     if is_plain and (network := network_program(model, outputs.stop, scheme.counters, parameters)):
         program = network
@@ -71,7 +68,8 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = Fa
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
     else:
-        program = _trace_ladder(scheme, parameters) if stiff else trace(scheme, parameters)
+        program = trace(scheme, parameters, advance=variant.advance if variant else None)
+        program = variant.completed(program) if variant else program
         program = keep_conserved(drop_totals(program, system))
         program = reflect_paths(program)
         program = track_extremes(program, outputs.tracked)
@@ -81,7 +79,7 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = Fa
         program = keep_books(program)
     program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
-    if stiff:  # the explicit step's code acts at barriers and saves
+    if program.pattern.factor:  # a stiff step. The explicit step's code acts at barriers and saves
         program = replace(program, sections={name: program.sections[name] for name in ("step", *RUNG_SECTIONS)})
     program = prune(check_types(program))
     if may_roll(program):  # there is far less to name afterwards
@@ -92,20 +90,24 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, stiff: bool = Fa
     return remove_repeats(program)
 
 
-def _trace_ladder(scheme: Scheme, parameters: Sequence[sp.Symbol]) -> Program:
-    assert isinstance(scheme, Matched)
-    advance, completed = scheme.ladder()
-    return completed(trace(scheme, parameters, advance=advance))
+def write_program(scheme: Scheme, system: System, outputs: Outputs, sde: SDE, backend: str, name: str) -> Generated:
+    """The source of one of a solver's programs."""
+    variant = None if name == MAIN else scheme.stiff_step() if name == STIFF_STEP else scheme.alternatives()[name]
+    program = translate(scheme, system, outputs, variant)
+    about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
+    if program.is_exact:
+        about += [f"Step: {EXACT}"]
+    else:
+        step = f", by {variant.words}" if variant else f": {scheme.formula}"
+        about += [f'Scheme "{scheme.name}"{step}', f"Guarantee: {scheme.guarantee}"]
+    if program.rows.unfit:  # one text must have one fallback, and that depends on whether the box is checked
+        box = "invariant" if scheme.checked else "unchecked"
+        about += [f"A path for which this step is unfit takes the matched one, for an {box} box."]
+    return render(schedule(program), about, backend, program.settings)
 
 
 @undisturbed()
-def write_ladder(scheme: Scheme, system: System, outputs: Outputs, about: Sequence[str], backend: str) -> Generated:
-    """The source for stiff steps."""
-    return render(schedule(translate(scheme, system, outputs, stiff=True)), about, backend)
-
-
-@undisturbed()
-def write_step(scheme: Scheme, system: System, outputs: Outputs, settings: Sequence[str], about: Sequence[str]) -> str:
+def write_step(scheme: Scheme, system: System, outputs: Outputs, programs: Programs) -> str:
     """The source of `Solver.step`: the same scheme, through the passes that one whole step needs."""
     model = system.source or system
     for what, has_it in (
@@ -116,9 +118,9 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, settings: Seque
         if has_it:
             raise ModelError(f"There is no step for a model with {what}: it needs more than dW can tell. Use solve.")
     program = drop_totals(trace(scheme, list(outputs.parameters.values()), for_one_path=True), system)
-    program = take_increments(keep_books(check_types(keep_conserved(program))), settings)
+    program = take_increments(keep_books(check_types(keep_conserved(program))), programs[MAIN].settings)
     program = name_values(drop_copies(prune(program)), is_reserved_in_step)
-    return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), about)
+    return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), programs[MAIN].about)
 
 
 @undisturbed()
@@ -134,7 +136,7 @@ def generate(
     backend: str = "auto",
     **options: Any,
 ) -> Solver:
-    """All of `compile` but the machine code, which the solver then makes at its first run."""
+    """All of `compile` but the code, which the solver then makes at its first run."""
     system = system_of(sde)
     kind, outputs = find(scheme), Outputs(system, sde.outputs, observe, stop)
     shared = ("adapt", adapt, True), ("tolerance", tolerance, DEFAULT_TOLERANCE), ("backend", backend, "auto")
@@ -151,17 +153,11 @@ def generate(
     method.study(guard.certificate)
     warn_of_unwatched(outputs.system, outputs.stop)
 
-    program = translate(method, stepped, outputs)
-    about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
-    stepping = [f'Scheme "{method.name}": {method.formula}', f"Guarantee: {method.guarantee}"]
-    about += [f"Step: {EXACT}"] if program.is_exact else stepping
     keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
     recipe = partial(generate, sde, scheme, **keywords)
-    ladder = None
-    if program.rows.stiffness:
-        ladder = LadderCode(partial(write_ladder, method, stepped, outputs, about, chosen), recipe)
-    planner = Planner(guard, outputs, render(schedule(program), about, chosen), program.settings, ladder)
-    return Solver(planner, recipe, partial(write_step, method, stepped, outputs, program.settings, about))
+    programs = Programs(partial(write_program, method, stepped, outputs, sde, chosen), recipe)
+    planner = Planner(guard, outputs, programs, _only_jumps(stepped, outputs))
+    return Solver(planner, recipe, partial(write_step, method, stepped, outputs, programs))
 
 
 def compile(
@@ -182,7 +178,7 @@ def compile(
         sde: The model.
         scheme: The name of one in docs/schemes.md, or a subclass of `Scheme`.
         adapt: Whether a step that is too long is split, under a scheme that can. Others ignore it and `tolerance`.
-        tolerance: How much the drift may change within a step, as a share of the state.
+        tolerance: The error that a run may have in a mean, as a share of its scale, and in a probability.
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
         stop: A condition. A path is frozen when it first holds.
@@ -201,5 +197,6 @@ def compile(
         backend=backend,
         **options,
     )
-    loading.machine(solver.source, solver.backend)
+    planner = solver._planner
+    planner.programs.machine(CHEAP if planner.controller.has_choice else MAIN)()
     return solver

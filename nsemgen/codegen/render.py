@@ -41,9 +41,10 @@ class Generated:
     layout: Layout
     about: Sequence[str]
     backend: str
+    settings: Sequence[str]  # the names of the values that follow the parameters'
 
 
-def render(schedule: Schedule, about: Sequence[str], backend: str) -> Generated:
+def render(schedule: Schedule, about: Sequence[str], backend: str, settings: Sequence[str] = ()) -> Generated:
     """The module, headed by the lines `about` it. It holds no parameter value, so that all values share it."""
     printer = CodePrinter()
     parts = {"sections": schedule.sections, "routines": schedule.routines, "rates": schedule.rates}
@@ -59,4 +60,4 @@ def render(schedule: Schedule, about: Sequence[str], backend: str) -> Generated:
         tables=printer.table_columns(),
         layout=layout,
     )
-    return Generated(source, layout, about, chosen_backend(backend, schedule))
+    return Generated(source, layout, about, chosen_backend(backend, schedule), settings)

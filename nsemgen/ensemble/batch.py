@@ -18,8 +18,8 @@ from nsemgen.results.reducers.moments import Moments
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _BRIEF_TRIALS = 50_000
-_PART_COST, _RUNG_COST = 1.5, 2  # in whole steps
-_PATH_NANOSECONDS, _PART_NANOSECONDS, _TRIAL_NANOSECONDS = 10, 50, 70  # beside those
+_PART_COST, _RUNG_COST, FALLBACK_COST = 1.5, 2, 3.5  # in whole steps
+_PATH_NANOSECONDS, _PART_NANOSECONDS, _TRIAL_NANOSECONDS, _FALLBACK_NANOSECONDS = 10, 50, 70, 8  # beside those
 
 
 @dataclass(slots=True)
@@ -40,7 +40,8 @@ def work_of(layout: Layout, tally: Tally) -> float:
     """What a run has cost, roughly in nanoseconds of one core. It is counted from the steps, and so repeats."""
     steps = tally.live_steps + _PART_COST * tally.extra_steps + _RUNG_COST * tally.rungs + 2 * tally.paths
     upkeep = _PATH_NANOSECONDS * tally.paths + _PART_NANOSECONDS * tally.extra_steps + _TRIAL_NANOSECONDS * tally.trials
-    return steps * step_nanoseconds(layout) + upkeep
+    fallbacks = tally.fallbacks * (FALLBACK_COST * step_nanoseconds(layout) + _FALLBACK_NANOSECONDS)
+    return steps * step_nanoseconds(layout) + upkeep + fallbacks
 
 
 def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -> Partition:
@@ -90,7 +91,7 @@ class Batch:
     first_path: int = 0
     stop_times: np.ndarray | None = None  # of paths that go on from an earlier run; NaN for those that have not stopped
     merged: int = 1  # 2 gives each step the noise of two steps of a run with half the h
-    ladder: Callable[[], Machine] | None = None  # like `machine`, for the code of stiff steps
+    fallback: Callable[[], Machine] | None = None  # like `machine`, for the steps that it cannot take
     one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
 
     def part(self, start: int, stop: int) -> "Batch":
@@ -146,6 +147,8 @@ def _describe(batch: Batch, job: Any) -> None:
         origin=grid.t0 if grid.origin is None else grid.origin,
         since_origin=grid.since_origin,
         steps_before=grid.steps_before,
+        knots=address(grid.knots),
+        knot_steps=address(grid.knot_steps, kind=np.int64),
     )
     set_fields(
         job.saves,
@@ -210,8 +213,8 @@ class Unit:
     def run(self) -> Tally:
         """Run the paths."""
         self._machine.run(self.job)
-        if self.job.ladder.wanted:
-            self._again_with_ladder()
+        if self.job.fallback.wanted:
+            self._again_with_fallback()
         return self.tally()
 
     def tally(self) -> Tally:
@@ -230,6 +233,7 @@ class Unit:
             extra_steps=job.tally.extra_steps,
             trials=job.tally.trials,
             rungs=job.tally.rungs,
+            fallbacks=job.tally.fallbacks,
             unresolved=self._unresolved,
             spoilt=job.tally.spoilt,
             counts=self._counts,
@@ -237,16 +241,16 @@ class Unit:
             stop_times=None if times is None else Moments.of(times[~np.isnan(times)]),
         )
 
-    def _again_with_ladder(self) -> None:
-        """Most models never take a stiff step, so its code is made only now."""
-        job, make = self.job, self._keep_alive[0].ladder
+    def _again_with_fallback(self) -> None:
+        """Most runs need no second program, so its code is made only now."""
+        job, make = self.job, self._keep_alive[0].fallback
         assert make is not None
-        self._machine.ladder = make()
+        self._machine.fallback = make()
         for counts in (self._counts, self._unresolved):
             if counts is not None:
                 counts[:] = 0
         job.tally = type(job.tally)(counts=job.tally.counts, unresolved=job.tally.unresolved)
-        job.ladder.wanted = job.control.cancelled = 0
+        job.fallback.wanted = job.control.cancelled = 0
         if self._is_cancelled:
             self.cancel()
         self._machine.run(job)

@@ -1,7 +1,7 @@
 """The steps of a run, and the times at which it saves."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from functools import lru_cache
 from typing import Any
@@ -36,6 +36,9 @@ class Grid:
     steps_before: int = 0
     origin: float | None = None
     since_origin: int = 0
+    # An uneven grid takes `knot_steps[k]` steps to reach `knots[k]`, evenly between two. Its h is the longest.
+    knots: np.ndarray | None = None
+    knot_steps: np.ndarray | None = None
 
     @property
     def saves(self) -> int:
@@ -48,6 +51,42 @@ class Grid:
             return self.save_at
         grid = self.t0, self.t1, self.h, self.steps
         return _few_times(*grid).copy() if self.steps < 1000 else grid_times(*grid)
+
+    @property
+    def saved_steps(self) -> np.ndarray:
+        """How many steps come before each save."""
+        return np.arange(self.steps + 1) if self.save_steps is None else self.save_steps
+
+    def saved_after(self, done: np.ndarray) -> "Grid":
+        """The same steps, saved when these many are done."""
+        if self.knots is None or self.knot_steps is None:
+            times = np.where(done < self.steps, self.t0 + done * self.h, self.t1)
+        else:
+            times = np.interp(done, self.knot_steps, self.knots)
+        return replace(self, save_at=times, save_steps=done, save_fractions=np.ones(len(done)), off_grid=False)
+
+    def divided(self, parts: int) -> "Grid":
+        """With each step cut in so many, and the same saved times."""
+        if self.knot_steps is not None:
+            return self._with_knot_steps(parts * self.knot_steps)
+        finer = make_grid((self.t0, self.t1), self.h / parts, self.save_at if self.off_grid else None)
+        if not self.off_grid:
+            done = np.minimum(self.saved_steps * parts, finer.steps)
+            finer = replace(finer, save_at=self.times(), save_steps=done, save_fractions=np.ones(len(done)))
+        return replace(finer, steps_before=self.steps_before)
+
+    def refined(self, parts: int) -> "Grid":
+        """With the longest step cut in so many. On an uneven grid, the others are cut to no more than its length."""
+        if self.knots is None or parts == 1:
+            return self if parts == 1 else self.divided(parts)
+        counts = np.ceil(np.diff(self.knots) * (parts / self.h * (1 - 1e-9))).astype(np.int64)
+        return self._with_knot_steps(np.concatenate([[0], counts.cumsum()]))
+
+    def _with_knot_steps(self, knot_steps: np.ndarray) -> "Grid":
+        assert self.knots is not None and self.knot_steps is not None
+        h = float((np.diff(self.knots) / np.diff(knot_steps)).max())
+        done = np.interp(self.saved_steps, self.knot_steps, knot_steps).round().astype(np.int64)
+        return replace(self, h=h, last_h=h, steps=int(knot_steps[-1]), knot_steps=knot_steps, save_steps=done)
 
 
 def time_slack(t0: float, t1: float, h: float) -> float:
@@ -103,6 +142,29 @@ def _few_times(t0: float, t1: float, h: float, steps: int) -> np.ndarray:
     return grid_times(t0, t1, h, steps)
 
 
+def _read_saves(save_at: Any, t0: float, t1: float, slack: float) -> np.ndarray:
+    times = np.array(as_numbers(save_at, "save_at"), ndmin=1)
+    if times.ndim != 1 or not len(times) or (times[1:] < times[:-1]).any():
+        raise ModelError("save_at must be a flat list of at least one time, in rising order.")
+    if times[0] < t0 - slack or times[-1] > t1 + slack:
+        raise ModelError(f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g}).")
+    return times
+
+
+def grid_through(t_span: Any, save_at: Any) -> Grid:
+    """The fewest steps that land on every saved time."""
+    t0, t1 = read_span(t_span)
+    times = _read_saves(save_at, t0, t1, time_slack(t0, t1, t1 - t0))
+    inner = times[(times > t0) & (times < t1 - 4 * math.ulp(t1))]
+    knots = np.concatenate([[t0], inner[np.diff(inner, prepend=t0) > 4 * np.spacing(np.abs(inner))], [t1]])
+    done = np.searchsorted(knots, times, side="right") - 1
+    done[times >= t1 - 4 * math.ulp(t1)] = len(knots) - 1
+    h, steps = float(np.diff(knots).max()), np.arange(len(knots))
+    return Grid(
+        t0, t1, h, h, len(knots) - 1, times, np.maximum(done, 0), np.ones(len(done)), knots=knots, knot_steps=steps
+    )
+
+
 def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
     """Check the user's arguments, and place each saved time in its step."""
     grid = _whole_grid(*read_span(t_span), as_number(h, "The step h"))
@@ -110,11 +172,7 @@ def make_grid(t_span: Any, h: Any, save_at: Any) -> Grid:
         return grid
     t0, t1, h, last_h, steps = grid.t0, grid.t1, grid.h, grid.last_h, grid.steps
 
-    times, slack = np.array(as_numbers(save_at, "save_at"), ndmin=1), time_slack(t0, t1, h)
-    if times.ndim != 1 or not len(times) or (times[1:] < times[:-1]).any():
-        raise ModelError("save_at must be a flat list of at least one time, in rising order.")
-    if times[0] < t0 - slack or times[-1] > t1 + slack:
-        raise ModelError(f"save_at runs from {times[0]:g} to {times[-1]:g}, which is outside t_span ({t0:g}, {t1:g}).")
+    times = _read_saves(save_at, t0, t1, slack := time_slack(t0, t1, h))
     done = np.minimum(np.maximum(np.ceil((times - (t0 + slack)) / h), 0.0), steps)
     done[(done == 0) & (times > t0 + 4 * math.ulp(t0))] = 1  # a stiff transient may be over sooner than the slack
     length = np.where(done == steps, last_h, h)

@@ -14,11 +14,15 @@ def _has_audience() -> bool:
 
 
 class Progress:
-    """Call it with the count done. Unless `wanted` says otherwise, a bar shows after a second, if anyone looks."""
+    """Call it with the count done. Unless `wanted` says otherwise, a bar shows after a second, if anyone looks.
 
-    def __init__(self, total: int, wanted: bool | None, unit: str = " steps") -> None:
+    The bar of work that `is_aside` always waits for that second, and is not left on the screen.
+    """
+
+    def __init__(self, total: int, wanted: bool | None, unit: str = " steps", is_aside: bool = False) -> None:
         self._total, self._wanted, self._unit = total, wanted, unit
-        self._due = time.monotonic() + (0.0 if wanted else _QUIET_SECONDS)
+        self._stays = bool(wanted) and not is_aside
+        self._due = time.monotonic() + (0.0 if self._stays else _QUIET_SECONDS)
         self._bar: Any = None
 
     def __call__(self, done: int) -> None:
@@ -29,7 +33,7 @@ class Progress:
             from tqdm import tqdm  # the text bar works in a notebook too, with no widgets to install
 
             self._bar = tqdm(
-                total=self._total, initial=done, unit=self._unit, unit_scale=True, leave=bool(self._wanted)
+                total=self._total, initial=done, unit=self._unit, unit_scale=True, leave=self._stays, miniters=0
             )
 
     def expect(self, total: float) -> None:

@@ -23,6 +23,7 @@ class Tally:
     extra_steps: int  # how many more they took by splitting those
     trials: int  # the steps that walkers tried, for splits and for searches
     rungs: int  # of all their ladders
+    fallbacks: int  # the cheap steps that were taken again as matched ones
     unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed rough on its account
     spoilt: int  # in how many a step that stayed rough moved a state by much
     counts: np.ndarray  # of steps, for each of the scheme's counters, and then for each of the layout's doubts
@@ -42,6 +43,7 @@ class Tally:
             self.extra_steps + other.extra_steps,
             self.trials + other.trials,
             self.rungs + other.rungs,
+            self.fallbacks + other.fallbacks,
             None if self.unresolved is None else self.unresolved + other.unresolved,
             self.spoilt + other.spoilt,
             self.counts + other.counts,

@@ -129,7 +129,7 @@ class Standalone:
             paths,
             starts,
             self._values,
-            ladder=self._ladder,
+            fallback=self._ladder,
         )
         kept = batch.room()
         for message in run_locally(batch, kept).troubles(self._states, self._layout.doubts).values():

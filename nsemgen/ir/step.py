@@ -27,6 +27,10 @@ DEFAULT_TOLERANCE = 0.01
 # Two settings: by what factor the tests for roughness are tightened, along with the grid; and by what factor the grid
 # is finer still, to take over splits that the tests would ask for.
 FINER, SPARED = "finer", "spared"
+VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
+# From g′²/α over SKEWED times the tolerance, a linear state's law is not normal. Its step is then split, but into no
+# more than RELAXING_PARTS, since the grid does that for less.
+SKEWED, RELAXING_PARTS = 1.0, 8
 RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.mending.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
 
@@ -56,6 +60,7 @@ class Step:
         self.h, self.dt = sp.Dummy("h"), sp.Dummy("dt")
         self.z = [sp.Dummy("z" if system.channels == 1 else f"z{j + 1}") for j in range(system.channels)]
         self.stiffness: sp.Expr | None = None  # see `Rows`
+        self._unfit: sp.Expr | None = None
         self._assignments: list[Assignment] = []
         self._remarks: list[str] = []
         self._part = 0
@@ -114,6 +119,10 @@ class Step:
         A measure should go as the square of `dt`, and must not depend on `z`. NaN counts as 0.
         """
         self._roughness[i] = self.let(f"rough_{self.x[i]}", op.FastMaximum(measure, self._roughness.get(i, 0)))
+
+    def require(self, margin: sp.Expr) -> None:
+        """Have the scheme's fallback take this step instead, if `margin` is negative or NaN."""
+        self._unfit = self.let("unfit", op.Where(op.AtMost(0, margin), 0 if self._unfit is None else self._unfit, 1))
 
     def setting(self, name: str) -> sp.Symbol:
         """A number that `Scheme.settings` supplies at run time."""
@@ -226,12 +235,15 @@ def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameter
         stores[counts[name]] = counts[name] + met
     stiffness = () if step.stiffness is None else (sp.Dummy("stiffness"),)
     stores |= dict.fromkeys(stiffness, step.stiffness)
+    unfit = () if step._unfit is None else (sp.Dummy("is_unfit"),)
+    stores |= dict.fromkeys(unfit, step._unfit)
     empty: list[Symbols] = [()] * len(Rows._fields)
     rows = Rows(*empty)._replace(
         counters=tuple(counts.values()),
         gates=tuple(step.system.gates.values()),
         states=step.x,
         stiffness=stiffness,
+        unfit=unfit,
         parameters=(*parameters, *step._settings.values()),
         t=(step.t,),
         h=(step.h,),

@@ -16,7 +16,8 @@ from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
 from nsemgen.model.transitions import Transition, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
-from nsemgen.symbolic.algebra import connected, in_order, is_zero, zero_to_powers
+from nsemgen.symbolic.algebra import connected, in_order, is_zero, substitute, zero_to_powers
+from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
 from nsemgen.symbolic.limits import leading, towards, value_at
@@ -227,6 +228,16 @@ class System:
             value = zero_to_powers(value_at(self.drift[face.index], face.state, face.bound, face.side))
             self._inflows[face] = sp.S.Zero if value is None else face.side * value
         return self._inflows[face]
+
+    @cached_property
+    def variance_slopes(self) -> dict[Face, sp.Expr]:
+        """For each face with square-root noise, how fast the variance of its state grows with the distance from it."""
+        found = {}
+        for face in self.faces:
+            slope = derivative(sp.Add(*(g**2 for g in self.noise_sizes[face.index])), face.state)
+            if (there := substitute(slope, {face.state: face.bound})) not in (None, 0):
+                found[face] = face.side * there
+        return found
 
     def faces_at(self, index: int) -> list[Face]:
         """The faces of one state."""

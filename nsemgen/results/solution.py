@@ -32,6 +32,7 @@ class Solution:
         substeps: The mean number of steps taken for each step of the grid.
         unresolved: The share of the steps, by their length, that were still rough when they could be split no more.
         verified: True if the whole run was checked and passed, False if it warned, and None if there was no check.
+        method: A few words on what ran, such as "Heun's step, 240 steps".
         stopped: The `share` of paths that stopped, and the `mean` and `var` of their times.
         seed: The seed that was used.
         sde, scheme, options, observe, stop, params, x0, t_span, h: What was run.
@@ -56,6 +57,7 @@ class Solution:
     substeps: float = 1.0
     unresolved: float = 0.0
     verified: bool | None = None
+    method: str = ""
     _steps_before: int = 0  # whose noise is used up, beyond its grid's own: by earlier runs, and by refining
     _origin: tuple[float, int] | None = None  # where its grid began and how many steps before its start, if earlier
     _kept: np.ndarray | None = None  # (times, outputs, paths)

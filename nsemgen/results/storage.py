@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 # and events, and one of version 2, conserved quantities, grains and the options of events.
 FORMAT, FORMAT_VERSION = "nsemgen solution", 3
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
-_LATER = ("counters", "substeps", "unresolved", "verified")  # earlier files lack some of these
+_LATER = ("counters", "substeps", "unresolved", "verified", "method")  # earlier files lack some of these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 

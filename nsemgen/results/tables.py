@@ -36,7 +36,7 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     for name in run.names[:most_rows]:
         values = (last.mean(name), last.stderr(name), last.min(name), last.max(name))
         rows.append([printable(name), *(f"{v[0]:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))])
-    facts = [f"{run.exits:,} exits"]
+    facts = [*filter(None, [run.method]), f"{run.exits:,} exits"]
     facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
     facts += [f"{run.substeps:.3g} steps for each step of the grid"] * (run.substeps > 1)

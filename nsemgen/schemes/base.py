@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 import sympy as sp
@@ -55,6 +55,15 @@ class FinishedRun(Protocol):
         `sampled_at` is the share of a step at which the scheme takes the time. `also_apart` asks for the check even
         where no state depends on another or on the time.
         """
+
+
+class Variant(NamedTuple):
+    """Another step that a scheme can take: words for it, and what stands in for `advance` and completes its program."""
+
+    words: str
+    advance: Callable[[Step], list[sp.Expr]]
+    completed: Callable[[Program], Program] = lambda program: program
+    weak_order: Callable[[], float] = lambda: 1.0
 
 
 class Scheme(ABC):
@@ -111,6 +120,23 @@ class Scheme(ABC):
     @abstractmethod
     def advance(self, step: Step) -> list[sp.Expr]:
         """The next value of each state."""
+
+    @property
+    def finds_step(self) -> bool:
+        """Whether h may be left out."""
+        return "adapt" in self.options
+
+    def alternatives(self) -> dict[str, Variant]:
+        """The cheaper programs that may run in place of `advance` when h is left out, by name."""
+        return {}
+
+    def stiff_step(self) -> Variant:
+        """The program for the steps that `advance` has marked as stiff."""
+        raise NotImplementedError
+
+    def shared_settings(self) -> tuple[str, ...]:
+        """The settings that all its programs have rows for, whether they read them or not."""
+        return ()
 
     def study(self, certificate: Certificate) -> None:  # noqa: B027
         """Look at the analysis, at the model's own parameter values, before the step is written."""
@@ -184,6 +210,8 @@ def trace(
 ) -> Program:
     """Have a scheme write its step, as a program. `advance` may stand in for its own."""
     step = Step(scheme.system, scheme.fast, for_one_path)
+    for name in scheme.shared_settings():
+        step.setting(name)
     written = (advance or scheme.advance)(step)
     if not isinstance(written, list | tuple | sp.MatrixBase) or len(written) != len(step.x):
         raise ModelError(

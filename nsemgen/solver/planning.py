@@ -3,45 +3,45 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
+from nsemgen.accuracy.audit import Auditor
+from nsemgen.accuracy.controller import Controller, Verdict
+from nsemgen.accuracy.policy import DEFAULT_STEPS
 from nsemgen.checks import as_count, read_starts
-from nsemgen.codegen import loading
-from nsemgen.codegen.render import Generated
+from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed, whole_starts
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.executors import check_executor
-from nsemgen.ensemble.grid import Grid, make_grid, read_span, time_slack
+from nsemgen.ensemble.grid import Grid, grid_through, make_grid, read_span, time_slack
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.step import FINER, SPARED
+from nsemgen.kernels.abi.layout import CHEAP, MAIN
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
+from nsemgen.model.outputs import Outputs
 from nsemgen.model.sde import default_values, own_start
 from nsemgen.model.system import require_values
 from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
-from nsemgen.solver.audit import Auditor
 from nsemgen.solver.checks import StartChecks, check_jump_count, check_tables, read_params
-from nsemgen.solver.ladder_code import LadderCode
-from nsemgen.solver.outputs import Outputs
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
-from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _MOST_THREADS = 4096
-_DEFAULT_STEPS = 100
+AUTO = "auto"  # as h
 
 
 @dataclass(slots=True)
@@ -55,24 +55,26 @@ class Plan:
     threads: int | None
     executor: Any
     progress: bool | None
-    verifier: Verifier | None = None
-    may_refine: bool = False
+    programs: Programs
+    decide: Callable[[Batch, int | None, bool | None], Verdict] | None  # which of the controller's methods applies
+    is_checked: bool
 
 
 class Planner:
-    """Makes the plans of one compiled model. `settings` names the rows that follow its parameters'."""
+    """Makes the plans of one compiled model."""
 
-    def __init__(
-        self, guard: Guard, outputs: Outputs, generated: Generated, settings: Sequence[str], ladder: LadderCode | None
-    ) -> None:
-        self.ladder = ladder
-        self.guard, self.outputs, self.generated, self.settings = guard, outputs, generated, settings
+    def __init__(self, guard: Guard, outputs: Outputs, programs: Programs, only_jumps: bool) -> None:
+        self.guard, self.outputs, self.programs = guard, outputs, programs
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
         self._auditor = Auditor(guard.system, list(outputs.parameters.values()))
-        columns = {name: k for k, name in enumerate(settings, len(outputs.parameters))}
-        self.verifier = Verifier(guard.scheme, outputs, columns, generated.layout.is_exact)
+        self.controller = Controller(guard.scheme, outputs, programs, only_jumps)
         self.default_settings = guard.settings_if_known(self._defaults)
+
+    @cached_property
+    def settings(self) -> list[str]:
+        """The names of the rows that follow the parameters'."""
+        return list(self.programs.any.settings)
 
     def values(
         self, overrides: Mapping[sp.Symbol, Any], carried: Mapping[str, Any] | None = None, are_valid: bool = False
@@ -107,19 +109,33 @@ class Planner:
     def grid(self, request: Request) -> Grid:
         """A scheme that can split its steps needs no h."""
         h, scheme = request.h, self.guard.scheme
-        if h is None and "adapt" not in scheme.options:
+        if isinstance(h, str) and h == AUTO:
+            is_refined = self._is_checked(request) and request.dW is None and not self.controller.only_jumps
+            if is_refined and scheme.finds_step and request.save_at is not None:
+                return grid_through(request.t_span, request.save_at)
+            h = None
+        if h is None and not scheme.finds_step:
             raise ModelError(
                 f'The scheme "{scheme.name}" needs a step: pass h. Only "{DEFAULT_SCHEME}" can do without.'
             )
         if h is None:
             t0, t1 = read_span(request.t_span)
-            h = (t1 - t0) / _DEFAULT_STEPS
+            h = (t1 - t0) / DEFAULT_STEPS
         return make_grid(request.t_span, h, request.save_at)
+
+    def _is_checked(self, request: Request) -> bool:
+        scheme = self.guard.scheme
+        if request.verify is None:
+            return scheme.verifies and scheme.adapts and request.dW is None
+        return as_switch(request.verify, "verify")
 
     def plan(self, request: Request) -> Plan:
         """Check every argument, before anything is compiled or run."""
-        threads, reducers, layout = _read_workers(request), _read_keep(request.keep), self.generated.layout
-        given = read_params(request.params, self.outputs.parameters)
+        threads, reducers, controller = _read_workers(request), _read_keep(request.keep), self.controller
+        is_checked, h = self._is_checked(request), request.h
+        is_free = request.dW is None and (h is None or (isinstance(h, str) and h == AUTO))
+        program = CHEAP if is_free and request.may_choose and controller.has_choice else MAIN
+        given, layout = read_params(request.params, self.outputs.parameters), self.programs[program].layout
         start = self._start(request, given)
         grid, increments = start.grid, read_increments(request.dW, start.grid, self.guard.system.channels)
         earlier = request.x0 if isinstance(request.x0, Solution) else None
@@ -137,8 +153,7 @@ class Planner:
         seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
-            machine=partial(loading.machine, self.generated.source, self.generated.backend),
-            layout=layout,
+            **self.programs.members_of_batch(program),
             grid=grid,
             partition=partition_for(layout, paths, grid.steps, grid.saves * any(not kind.update for kind in reducers)),
             seed=SEED_FROM_INCREMENTS if repeats else read_seed(seed),
@@ -148,27 +163,32 @@ class Planner:
             increments=increments,
             reducers=reducers,
             stop_times=start.stop_times,
-            ladder=self.ladder,
         )
-        scheme = self.guard.scheme
-        verify = None if request.verify is None else as_switch(request.verify, "verify")
-        is_checked = scheme.verifies and scheme.adapts and increments is None if verify is None else verify
+        decide = (
+            (controller.choose if is_free else controller.judge)
+            if is_checked
+            else controller.guess
+            if is_free
+            else None
+        )
+        auditor = self._auditor if is_checked or request.verify is None else None
         return Plan(
             batch,
             run,
             self.outputs,
-            None if verify is False else self._auditor,
+            auditor,
             threads,
             request.executor,
             request.progress,
-            self.verifier if is_checked else None,
-            may_refine=request.h is None and increments is None,
+            self.programs,
+            decide,
+            is_checked,
         )
 
     def _start(self, request: Request, given: Values) -> Start:
         sde, grid, counts = self.guard.sde, self.grid(request), self.guard.system.counts
         if isinstance(request.x0, Solution):
-            start = resume(request.x0, sde, self.names, grid, self.generated.layout.stops)
+            start = resume(request.x0, sde, self.names, grid, self.programs.any.layout.stops)
             start = start._replace(params={k: v for k, v in start.params.items() if k in self.outputs.parameters})
         else:
             x0 = own_start(sde, {**self._defaults, **given}) or None if request.x0 is None else request.x0

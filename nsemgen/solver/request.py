@@ -19,7 +19,7 @@ class Request:
 
     x0: ArrayLike | Mapping[str | sp.Symbol, ArrayLike] | Solution
     t_span: tuple[float, float]
-    h: float | None = None
+    h: float | str | None = None
     paths: int = 1
     seed: int | None = None
     params: Mapping[Any, ArrayLike] | None = None
@@ -30,4 +30,5 @@ class Request:
     executor: Executor | None = None  # or a Dask client
     progress: bool | None = None
     verify: bool | None = None
+    may_choose: bool = True  # whether another program than the scheme's own may run
     must_reach_times: bool = False  # whether the time of each `at` must come within the run

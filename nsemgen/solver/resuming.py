@@ -52,7 +52,7 @@ def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops:
     steps, last_h = count_steps(start, end, earlier.h)
     origin, since = earlier._origin or (start, 0)
     grid = replace(grid, steps_before=earlier._steps_before + steps)
-    if last_h == earlier.h == grid.h:
+    if last_h == earlier.h == grid.h and grid.knots is None:
         grid = _on_one_grid(grid, origin, since + steps)
     return Start(
         starts=np.ascontiguousarray(np.stack([earlier[name][:, -1] for name in names], axis=1), dtype=float),

@@ -5,16 +5,19 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
+from nsemgen.accuracy.controller import Verdict
 from nsemgen.ensemble.batch import Kept
 from nsemgen.ensemble.executors import run_remotely
+from nsemgen.ensemble.grid import Grid, count_steps
 from nsemgen.ensemble.progress import Progress
 from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import run_locally
+from nsemgen.errors import percent
+from nsemgen.kernels.abi.layout import CHEAP, FIXED
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.solver.diagnostics import diagnose
 from nsemgen.solver.planning import Plan
-from nsemgen.solver.verifying.verifier import Verdict
 
 
 class Outcome(NamedTuple):
@@ -27,27 +30,45 @@ class Outcome(NamedTuple):
 def run(plan: Plan) -> Outcome:
     """Run the paths, here or through the executor."""
     verdict, batch = Verdict(), plan.batch
-    if plan.verifier is not None:
-        verdict = plan.verifier.verdict(batch, plan.may_refine, plan.threads, plan.progress)
-        batch = verdict.refinement.applied(batch, plan.verifier.columns)
+    if plan.decide is not None:
+        verdict = plan.decide(batch, plan.threads, plan.progress)
+        batch = verdict.refinement.applied(batch, plan.programs)
     kept = batch.room()
     with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
         if plan.executor is None:
             tally = run_locally(batch, kept, plan.threads, report)
         else:
             tally = run_remotely(batch, kept, plan.executor, plan.threads, report)
-    has_broken_down = bool(tally.nonfinite or (plan.verifier and tally.is_unresolved))
-    verified = None if plan.verifier is None else not (verdict.warning or has_broken_down)
-    solution = _solution(plan, tally, kept, batch.grid.steps, verified)
+    has_broken_down = bool(tally.nonfinite or (plan.is_checked and tally.is_unresolved))
+    verified = not (verdict.warning or has_broken_down) if plan.is_checked else None
+    solution = _solution(
+        plan, tally, kept, batch.grid, _method(plan, verdict.refinement.program, batch.grid, tally), verified
+    )
     warnings = diagnose(plan, tally, solution)
-    if verdict.warning and not has_broken_down:  # that has a warning of its own, with the cause
+    if verdict.warning and plan.is_checked and not has_broken_down:  # that has a warning of its own, with the cause
         warnings["inaccurate"] = verdict.warning
     return Outcome(solution, warnings)
 
 
-def _solution(plan: Plan, tally: Tally, kept: Kept, steps: int, verified: bool | None) -> Solution:
-    """`steps` are those of the grid that was run, which may be finer than the plan's."""
-    batch, grid, values, guard = plan.batch, plan.batch.grid, plan.parameters.values, plan.parameters.guard
+def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
+    """A few words on what ran."""
+    if plan.batch.layout.is_exact:
+        return "exact jumps"
+    step = {CHEAP: "Heun's step", FIXED: "the matched step"}.get(
+        program, f"the {plan.parameters.guard.scheme.name} step"
+    )
+    parts = [step, f"{grid.steps:,} step{'s' * (grid.steps > 1)}"]
+    if tally.fallbacks:
+        share = min(tally.fallbacks / (tally.live_steps + tally.extra_steps), 1)
+        parts.append(f"{percent(share)} of them retaken as matched steps")
+    parts += ["split where needed"] * bool(tally.extra_steps) + ["linearly implicit where stiff"] * bool(tally.rungs)
+    return ", ".join(parts)
+
+
+def _solution(plan: Plan, tally: Tally, kept: Kept, ran: Grid, method: str, verified: bool | None) -> Solution:
+    """The grid that `ran` may be finer than the plan's. If it was made to land on the saved times, its h is shown."""
+    batch, values, guard = plan.batch, plan.parameters.values, plan.parameters.guard
+    grid = batch.grid if ran.knots is None else ran
     stopped, times = Stopped(0.0, math.nan, math.nan), tally.stop_times
     if times is not None and times.count:
         stopped = Stopped(times.count / tally.paths, float(times.finish("mean")), float(times.finish("var")))
@@ -69,11 +90,12 @@ def _solution(plan: Plan, tally: Tally, kept: Kept, steps: int, verified: bool |
         exits=tally.exits,
         nonfinite=tally.nonfinite,
         counters={name: count / max(taken, 1) for name, count in counts},
-        substeps=taken / tally.live_steps * (steps / grid.steps) if tally.live_steps else 1.0,
+        substeps=taken / tally.live_steps * (ran.steps / grid.steps) if tally.live_steps else 1.0,
         verified=verified,
+        method=method,
         unresolved=tally.unresolved_share,
         stopped=stopped,
-        _steps_before=grid.steps_before + steps - grid.steps,
+        _steps_before=grid.steps_before + ran.steps - count_steps(grid.t0, grid.t1, grid.h)[0],
         _origin=None if grid.origin is None else (grid.origin, grid.since_origin),
         _kept=kept.outputs,
         _reduced=tally.reduced,

@@ -21,6 +21,7 @@ from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
 from nsemgen.files import PathLike
 from nsemgen.ir.features.gillespie import EXACT
+from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
 from nsemgen.solver.parameters import RunValues
@@ -50,18 +51,25 @@ class Solver:
         sde: The model.
         scheme: The scheme's name.
         certificate: The analysis, at the model's own parameter values.
-        source: The generated Python that `solve` runs.
-        backend: What compiles that: "numba", or "llvm" for the package's translator.
     """
 
     def __init__(self, planner: Planner, recipe: Callable[[], Solver], write_step: Callable[[], str]) -> None:
         self._planner, self._guard, self._recipe, self._write_step = planner, planner.guard, recipe, write_step
-        self.backend = planner.generated.backend
         self.certificate: Certificate = self._guard.certificate
-        self.sde, self.scheme, self.source = self._guard.sde, self._guard.scheme.name, planner.generated.source
+        self.sde, self.scheme = self._guard.sde, self._guard.scheme.name
 
     def __reduce__(self) -> tuple[Any, ...]:
         return self._recipe, ()
+
+    @property
+    def source(self) -> str:
+        """The generated Python that `solve` runs when h is given."""
+        return self._planner.programs[MAIN].source
+
+    @property
+    def backend(self) -> str:
+        """What compiles that: "numba", or "llvm" for the package's translator."""
+        return self._planner.programs[MAIN].backend
 
     @cached_property
     def denominator(self) -> PerState:
@@ -121,7 +129,7 @@ class Solver:
         scheme = self._guard.scheme
         lines = [f'Solver "{scheme.name}" for', *(f"  {line}" for line in str(self.sde).splitlines())]
         compiler = f"backend: {self.backend}" + " (nsemgen's own translator)" * (self.backend == "llvm")
-        if self._planner.generated.layout.is_exact:
+        if self._planner.controller.only_jumps:
             return for_console("\n".join([*lines, f"step: {EXACT}", f"verdict: {self.certificate.verdict}", compiler]))
         lines += [
             f"step: {scheme.formula}",
@@ -145,7 +153,7 @@ class Solver:
         x0: Any,
         t_span: tuple[float, float],
         *,
-        h: float | None = None,
+        h: float | str | None = None,
         paths: int = 1,
         seed: int | None = None,
         params: Mapping[Any, Any] | None = None,
@@ -162,8 +170,8 @@ class Solver:
         Args:
             x0: A number, a sequence, a dict, an array (paths, n), or a `Solution` to go on from.
             t_span: The start and the end.
-            h: The step. The last is shortened to land on the end. By default a hundredth of `t_span`, under a
-                scheme that splits its steps.
+            h: The step. The last is shortened to land on the end. The default scheme can choose it: left out, it is
+                at most a hundredth of `t_span`; "auto" is the longest that passes the check and lands on `save_at`.
             paths: How many paths. An array in `x0`, `params` or `dW` also sets it.
             seed: From 0 to 2^64 − 1; drawn afresh if None.
             params: Overrides, with no recompiling. An array gives one value for each path.
@@ -191,7 +199,7 @@ class Solver:
         x0: Any,
         t_span: tuple[float, float],
         *,
-        h: float | None = None,
+        h: float | str | None = None,
         paths: int = 1,
         seed: int | None = None,
         params: Mapping[Any, Any] | None = None,
@@ -225,5 +233,13 @@ class Solver:
             step: str | ModelError = self.step_source
         except ModelError as refusal:
             step = refusal
-        ladder = None if planner.ladder is None else planner.ladder.generated
-        write_module(path, planner.generated, ladder, step, certificate, outputs.observe, values)
+        stiff = planner.programs.fallback_of(MAIN)
+        write_module(
+            path,
+            planner.programs[MAIN],
+            planner.programs[stiff] if stiff else None,
+            step,
+            certificate,
+            outputs.observe,
+            values,
+        )

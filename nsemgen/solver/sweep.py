@@ -34,7 +34,9 @@ def run_sweep(planner: Planner, values: Mapping[Any, Any], request: Request) -> 
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()) or axes.keys() & fixed.keys():
         raise ModelError("sweep needs a flat list of values for each swept parameter, and none of those in params.")
     saves = planner.grid(request).saves
-    check_fits(len(Moments.statistics) * math.prod(map(len, axes.values())), saves, planner.generated.layout.outputs)
+    check_fits(
+        len(Moments.statistics) * math.prod(map(len, axes.values())), saves, len(planner.controller.promise.names)
+    )
 
     seed = request.x0.seed if request.seed is None and isinstance(request.x0, Solution) else read_seed(request.seed)
     shared = replace(request, seed=seed, progress=False)

@@ -11,12 +11,12 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from nsemgen.accuracy.coupled import nested_increments
 from nsemgen.checks import as_count
 from nsemgen.compiler import generate
 from nsemgen.console import for_console
 from nsemgen.ensemble.arguments import MOST_PATHS, read_seed
 from nsemgen.ensemble.grid import read_span
-from nsemgen.ensemble.noise import driving_normals
 from nsemgen.errors import ModelError, NsemgenWarning, suggestion, warn
 from nsemgen.model.canonical import canonical
 from nsemgen.model.sde import SDE, system_of
@@ -157,10 +157,9 @@ def convergence(
     exits = {name: np.zeros(len(counts), int) for name in solvers}
     chunk = max(1, _CHUNK_NUMBERS // (finest * max(d, 1)))
     for first in range(0, paths, chunk):
-        dW = math.sqrt((t1 - t0) / finest) * driving_normals(seed, range(first, min(first + chunk, paths)), finest, d)
+        dW, *each = nested_increments(seed, range(first, min(first + chunk, paths)), d, t1 - t0, [finest, *counts])
         truth = None if fine is None else run(fine, dW).x[:, -1]
-        for k, count in enumerate(counts):
-            coarse = dW.reshape(len(dW), count, finest // count, d).sum(axis=2)
+        for k, coarse in enumerate(each):
             for name, solver in solvers.items():
                 solution = run(solver, coarse)
                 truth = _exact_values(exact, solution, dW.sum(axis=1)) if truth is None else truth

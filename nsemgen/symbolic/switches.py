@@ -6,14 +6,16 @@ linear between the switches inside it, as Mod(t, 24) is. Otherwise it is a step 
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 
+import numpy as np
 import sympy as sp
 
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.functions import Logistic
 from nsemgen.symbolic.lowering import lowered
+from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.table import Reading
 
 SLACK = 2.0**-49  # a switch within this share of the time is that time, rounded in another way
@@ -44,6 +46,14 @@ def next_switches(formulas: Iterable[sp.Basic], t: sp.Symbol, states: Collection
             slope = _slope(argument, t)
             found[(op.NextKnot(table, lowered(argument), slope) - lowered(argument)) / slope] = None
     return [wait for wait in found if not (wait.has(sp.zoo) or wait is sp.nan)]
+
+
+def next_switch(t: sp.Symbol, waits: Sequence[sp.Expr], values: Values, times: np.ndarray, h: float) -> np.ndarray:
+    """The first switch after each of some times, or ∞. `waits` are from `next_switches`."""
+    after, soonest = times + SLACK * (np.abs(times) + h), np.full(times.shape, np.inf)
+    for ahead in (evaluate(wait, {**values, t: after}) for wait in waits):
+        soonest = np.where(ahead > 0, np.minimum(ahead, soonest), soonest)
+    return np.asarray(after + soonest)
 
 
 def switch_gaps(formula: sp.Basic, is_wanted: Callable[[sp.Expr], object]) -> list[sp.Expr]:

@@ -7,13 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import sympy as sp
+from nsemgen.solver.verifying import verifier
 from scipy import stats
 
 import nsemgen as ng
 from benchmarks.hard_runs import GIVEN, OWN
 from benchmarks.references import ode
 from nsemgen.cli import main
-from nsemgen.solver.verifying import verifier
 from tests import models
 from tests.helpers import assert_mean, increments
 

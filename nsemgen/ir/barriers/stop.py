@@ -44,6 +44,7 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
     done = op.Less(sections.stopped_at, sp.oo)
     stores[sections.distance] = op.Where(done, sp.oo, sections.nearest(step, end, signed=True))
     stores |= {x: step.let(f"next_{x}", op.Where(done, x, stores[x])) for x in step.x}
+    stores |= {unfit: op.Where(done, 0, stores[unfit]) for unfit in program.rows.unfit}
     for counter in (counter for counter in program.rows.counters if counter in stores):
         stores[counter] = counter + op.Where(done, 0, stores[counter] - counter)
 

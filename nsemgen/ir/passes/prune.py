@@ -22,7 +22,7 @@ def prune(program: Program) -> Program:
         sections[name] = _without_unread(replace(sections[name], stores=stores))
         read |= {symbol for expr in sections[name].expressions for symbol in symbols_in(expr)}
     clock = {name: tuple(symbol for symbol in getattr(rows, name) if symbol in read) for name in CLOCK}
-    clock |= {"t": rows.t, "dt": rows.dt} if rows.stiffness else {}  # a ladder starts from these
+    clock |= {"t": rows.t, "dt": rows.dt} if rows.stiffness or rows.unfit else {}  # a fallback starts from these
     return replace(program, rows=rows._replace(**clock), sections=sections)
 
 

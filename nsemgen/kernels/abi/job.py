@@ -55,25 +55,28 @@ RECORDS = {
     "noise": record_of(
         "streams stream_count shares_quads increments given_channels merged one_clock search_depth", words="seed"
     ),
-    "grid": record_of("steps since_origin steps_before", "t0 t1 h last_h origin"),
+    # An uneven grid has `knots`, between which its steps are even, and the number of steps up to each.
+    "grid": record_of("steps since_origin steps_before knots knot_steps", "t0 t1 h last_h origin"),
     # Each save comes after a number of whole steps and a fraction of the last of them.
     "saves": record_of("count steps fractions depth"),
     "paths": record_of("count first width starts starts_vary values values_vary stopped_before"),
     # Each reducer has three entries: its kernel, its cells, and the size of a cell.
     "kept": record_of("outputs stride stop_times reducers reducer_count"),
     "memory": record_of(
-        "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order"
+        "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order "
+        "unstepped"
     ),
     "tally": record_of(
-        "exits nonfinite live_steps extra_steps trials rungs spoilt counts unresolved endless",
+        "exits nonfinite live_steps extra_steps trials rungs fallbacks spoilt counts unresolved endless",
         "first_nonfinite endless_time",
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
     # its `patience`.
     "control": record_of("path_steps cancelled patience"),
-    # The kernel that climbs, the job of the ladder's own code, and how many paths that takes at once; its `Pattern`.
-    # A job that needs them, and has none, sets `wanted` and ends.
-    "ladder": record_of("climb job lanes factor forward backward wanted"),
+    # For the steps that the model's own code cannot take: the kernel that hands them to a second program, that
+    # program's job, and how many paths it takes at once. A job that needs them, and has none, sets `wanted` and ends.
+    "fallback": record_of("kernel job lanes wanted"),
+    "pattern": record_of("factor forward backward"),  # the tables of a `Pattern`
     # The tables of a `Network`; how many jumps it has, and leaves for them.
     "network": record_of("formulas operands jumps effects count leaves"),
     # The block and the step in hand. `unpacked` is how many lanes a packed block had, or 0.
@@ -131,11 +134,11 @@ def copy_rows(job: Job, source: Row, target: Row, rows: int, lanes: int) -> None
 
 
 @called
-def gather_rows(source: Row, target: Row, stride: int, rows: int, lanes: Row, count: int) -> None:
+def gather_rows(source: Row, source_stride: int, target: Row, stride: int, rows: int, lanes: Row, count: int) -> None:
     """Copy the listed lanes of some rows to the first of others. The list must fill whole vectors."""
-    for first in range(0, rows * stride, stride):
+    for index in range(rows):
         for k in range((count + VECTOR_LANES - 1) & -VECTOR_LANES):
-            target[first + k] = source[first + lanes[k]]
+            target[index * stride + k] = source[index * source_stride + lanes[k]]
 
 
 @inlined
@@ -180,10 +183,31 @@ def set_time(job: Job, t: float) -> None:
 
 
 @inlined
+def _hand_over(job: Job, lanes: int, in_trials: int) -> None:
+    if job.fallback.kernel:
+        call(job.fallback.kernel, (job, lanes, in_trials))
+    else:
+        job.fallback.wanted = job.control.cancelled = 1
+
+
+@inlined
+def take_step(job: Job, lanes: int) -> None:
+    """Run the step on the block in hand, and its fallback on the lanes for which it is unfit."""
+    if job.size.unfit:
+        copy_rows(job, floats_at(job.memory.work), floats_at(job.memory.unstepped), carried(job), lanes)
+    run_section(job, STEP, lanes)
+    unfit, found = row(job, job.first.unfit), 0
+    for i in range(lanes * job.size.unfit):
+        found += unfit[i] != 0.0
+    if found:
+        _hand_over(job, lanes, np.int64(0))
+
+
+@inlined
 def step_from(job: Job, t: float, share: float) -> None:
     """Take this share of a step from the same time in all lanes, with the normals that are in their rows."""
     set_time(job, t)
-    run_section(job, STEP, job.lanes)
+    take_step(job, job.lanes)
     for i in range(job.lanes if job.size.stiffness and share < 1.0 else 0):
         note_part_of_step(job, i, share)
     climb_where_stiff(job, job.lanes, np.int64(0))
@@ -204,7 +228,5 @@ def climb_where_stiff(job: Job, lanes: int, in_trials: int) -> None:
     roughness, least = row(job, job.first.roughness), 1.0 if job.size.roughness else -1.0  # else it is `stiffness`
     for i in range(lanes if job.size.stiffness else 0):
         found += (stiffness[i] > STIFF) & (roughness[i] > least)
-    if found and job.ladder.climb:
-        call(job.ladder.climb, (job, lanes, in_trials))
-    elif found:
-        job.ladder.wanted = job.control.cancelled = 1
+    if found:
+        _hand_over(job, lanes, in_trials)

@@ -27,6 +27,7 @@ RENEW_TRANSITIONS, TRANSITION = (
     Kernel("nsemgen.kernels.jumps.arrivals", "transition"),
 )
 CLIMB = Kernel("nsemgen.kernels.stiff.ladder", "climb")
+FALL_BACK = Kernel("nsemgen.kernels.substeps.fallback", "fall_back")
 _CACHE_LINE = 64
 
 
@@ -95,7 +96,8 @@ class Machine:
 
     def __init__(self, layout: Layout, sections: Sequence[Sequence[Any]], compiled: Callable[[Kernel], Any]) -> None:
         self.compiled, self._sections = compiled, sections  # a stage's machine code lives as long as it does
-        self.ladder: Machine | None = None  # the code for stiff steps, once a path has needed it
+        self.fallback: Machine | None = None  # the code for the steps that this cannot take, once a path has needed it
+        self._hand_over = FALL_BACK if layout.rows.unfit.size else CLIMB
         pairs = enumerate(zip(OFFSETS.values(), layout.draws, strict=True))
         streams = [pair for k, pair in pairs if k == 0 or pair[1]]
         loop, *called = driver_kernels(layout)
@@ -122,7 +124,8 @@ class Machine:
         count = len(layout.network.jumps)
         set_fields(blank.network, **{name: tables.pop(name) for name in layout.network._fields})
         set_fields(blank.network, count=count, leaves=1 << (count - 1).bit_length())
-        set_fields(blank.ladder, lanes=layout.lanes, **{name: tables.pop(name) for name in layout.pattern._fields})
+        set_fields(blank.pattern, **{name: tables.pop(name) for name in layout.pattern._fields})
+        blank.fallback.lanes = layout.lanes
         set_fields(blank.code, **tables, **{k.function.replace("fast_", ""): compiled(k).address for k in called})
         blank.memory.walker_bytes = walker_bytes(layout.draws[0], layout.rows.states.size)
         blank.control.patience = 2**62
@@ -131,6 +134,7 @@ class Machine:
             "work": block,
             "side": block,
             "before": sum(layout.rows.states) * layout.stride,
+            "unstepped": sum(layout.rows.states) * layout.stride * layout.rows.unfit.size,
             "midpoints": (BRIDGE_DEPTH + 1) * layout.draws[0] * layout.stride,
             "spare": SPARE_ROWS * MOST_LANES,
             "ahead": 4 * NARROW * AHEAD_QUADS,
@@ -169,12 +173,10 @@ class Machine:
     def equip(self, job: Any) -> list[Any]:
         """Give a job its working memory, which lasts as long as what is returned."""
         alive = [self._with_memory(job)]
-        if (ladder := self.ladder) is not None:
-            own = ladder.new_job()
-            alive += [own, ladder._with_memory(own)]
-            set_fields(
-                job.ladder, climb=self.compiled(CLIMB).address, job=ctypes.addressof(own), lanes=own.ladder.lanes
-            )
+        if (fallback := self.fallback) is not None:
+            own, kernel = fallback.new_job(), self.compiled(self._hand_over).address
+            alive += [own, fallback._with_memory(own)]
+            set_fields(job.fallback, kernel=kernel, job=ctypes.addressof(own), lanes=own.fallback.lanes)
         return alive
 
     def run(self, job: Any) -> None:

@@ -16,6 +16,9 @@ MOST_LANES = 256
 STEADY, LEAST_STEADY = 1e100, 1e19
 STIFF = 4.0  # a rough step that is this many times the fastest decay's time is tried as a ladder of implicit rungs
 SMALLEST_PIVOT = 0.25  # a rung's factors take none that is smaller: a mode would grow too fast for it
+# The programs that a model may have: its scheme's own step; the cheapest; the scheme's with no tests of the local
+# error; and the linearly implicit one.
+MAIN, CHEAP, FIXED, STIFF_STEP = "main", "cheap", "fixed", "stiff"
 # Each section is compiled as a list of stages, which run in order.
 RUNG_SECTIONS = ("mount", "linearise", "kick", "settle")
 SECTIONS = ("step", "constants", "timed", "start", "stop", "observe", "cascade", "renew", "rate", *RUNG_SECTIONS)
@@ -43,6 +46,7 @@ class Rows(NamedTuple, Generic[T]):
     culprit: T  # the number of the roughest state
     switch: T  # the first time inside the step at which the model switches, or ∞
     stiffness: T  # its length times the fastest rate of decay. A ladder puts here whether it went wrong
+    unfit: T  # whether a cheap step cannot serve this lane, which must then take its fallback's
     # Jumps and events fill these.
     due: T  # the number, from 1, of an event that is due
     left: T  # whether they took the path out of the box

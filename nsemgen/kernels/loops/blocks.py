@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from nsemgen.kernels.abi.job import Job, fill, row
-from nsemgen.kernels.abi.primitives import VECTOR_LANES, fast_minimum, floats_at, inlined, offset
+from nsemgen.kernels.abi.primitives import VECTOR_LANES, fast_minimum, floats_at, inlined, integers_at, offset
 
 
 @inlined
@@ -41,6 +41,34 @@ def count_live(job: Job) -> int:
 
 
 @inlined
+def piece_after(job: Job, done: int, piece: int) -> int:
+    """The first knot, from this one on, that takes so many steps or more to reach."""
+    while job.grid.knots and integers_at(job.grid.knot_steps)[piece] < done:
+        piece += 1
+    return piece
+
+
+@inlined
+def step_length(job: Job, done: int, piece: int) -> float:
+    """That of the step after which so many are done. `piece` is from `piece_after`."""
+    if piece:
+        times, counts = floats_at(job.grid.knots), integers_at(job.grid.knot_steps)
+        return float((times[piece] - times[piece - 1]) / (counts[piece] - counts[piece - 1]))
+    return float(job.grid.last_h if done == job.grid.steps else job.grid.h)
+
+
+@inlined
+def time_after(job: Job, done: int, piece: int) -> float:
+    """The time at which so many steps are done."""
+    if piece:
+        to_come = integers_at(job.grid.knot_steps)[piece] - done
+        return float(floats_at(job.grid.knots)[piece] - to_come * step_length(job, done, piece))
+    if done == job.grid.steps:
+        return float(job.grid.t1)
+    return float(job.grid.origin + (job.grid.since_origin + done) * job.grid.h)
+
+
+@inlined
 def tally(job: Job, steps_taken: int) -> None:
     """Add a finished block's counts to the job's."""
     exits, nonfinite_steps = row(job, job.first.exits), row(job, job.first.nonfinite_steps)
@@ -48,7 +76,8 @@ def tally(job: Job, steps_taken: int) -> None:
     for i in range(job.lanes):
         job.tally.exits += exits[i] != 0.0
         if nonfinite_steps[i]:  # a state that is not finite never recovers, so those steps came last
-            time = min(job.grid.t0 + (steps_taken - nonfinite_steps[i] + 1.0) * job.grid.h, job.grid.t1)
+            done = min(steps_taken - np.int64(nonfinite_steps[i]) + 1, job.grid.steps)
+            time = time_after(job, done, piece_after(job, done, np.int64(0)))
             job.tally.first_nonfinite = min(job.tally.first_nonfinite, time) if job.tally.nonfinite else time
             job.tally.nonfinite += 1
         for k in range(job.size.counters):

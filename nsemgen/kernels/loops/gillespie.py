@@ -26,7 +26,7 @@ from nsemgen.kernels.abi.job import (
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at, offset
 from nsemgen.kernels.jumps.jumps import CHECK_EVERY, ENDLESS_JUMPS, MOST_JUMPS, draw_for_block, fire_due_events, give_up
-from nsemgen.kernels.loops.blocks import count_live, load_block, tally
+from nsemgen.kernels.loops.blocks import count_live, load_block, step_length, tally, time_after
 from nsemgen.kernels.loops.saving import record
 
 
@@ -97,10 +97,7 @@ def run_jumps(job: Job) -> None:
         fire_due_events(job, job.lanes)
         for done in range(job.grid.steps + 1):
             job.step.number, job.step.time = job.grid.steps_before + done - 1, t
-            job.step.length = job.grid.last_h if done == job.grid.steps else job.grid.h
-            end = (
-                job.grid.t1 if done == job.grid.steps else job.grid.origin + (job.grid.since_origin + done) * job.grid.h
-            )
+            job.step.length, end = step_length(job, done, np.int64(0)), time_after(job, done, np.int64(0))
             place = 0.0 if done and live else 1.0
             while not job.control.cancelled:
                 is_saved = save < job.saves.count and (save_steps[save] if job.saves.steps else save) == done

@@ -17,7 +17,7 @@ from nsemgen.kernels.abi.job import (
     step_from,
 )
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at
-from nsemgen.kernels.loops.blocks import count_live, load_block, tally
+from nsemgen.kernels.loops.blocks import count_live, load_block, piece_after, step_length, tally, time_after
 from nsemgen.kernels.loops.saving import record
 from nsemgen.kernels.loops.survivors import pack_block, unpack_block
 from nsemgen.kernels.random.drawing import draw
@@ -40,19 +40,22 @@ def run_paths(job: Job) -> None:
     for block_start in range(0, job.paths.count, job.paths.width):
         job.block.start, job.lanes = block_start, min(job.paths.width, job.paths.count - block_start)
         load_block(job)
-        save, taken, done, live = np.int64(0), np.int64(0), 0, job.lanes
+        save, taken, piece, done, live = np.int64(0), np.int64(0), np.int64(0), np.int64(0), job.lanes
         t, h = job.grid.origin + job.grid.since_origin * job.grid.h, job.grid.h
         while done <= job.grid.steps:  # `done` counts the steps that are complete when this round saves
             if job.control.cancelled:
                 return
             next_save = (save_steps[save] if job.saves.steps else save) if save < job.saves.count else job.grid.steps
+            piece = piece_after(job, done, piece)
+            length = step_length(job, done, piece)
+            if done == 0 or length != h:
+                h = length
+                unpack_block(job)
+                set_lengths(job, h, h)
             if done >= min(next_save, job.grid.steps):
                 unpack_block(job)
             elif job.size.stopped_at and done:
                 pack_block(job, live, next_save - done)
-            if done == 0 or (done == job.grid.steps and job.grid.last_h != h):
-                h = job.grid.last_h if done else h
-                set_lengths(job, h, h)
             stepped = done > 0 and live > 0
             if done == 0:
                 fill(job, job.first.t, job.size.t, t)
@@ -79,9 +82,7 @@ def run_paths(job: Job) -> None:
             if job.size.stopped_at and live:
                 live = count_live(job)
 
-            end = (
-                job.grid.t1 if done == job.grid.steps else job.grid.origin + (job.grid.since_origin + done) * job.grid.h
-            )
+            end = time_after(job, done, piece)
             while save < job.saves.count and (save_steps[save] if job.saves.steps else save) == done:
                 record(job, save, end)
                 save += 1

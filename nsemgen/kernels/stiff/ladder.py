@@ -233,7 +233,7 @@ CLIMB_SIGNATURE = types.void(JOB, INTEGER, INTEGER)
 
 def climb(job: Job, count: int, in_trials: int) -> None:
     """Try a ladder in each lane of the block in hand whose step was rough and stiff. They may be walkers' trials."""
-    own = job_at(job.ladder.job)
+    own = job_at(job.fallback.job)
     stiffness, roughness, places = (
         row(job, job.first.stiffness),
         row(job, job.first.roughness),
@@ -244,6 +244,6 @@ def climb(job: Job, count: int, in_trials: int) -> None:
         if stiffness[lane] > STIFF and (roughness[lane] > 1.0 or not job.size.roughness):
             places[own.lanes] = lane
             own.lanes += 1
-        if own.lanes == job.ladder.lanes or (own.lanes and lane == count - 1):
+        if own.lanes == job.fallback.lanes or (own.lanes and lane == count - 1):
             _climb_chosen(job, own, in_trials)
             own.lanes = 0

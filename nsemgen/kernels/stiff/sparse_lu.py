@@ -8,7 +8,7 @@ from nsemgen.kernels.abi.primitives import Row, called, fast_maximum, fast_minim
 @called
 def factorise(job: Job, lanes: int) -> None:
     """In place, with the reciprocal of each pivot. The row `least_pivot` keeps the least so far."""
-    matrix, least, table = row(job, job.first.matrix), row(job, job.first.least_pivot), integers_at(job.ladder.factor)
+    matrix, least, table = row(job, job.first.matrix), row(job, job.first.least_pivot), integers_at(job.pattern.factor)
     stride, place = job.stride, 0
     for pivot in range(job.size.error):
         below, updates, own = table[place], table[place + 1], offset(matrix, pivot * stride)
@@ -34,7 +34,7 @@ def back_solve(job: Job, vector: Row, lanes: int) -> None:
     """Replace a vector, with a row for each state, by the solution for it."""
     matrix, stride, states = row(job, job.first.matrix), job.stride, job.size.error
     for backward in range(2):
-        table, place = integers_at(job.ladder.backward if backward else job.ladder.forward), 0
+        table, place = integers_at(job.pattern.backward if backward else job.pattern.forward), 0
         for turn in range(states):
             state = states - 1 - turn if backward else turn
             own, end = offset(vector, state * stride), place + 1 + 2 * table[place]

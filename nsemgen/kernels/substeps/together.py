@@ -10,7 +10,6 @@ from numba import types
 
 from nsemgen.kernels.abi.job import (
     JOB,
-    STEP,
     Job,
     carried,
     copy_lane,
@@ -18,9 +17,9 @@ from nsemgen.kernels.abi.job import (
     exchange_blocks,
     gather_rows,
     row,
-    run_section,
     set_lengths,
     set_time,
+    take_step,
 )
 from nsemgen.kernels.abi.layout import MOST_LANES, STIFF
 from nsemgen.kernels.abi.primitives import (
@@ -138,7 +137,7 @@ def _take_parts(job: Job, depth: int) -> None:
         _put_part_normals(job, target, levels, sqrt(1.0 / parts))
         copy_rows(job, work, floats_at(job.memory.earlier), carried(job), job.lanes)
         set_time(job, job.step.time + taken / parts * job.step.length)
-        run_section(job, STEP, job.lanes)
+        take_step(job, job.lanes)
         smooth, odd = VERY_SMOOTH if taken & 1 and target < 1.0 else -1.0, 0
         for k in side_by_side(job.lanes):
             odd += _is_odd(job, k, smooth, nearest)
@@ -158,14 +157,15 @@ def _split_members(job: Job, depth: int, count: int) -> None:
     exchange_blocks(job)
     job.lanes, work = count, floats_at(job.memory.work)
     parameters, normals = job.first.parameters * stride, offset(block, job.first.normals * stride)
-    gather_rows(floats_at(job.memory.before), work, stride, carried(job), lanes, count)
+    gather_rows(floats_at(job.memory.before), stride, work, stride, carried(job), lanes, count)
     if job.paths.values_vary:
-        gather_rows(offset(block, parameters), offset(work, parameters), stride, job.size.parameters, lanes, count)
+        own = offset(work, parameters)
+        gather_rows(offset(block, parameters), stride, own, stride, job.size.parameters, lanes, count)
     else:
         copy_rows(job, offset(block, parameters), offset(work, parameters), job.size.parameters, count)
-    gather_rows(normals, _brownian(job, _WHOLE, 0), stride, job.channels, lanes, count)
+    gather_rows(normals, stride, _brownian(job, _WHOLE, 0), stride, job.channels, lanes, count)
     own_levels = job.channels * (job.noise.merged - 1)
-    gather_rows(floats_at(job.memory.midpoints), _brownian(job, 0, 0), stride, own_levels, lanes, count)
+    gather_rows(floats_at(job.memory.midpoints), stride, _brownian(job, 0, 0), stride, own_levels, lanes, count)
     for k in side_by_side(job.channels * stride):
         _brownian(job, _AFTER, 0)[k] = 0.0
     for k in range(count):  # so that no other walker is begun for it

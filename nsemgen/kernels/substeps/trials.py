@@ -14,7 +14,6 @@ from nsemgen.kernels.abi.job import (
     CONSTANTS,
     JOB,
     ONE,
-    STEP,
     TIMED,
     Job,
     carried,
@@ -23,6 +22,7 @@ from nsemgen.kernels.abi.job import (
     note_part_of_step,
     row,
     run_section,
+    take_step,
 )
 from nsemgen.kernels.abi.layout import MOST_LANES
 from nsemgen.kernels.abi.primitives import (
@@ -185,8 +185,9 @@ def try_steps(job: Job, count: int) -> None:
             row(job, job.first.h)[k] = job.step.length
         if job.size.dt:
             row(job, job.first.dt)[k] = (walker.target - walker.start) * job.step.length
-    for section in (CONSTANTS, TIMED, STEP):
+    for section in (CONSTANTS, TIMED):
         run_section(job, section, count)
+    take_step(job, count)
     for k in range(count if job.size.stiffness else 0):
         walker = walker_of(job, active[k])
         if walker.mode != STEPPING and walker.target < walker.end:

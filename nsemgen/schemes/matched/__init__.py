@@ -1,12 +1,12 @@
 """The matched scheme: NSEM with denominators that match the variance as well as the mean, and steps that split.
 
 docs/matched.md sets out its four parts. `structure` reads the model; `mean`, `sizes`, `kicks` and `roughness` write
-the step.
+the step. `heun` has the cheaper step that serves away from the faces.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import cached_property
 from typing import Any
 
@@ -15,11 +15,12 @@ import sympy as sp
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import as_number
 from nsemgen.errors import ModelError
-from nsemgen.ir.program import Program
 from nsemgen.ir.sparse_lu import Elimination, TooDenseError
 from nsemgen.ir.step import DEFAULT_TOLERANCE, FINER, SPARED, Step, guarded
+from nsemgen.kernels.abi.layout import CHEAP, FIXED
 from nsemgen.model.system import System
-from nsemgen.schemes.base import RunParameters, Scheme, as_switch
+from nsemgen.schemes.base import RunParameters, Scheme, Variant, as_switch
+from nsemgen.schemes.matched import heun
 from nsemgen.schemes.matched.kicks import Kicks
 from nsemgen.schemes.matched.ladder import Ladder, one_rung
 from nsemgen.schemes.matched.mean import Mean
@@ -65,7 +66,6 @@ class Matched(Scheme):
     def advance(self, step: Step) -> list[sp.Expr]:
         """The mean, and then the noise, channel by channel."""
         structure = self._structure
-        self._claim_settings(step)
         mean = Mean(step, structure)
         sizes = Sizes(step, structure, mean)
         if self.adapts:
@@ -77,10 +77,19 @@ class Matched(Scheme):
                 return one_rung(step, structure, self._elimination, new)
         return new
 
-    def _claim_settings(self, step: Step) -> None:
-        """The explicit step and the ladder share their rows of parameters."""
-        for name in ("tolerance", FINER, SPARED) * self.adapts:
-            step.setting(name)
+    def _untested(self, step: Step) -> list[sp.Expr]:
+        mean = Mean(step, self._structure)
+        return Kicks(step, self._structure, mean, Sizes(step, self._structure, mean)).apply()
+
+    def alternatives(self) -> dict[str, Variant]:
+        """Heun's step, and the matched one with no tests of its local error."""
+        if not self.adapts or type(self).advance is not Matched.advance:
+            return {}
+        cheap = heun.Heun(self._structure)
+        return {
+            CHEAP: Variant(f"Heun's step: {heun.FORMULA}", cheap.advance, weak_order=cheap.weak_order),
+            FIXED: Variant(f"the matched step: {self.formula}", self._untested),
+        }
 
     @cached_property
     def _fast_states(self) -> list[int]:
@@ -115,16 +124,15 @@ class Matched(Scheme):
             fastest = op.Where(op.Less(_STIFF_WITH_NO_LOOP, fastest * step.h), fastest, 0)
         return step.let("stiffness", fastest * step.dt)
 
-    def ladder(self) -> tuple[Callable[[Step], list[sp.Expr]], Callable[[Program], Program]]:
-        """For a stiff step: what stands in for `advance`, and what completes its program."""
+    def stiff_step(self) -> Variant:
+        """A ladder of linearly implicit rungs."""
         assert self._elimination is not None
         ladder = Ladder(self._structure, self._elimination, self.adapts)
+        return Variant("linearly implicit substeps", ladder.advance, ladder.completed)
 
-        def advance(step: Step) -> list[sp.Expr]:
-            self._claim_settings(step)
-            return ladder.advance(step)
-
-        return advance, ladder.completed
+    def shared_settings(self) -> tuple[str, ...]:
+        """The tolerance, and how the tests of the local error are tightened."""
+        return ("tolerance", FINER, SPARED) * self.adapts
 
     def settings(self, values: RunParameters) -> dict[str, Any]:
         """The tolerance, so that another needs no compiling."""

@@ -15,12 +15,8 @@ def orders_of(structure: Structure) -> tuple[float, float]:
     system = structure.system
     if any(len(flows) > 1 for movers in structure.movers for flows in movers):  # one skew cannot serve two flows
         return 1.0, 0.5
-    weak, strong = 2.0, 1.0
+    weak, strong = 1.0 if has_kinks(structure) else 2.0, 1.0
     for _, expr in system.coefficients:
-        if any(
-            _switches_on_a_state(structure, node) for node in expr.atoms(*JUMPING, sp.Abs, sp.Max, sp.Min, HeldReading)
-        ):
-            weak = 1.0
         steps = (node for node in expr.atoms(HeldReading) if not node.args[0].is_continuous)
         if any(_switches_on_a_state(structure, node) for node in (*expr.atoms(*JUMPING), *steps)):
             strong = 0.5
@@ -32,6 +28,13 @@ def orders_of(structure: Structure) -> tuple[float, float]:
         if not all(_is_matched(structure, j, k) for j in order[:later]):
             return 1.0, strong
     return weak, strong
+
+
+def has_kinks(structure: Structure) -> bool:
+    """Whether f or g has a kink or a jump as a state moves."""
+    kinds = (*JUMPING, sp.Abs, sp.Max, sp.Min, HeldReading)
+    nodes = (node for _, expr in structure.system.coefficients for node in expr.atoms(*kinds))
+    return any(_switches_on_a_state(structure, node) for node in nodes)
 
 
 def is_exact_in_law(structure: Structure) -> bool:

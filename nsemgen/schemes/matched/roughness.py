@@ -9,7 +9,18 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import FINER, Step, at_most, finite_or_zero, guarded, share_of_grid, strictness
+from nsemgen.ir.step import (
+    FINER,
+    RELAXING_PARTS,
+    SKEWED,
+    VANISHED,
+    Step,
+    at_most,
+    finite_or_zero,
+    guarded,
+    share_of_grid,
+    strictness,
+)
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -25,11 +36,11 @@ _LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
 _BETWEEN_FACES = 0.125  # past it the noise spans the box, and is fitted by a law with atoms where the true one has none
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
-VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
-_RISING = 1e-15  # the same for one that rises: from 0 it goes as a power of the time, which no step is short beside
+_RISING = (
+    1e-15  # VANISHED, for a state that rises: from 0 it goes as a power of the time, which no step is short beside
+)
 _ROUNDING = 1e-12
 _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
-SKEWED, RELAXING_PARTS = 1.0, 8  # the first, times the tolerance, is the g′²/α from which a law is not normal
 _CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
 
 

@@ -139,6 +139,7 @@ def estimate(
         threads=threads,
         executor=executor,
         keep="stats",
+        may_choose=False,
         must_reach_times=True,
     )
     plan = _single(planner, request)
@@ -156,7 +157,7 @@ def estimate(
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
-        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.verifier.columns), planner.verifier)
+        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.programs), planner.controller)
         lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
 
         def tolerance_of(found: Finding) -> np.ndarray:

@@ -11,9 +11,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from nsemgen.accuracy.coupled import coupled
+from nsemgen.accuracy.refinement import Refinement
+from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, partition_for
-from nsemgen.ensemble.grid import make_grid
-from nsemgen.solver.verifying.refinement import Columns, Refinement
+from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
 from nsemgen.studies.estimating.hedging import DATES, FITTING_PATHS, Hedge, Lines, fit_hedge
@@ -30,7 +32,7 @@ class Ladder:
     """`first` refines a grid of FEWEST_STEPS to that of level 0."""
 
     variants: Sequence[Variant]
-    columns: Columns
+    programs: Programs
     first: Refinement = field(default_factory=Refinement)
     first_cost: float = 1.0  # the work for one of its paths
     hedge: Hedge | None = None
@@ -42,7 +44,7 @@ class Ladder:
     @property
     def steps(self) -> int:
         """Those of level 0."""
-        return FEWEST_STEPS << self.first.grid
+        return FEWEST_STEPS * self.first.parts
 
     def step_at(self, level: int) -> float:
         """The h of a level."""
@@ -60,14 +62,19 @@ class Ladder:
             Way.HEDGED: every[sum(self.steps * 2**k < DATES for k in every) :],
         }
 
+    def _grid(self, level: int, is_dated: bool = False) -> Grid:
+        t0, t1 = self._batch.grid.t0, self._batch.grid.t1
+        return make_grid((t0, t1), self.step_at(level), np.linspace(t0, t1, DATES + 1) if is_dated else [t1])
+
     def _runs(self, level: int, is_dated: bool = False) -> list[Variant]:
-        grid, runs = self._batch.grid, []
-        times = np.linspace(grid.t0, grid.t1, DATES + 1) if is_dated else [grid.t1]
-        grid = make_grid((grid.t0, grid.t1), self.step_at(level), times)
-        for batch, weights in self.variants:
-            values = self.first.further(level).in_values(batch.values, self.columns)
-            runs.append((replace(batch, grid=grid, values=values, one_clock=True), weights))
-        return runs
+        steps, grid = self.first.further(2**level), self._grid(level, is_dated)
+        return [(steps.applied(replace(b, one_clock=True), self.programs, grid), w) for b, w in self.variants]
+
+    def _differences(self, level: int) -> list[Variant]:
+        """A level less the one before, on the same noise."""
+        steps, grid = self.first.further(2 ** (level - 1)), self._grid(level - 1)
+        pairs = [(*coupled(batch, steps, self.programs, grid), weights) for batch, weights in self.variants]
+        return [(fine, weights) for _, fine, weights in pairs] + [(coarse, -weights) for coarse, _, weights in pairs]
 
     def trial(self, paths: int) -> Task:
         """A few paths of level 0, which no sample holds."""
@@ -90,9 +97,7 @@ class Ladder:
         Their sizes depend on no clock and no machine, so neither do the sums.
         """
         level, way = key
-        runs = self._runs(level, way == Way.HEDGED)
-        if way == Way.PAIRED:  # a coarse step takes the noise of two fine ones
-            runs += [(replace(batch, merged=2), -weights) for batch, weights in self._runs(level - 1)]
+        runs = self._differences(level) if way == Way.PAIRED else self._runs(level, way == Way.HEDGED)
         most = _MOST_HEDGED_PATHS if way == Way.HEDGED else _MOST_TASK_PATHS
         size = 1 if way == Way.SOBOL else min(2 ** int(math.log2(max(_TASK_NANOSECONDS / cost, 16))), most)
         for start in range(done, done + count, size):

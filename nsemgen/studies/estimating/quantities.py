@@ -10,9 +10,9 @@ from sympy.logic.boolalg import Boolean
 
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError
+from nsemgen.model.outputs import Outputs
 from nsemgen.model.sde import SDE
 from nsemgen.reading.keywords import read_formula
-from nsemgen.solver.outputs import Outputs
 from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.expressions import as_condition, as_expression
 

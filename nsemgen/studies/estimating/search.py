@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nsemgen.accuracy.controller import Controller
 from nsemgen.ensemble.progress import Progress
-from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
 from nsemgen.studies.estimating.hedging import FITTING_PATHS, Lines
@@ -51,13 +51,13 @@ class Search:
     paths: int = 0
     halted: str = ""  # why nothing more may be done
 
-    def first_ladder(self, ladder: Ladder, verifier: Verifier) -> tuple[Ladder, np.ndarray]:
+    def first_ladder(self, ladder: Ladder, controller: Controller) -> tuple[Ladder, np.ndarray]:
         """The ladder that starts where a check of the whole run would: with fewer steps, levels could agree wrongly.
 
         It measures each quantity in a unit near its size, which comes second, so that no power of it leaves the floats.
         """
         batch = ladder.trial(1).runs[0][0]
-        best = replace(ladder, first=verifier.first_steps(batch))
+        best = replace(ladder, first=controller.coarsest(batch))
         ((_, sample),) = self.sampler.samples([(None, best.trial(_TRIAL_PATHS))])
         best.first_cost = sample.work / _TRIAL_PATHS
         sizes = np.maximum(-sample.moments.finish("min"), sample.moments.finish("max"))

@@ -125,9 +125,9 @@ class Pass:
         self._barrier.abort()
 
     @property
-    def wants_ladder(self) -> bool:
+    def wants_fallback(self) -> bool:
         """Whether it met a stiff step before the code for those was made."""
-        return any(unit.job.ladder.wanted for unit in self._units)
+        return any(unit.job.fallback.wanted for unit in self._units)
 
     def outcome(self) -> Outcome | str:
         """What it found; or why it did not finish."""

@@ -13,13 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nsemgen.accuracy.controller import Controller
+from nsemgen.accuracy.coupled import Pilot
+from nsemgen.accuracy.promise import growth_at
+from nsemgen.accuracy.refinement import Refinement
+from nsemgen.accuracy.search import Candidate, Trial, cheapest_grid, cheapest_passing, halving_factor
 from nsemgen.ensemble.batch import Batch
-from nsemgen.solver.verifying.pilot import Pilot
-from nsemgen.solver.verifying.refinement import Refinement
-from nsemgen.solver.verifying.verifier import Verifier
 from nsemgen.symbolic.numeric import Values
 
-PATHS, MOST_ROWS = 2048, 20
+PATHS, MOST_ROWS, _FEW_PATHS = 2048, 20, 256
 _TOLERANCE, _BUDGET = 0.1, 2e10  # in the log-likelihood; in nanoseconds of one core
 
 
@@ -31,47 +33,51 @@ class Gap(NamedTuple):
 
 
 def choose_steps(
-    gaps: Sequence[Gap], rows: int, verifier: Verifier, values: Values, threads: int
+    gaps: Sequence[Gap], rows: int, controller: Controller, values: Values, threads: int
 ) -> tuple[Refinement, float]:
-    """The cheapest refinement that passes, given some of the rows; or else the last tried. Also any error left."""
-    pilots = [Pilot(gap.batch, verifier.columns, threads, lambda done: None) for gap in gaps]
-    refinement, factor = Refinement(), verifier.standard(0, 0, 0).growth
-    factor = 4 / 3 if verifier.scheme.orders()[0] > 1 and factor == 2 else factor
-    while True:
-        refinement = _cheapest(pilots, refinement)
-        before, found, halvings = sum(pilot.spent for pilot in pilots), [], 0
-        for gap, pilot in zip(gaps, pilots, strict=True):
+    """The cheapest refinement that passes, given some of the rows; or else the best tried. Also any error left."""
+    found = cheapest_passing(_Likelihood(gaps, rows, controller, values, threads), [Candidate(Refinement(), _BUDGET)])
+    return found.refinement, max(found.error, 1) * _TOLERANCE if found.fault else 0.0
+
+
+class _Likelihood:
+    """The controller's `Target`."""
+
+    cases = 1
+
+    def __init__(self, gaps: Sequence[Gap], rows: int, controller: Controller, values: Values, threads: int) -> None:
+        self._gaps, self._scale, self._controller, self._values = gaps, rows / len(gaps), controller, values
+        self._pilots = [Pilot(gap.batch, controller.programs, threads) for gap in gaps]
+        order = controller.promise.least_order
+        self._growth = 4 / 3 if order == 1 and controller.scheme.orders()[0] > 1 else growth_at(order)
+
+    @property
+    def spent(self) -> float:
+        return sum(pilot.spent for pilot in self._pilots)
+
+    def fits(self, refinement: Refinement) -> bool:
+        return all(refinement.fits(gap.batch.grid) for gap in self._gaps)
+
+    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+        return cheapest_grid(self._pilots, refinement, _FEW_PATHS)
+
+    def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
+        model, before, found, factor = self._controller.promise.outputs.model, self.spent, [], 1.0
+        for gap, pilot in zip(self._gaps, self._pilots, strict=True):
             coarse, fine = next(pilot.pairs(refinement, [PATHS]))
-            found.append(_differences(coarse.outputs, fine.outputs, gap, len(verifier.outputs.model.states)))
-            step = pilot.batch.grid.h / 2**refinement.grid
-            limit = verifier.floor.limit(fine.outputs[..., :256], pilot.times, values, step, verifier.tolerance)
-            halvings = max(halvings, math.ceil(math.log2(step / max(limit.step, step * 2.0**-20))))
-        (shift, noise, square, doubt), scale = np.array(found).T, rows / len(gaps)
-        in_weights = abs(shift.sum()) - 2 * math.sqrt(noise.sum())
-        in_laws = math.sqrt(scale * max(square.sum() - 2 * math.sqrt(doubt.sum()), 0))
-        error = factor * max(in_weights * math.sqrt(scale), in_laws)
-        if error <= _TOLERANCE and not halvings:
-            return refinement, 0.0
-        halvings = max(halvings, min(max(1, round(math.log(max(error / _TOLERANCE, 1), 4))), 3))
-        spent, finer = sum(pilot.spent for pilot in pilots), refinement.further(halvings)
-        if spent + (spent - before) * 2**halvings > _BUDGET or not all(
-            finer.further().fits(g.batch.grid) for g in gaps
-        ):
-            return refinement, max(error, _TOLERANCE)
-        refinement = finer
-
-
-def _cheapest(pilots: Sequence[Pilot], refinement: Refinement) -> Refinement:
-    """Where many steps are split, a finer grid takes them for less."""
-    best = math.inf, refinement
-    while True:
-        runs = [pilot.run(refinement, 0, 256) for pilot in pilots]
-        if (work := sum(run.work for run in runs)) > 1.2 * best[0]:
-            return best[1]
-        best = min(best, (work, refinement))
-        if not any(run.tally.extra_steps > 0.1 * run.tally.live_steps for run in runs):
-            return best[1]
-        refinement = refinement.sparing(1)
+            found.append(_differences(coarse.outputs, fine.outputs, gap, len(model.states)))
+            at = {x: fine.outputs[:, i, :_FEW_PATHS] for i, x in enumerate(model.states)}
+            at |= {**self._values, model.time: fine.grid.times()[:, None]}
+            limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits=True)
+            factor = max(factor, limit.factor(coarse.grid.h, by_halving=True))
+        shift, noise, square, doubt = np.array(found).T
+        in_weights = (abs(shift.sum()) - 2 * math.sqrt(noise.sum())) * math.sqrt(self._scale)
+        in_laws = math.sqrt(self._scale * max(square.sum() - 2 * math.sqrt(doubt.sum()), 0))
+        error = self._growth * max(in_weights, in_laws) / _TOLERANCE
+        if error <= 1 and factor == 1:
+            return Trial(refinement)
+        work = (self.spent - before) / 8  # the search counts on a sample of 8 paths, and this one cannot shrink
+        return Trial(refinement, "the log-likelihood is off", max(factor, halving_factor(error)), work, error)
 
 
 def _differences(coarse: np.ndarray, fine: np.ndarray, gap: Gap, states: int) -> tuple[float, float, float, float]:

@@ -11,15 +11,15 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from nsemgen.codegen import loading
+from nsemgen.accuracy.refinement import Refinement
 from nsemgen.compiler import generate
 from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.errors import ModelError, percent
+from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.reading.data.series import Series
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
-from nsemgen.solver.verifying.refinement import Refinement
 from nsemgen.studies.fitting import particle_steps
 from nsemgen.studies.fitting.laws import EXACT, IMPOSSIBLE, UNDEFINED, Law
 from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
@@ -88,27 +88,25 @@ class Particles(Method):
         return self.model.derived(_code)
 
     def _course(self, values: Values, seed: int, effort: Effort) -> tuple[Course, Starts]:
-        planner, layout = self._code.planner, self._code.planner.generated.layout
+        planner, layout = self._code.planner, self._code.planner.programs[MAIN].layout
         symbols = planner.outputs.parameters
         given = {p.name: value for p, value in values.items()} | {IMPOSSIBLE.name: -np.inf, UNDEFINED.name: np.nan}
         _, table = planner.values({p: np.float64(given.get(name, 0)) for name, p in symbols.items()}, are_valid=True)
-        table = effort.refinement.in_values(table, planner.verifier.columns)
-        steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps << effort.refinement.grid
+        table = effort.refinement.in_values(table, planner.programs)
+        steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps * effort.refinement.parts
         if planner.outputs.readings:
             span = float(self.series.since.min()), float(self.series.times.max())
             whole = Grid(*span, 1.0, 1.0, int(steps.sum()))
             check_tables(planner.outputs.readings, self.model.system.time, values, whole)
         starts = Starts(self.model, values, self.first_rows(), effort.particles)
         batch = Batch(
-            machine=partial(loading.machine, planner.generated.source, planner.generated.backend),
-            layout=layout,
+            **planner.programs.members_of_batch(MAIN),
             grid=make_grid((0, 1), 1, [1]),
             partition=partition_for(layout, effort.particles, 1),
             seed=seed,
             paths=effort.particles,
             starts=np.empty((1, len(self.model.names))),
             values=table,
-            ladder=planner.ladder,
         )
         slots = [list(symbols).index(y.name) if y.name in symbols else -1 for y in self._code.seen]
         patience = int(min(effort.patience * effort.particles, 2**62))
@@ -125,9 +123,9 @@ class Particles(Method):
             while True:
                 passes = [Pass(course, threads, watch) for course in courses[first : first + 4 * self.threads]]
                 side_by_side([t for each in passes for t in each.tasks], self.threads, partial(_cancel, passes))
-                if batch.ladder is None or not any(each.wants_ladder for each in passes):
+                if batch.fallback is None or not any(each.wants_fallback for each in passes):
                     break
-                batch.machine().ladder = batch.ladder()
+                batch.machine().fallback = batch.fallback()
             found += [each.outcome() for each in passes]
         return found
 
@@ -158,7 +156,7 @@ class Particles(Method):
             fault = f"none of the {effort.particles:,} particles can give {shown} in {series.place(row)}. {cause}"
             return Score(-math.inf, fault=fault, rough=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
         error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
-        doubts = [*starts.doubts, *tally.troubles(self.model.names, code.planner.generated.layout.doubts).values()]
+        doubts = [*starts.doubts, *tally.troubles(self.model.names, code.planner.programs[MAIN].layout.doubts).values()]
         if effective[row] < min(_STARVED, effort.particles / 20):
             doubts.append(
                 f"The filter starves in {series.place(row)}, where only {effective[row]:.2g} of {effort.particles:,} "
@@ -185,7 +183,7 @@ class Particles(Method):
         """That effort, with the steps that these values need."""
         planner, series, n = self._code.planner, self.series, len(self.model.names)
         moving = np.flatnonzero(self._steps)
-        if planner.verifier.is_exact_in_law or not len(moving):
+        if planner.controller.is_exact_in_law or not len(moving):
             return effort
         spread = np.linspace(0, len(moving) - 1, min(len(moving), particle_steps.MOST_ROWS))
         rows, gaps = set(moving[spread.round().astype(int)].tolist()), {}
@@ -207,7 +205,7 @@ class Particles(Method):
         try:
             if isinstance(self._run([course], watch)[0], str):
                 return effort
-            found = particle_steps.choose_steps([*gaps.values()], len(moving), planner.verifier, values, self.threads)
+            found = particle_steps.choose_steps([*gaps.values()], len(moving), planner.controller, values, self.threads)
         except ModelError:  # the pass itself will meet that, and name it
             return effort
         return replace(effort, refinement=found[0], error=found[1])

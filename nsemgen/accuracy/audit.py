@@ -13,12 +13,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nsemgen.accuracy.coupled import nested_increments
+from nsemgen.accuracy.pulses import missed_pulse
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import make_grid
-from nsemgen.ensemble.noise import driving_normals
 from nsemgen.ensemble.threads import run_locally
 from nsemgen.model.system import System
-from nsemgen.solver.pulses import missed_pulse
 from nsemgen.symbolic.numeric import evaluate
 from nsemgen.symbolic.switches import next_switches
 
@@ -121,32 +121,19 @@ def _pilot(batch: Batch) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     steps = max(1, min(int(work / paths), grid.steps - (grid.last_h != grid.h and grid.steps > 1)))
     h = grid.h if grid.steps > 1 else grid.last_h
     times = grid.t0 + h * np.unique(np.linspace(0, steps, _CHECKPOINTS).round())
-    normals = driving_normals(0, range(paths), steps * _FINER, channels).reshape(paths, steps, _FINER, channels)
-    increments = normals * math.sqrt(h / _FINER)
     starts, values = (
         rows[np.arange(paths) * len(rows) // paths] if len(rows) > 1 else rows for rows in (batch.starts, batch.values)
     )
+    few = replace(batch, seed=0, paths=paths, starts=starts, values=values, reducers=(), stop_times=None, first_path=0)
 
-    def states(step: float, dW: np.ndarray) -> np.ndarray:
-        own = make_grid((grid.t0, times[-1]), step, times)
-        run = Batch(
-            batch.machine,
-            layout,
-            own,
-            partition_for(layout, paths, own.steps),
-            0,
-            paths,
-            starts,
-            values,
-            dW,
-            ladder=batch.ladder,
-        )
+    def states(dW: np.ndarray) -> np.ndarray:
+        own = make_grid((grid.t0, times[-1]), h * steps / dW.shape[1], times)
+        run = replace(few, grid=own, partition=partition_for(layout, paths, own.steps), increments=dW)
         kept: Any = run.room()
         run_locally(run, kept)
         return np.asarray(kept.outputs[:, : layout.rows.states.size].transpose(2, 0, 1))
 
-    coarse = states(h, increments.sum(axis=2))
-    fine = states(h / _FINER, increments.reshape(paths, steps * _FINER, channels))
+    coarse, fine = map(states, nested_increments(0, range(paths), channels, h * steps, [steps, steps * _FINER]))
     finite = np.isfinite(coarse + fine).all(axis=(1, 2))  # the others get a warning of their own
     return times, coarse[finite], fine[finite]
 

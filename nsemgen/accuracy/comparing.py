@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nsemgen.schemes.matched.roughness import VANISHED
+from nsemgen.accuracy.policy import BOUND_ERRORS
+from nsemgen.ir.step import VANISHED
 
 # The shape is the distribution function, averaged between each two of these quantiles.
 _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
 _RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
+_OVERFLOWN = np.array([1e30, 1e20])  # an error and its noise, where they are NaN or larger
 _CHUNK, _MOST_SORTED = 2**16, 2048  # values in a temporary array; paths from which the quantiles are read
 
 
@@ -26,8 +28,18 @@ class Standard(NamedTuple):
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
     is_normal: bool = False  # whether the laws are known to be, so that their shapes need no look
-    settled: int = 1  # the first of the times at which spreads and shapes count
+    mean_at: np.ndarray | None = None  # whether means count at each time after the start; by default at all
+    law_at: np.ndarray | None = None  # the same for spreads and shapes
     drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than twice their spread
+
+
+class Frame(NamedTuple):
+    """What the errors of each output are measured against, beside its own law."""
+
+    low: np.ndarray  # its bounds, or NaN if it is no state
+    high: np.ndarray
+    swing: np.ndarray  # how far its mean moves between the times
+    least: np.ndarray  # at each time after the start, the size below which its errors are absolute
 
 
 class Difference(NamedTuple):
@@ -48,50 +60,55 @@ class Comparison(NamedTuple):
     possible: Difference
     suspicion: float  # by how many standard errors some error over what is allowed passes what chance would give
     noise: float
+    bound: float  # on every error
 
 
-def compare(coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, standard: Standard) -> Comparison:
-    """The runs are (times, outputs, paths), from the start on.
-
-    `frame` is (3, outputs): the two bounds, or NaN for what is no state; and how far the mean moves between the times.
-    """
+def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standard) -> Comparison:
+    """The runs are (times, outputs, paths), from the start on."""
     times, outputs, paths = fine.shape
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
-    sure, possible, suspicion, noisiest = list[Difference](), list[Difference](), -np.inf, 0.0
+    sure, possible, suspicion, noisiest, bound = list[Difference](), list[Difference](), -np.inf, 0.0, 0.0
     size = max(1, _CHUNK // (times * paths))
-    blur = np.where(np.isin(np.arange(outputs), standard.drivers), 2.0, standard.blur)
-    largest = np.abs(fine[..., 0]).max(initial=0, where=~np.isnan(frame[0]))
-    least_scales = np.where(np.isnan(frame[0]), 0, VANISHED * largest) + 1e-300
-    frame = np.vstack([frame, least_scales])
+    blur = np.full(outputs, standard.blur)
+    blur[list(standard.drivers)] = 2.0
+    is_state = ~np.isnan(frame.low)
+    largest = np.abs(fine[..., 0]).max(initial=0, where=is_state)
+    frame = frame._replace(least=frame.least + is_state * VANISHED * largest + 1e-300)
     with np.errstate(all="ignore"):
         for first in range(0, outputs, size):
             part = slice(first, first + size)
-            for kind, found, allowed in _errors(coarse[:, part], fine[:, part], frame[:, part], blur[part], standard):
-                error, noise = standard.growth * np.nan_to_num(found, posinf=1e300)
-                table = _Table(kind, first, error, noise, np.broadcast_to(allowed, error[..., 1:, :].shape))
+            own = Frame(*(each[..., part] for each in frame))
+            for kind, found, allowed, at in _errors(coarse[:, part], fine[:, part], own, blur[part], standard):
+                # Two runs that blow up together overflow here.
+                error, noise = standard.growth * np.fmin(found, _OVERFLOWN[:, *[None] * (found.ndim - 1)])
+                table = _Table(kind, first, at, error, noise, np.broadcast_to(allowed, error[..., 1:, :].shape))
                 if (is_sure := error > (by_chance + 0.7) * noise).any():
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
                 suspicion = max(suspicion, float((error / noise).max(initial=-np.inf, where=error > 1) - by_chance))
-                noisiest = max(noisiest, float(noise.max()))
-    surest = max(sure, key=lambda each: each.error, default=None)
-    return Comparison(surest, max(possible, key=lambda each: each.error + 2 * each.noise), suspicion, noisiest)
+                noisiest, bound = max(noisiest, float(noise.max())), max(bound, (error + BOUND_ERRORS * noise).max())
+    surest, worst = (
+        max(sure, key=lambda each: each.error, default=None),
+        max(possible, key=lambda each: each.error + 2 * each.noise),
+    )
+    return Comparison(surest, worst, suspicion, noisiest, float(bound))
 
 
 class _Table(NamedTuple):
-    """One kind of statistic, for the outputs from `first` on. The last two axes are times and outputs."""
+    """One kind of statistic, for the outputs from `first` on. The last two axes are the `times` and the outputs."""
 
     kind: str
     first: int
+    times: np.ndarray
     error: np.ndarray
     noise: np.ndarray
     allowed: np.ndarray
 
     def largest(self, score: np.ndarray) -> Difference:
         *which, time, output = place = tuple(map(int, np.unravel_index(score.argmax(), score.shape)))
-        time = min(time, self.allowed.shape[-2] - 1)  # the mean over the later times counts as the last
+        time = min(time, len(self.times) - 1)  # the mean over the later times counts as the last
         sizes = self.error[place], self.noise[place], self.allowed[(*which, time, output)]
-        return Difference(self.kind, self.first + output, time + 1, *map(float, sizes))
+        return Difference(self.kind, self.first + output, int(self.times[time]) + 1, *map(float, sizes))
 
 
 def _mean_and_noise(gaps: np.ndarray, weights: np.ndarray, may_agree: bool = False) -> np.ndarray:
@@ -119,44 +136,46 @@ def _moves(x: np.ndarray) -> np.ndarray:
 
 
 def _errors(
-    coarse: np.ndarray, fine: np.ndarray, frame: np.ndarray, blur: np.ndarray, standard: Standard
-) -> Iterator[tuple[str, np.ndarray, np.ndarray | float]]:
-    """For each kind of statistic, its error and noise, in units of what is allowed; and that."""
-    tolerance, means, faces = standard.tolerance, fine.mean(axis=-1), frame[:2]
-    move, size = np.fmax(np.ptp(means, axis=0), frame[2]), np.abs(means).max(axis=0)
+    coarse: np.ndarray, fine: np.ndarray, frame: Frame, blur: np.ndarray, standard: Standard
+) -> Iterator[tuple[str, np.ndarray, np.ndarray | float, np.ndarray]]:
+    """For each kind of statistic, its error and noise, in units of what is allowed; that; and the times."""
+    tolerance, means, every = standard.tolerance, fine.mean(axis=-1), np.arange(len(fine) - 1)
+    move, size = np.fmax(np.ptp(means, axis=0), frame.swing), np.abs(means).max(axis=0)
     # An output that the model conserves moves only by the step's error, which is no scale for it.
-    if (is_observed := np.isnan(faces[0])).any():
+    if (is_observed := np.isnan(frame.low)).any():
         move = np.where(is_observed & (_moves(fine) < 0.7 * _moves(coarse)), np.maximum(move, size), move)
     coarse, fine, means = coarse[1:], fine[1:], means[1:]
     deviations = fine - means[..., None]
-    widest = np.abs(deviations).max(axis=-1, keepdims=True)
-    squares = (deviations / widest) ** 2
-    spread = np.nan_to_num(np.sqrt(squares.mean(axis=-1))) * widest[..., 0]
-    room = np.fmin(move, np.fmin(np.abs(means - faces[0]), np.abs(faces[1] - means)))
-    least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + frame[3]
+    widest = np.abs(deviations).max(axis=-1, keepdims=True) + 1e-300
+    squares = np.square(deviations / widest)
+    second = squares.mean(axis=-1)
+    spread = np.sqrt(second) * widest[..., 0]
+    room = np.fmin(move, np.fmin(np.abs(means - frame.low), np.abs(frame.high - means)))
+    least = np.maximum(_ROUNDING * np.abs(means), standard.least_scale * move) + frame.least
     scale = np.maximum(np.maximum(spread, room), np.maximum(_RISING * _to_come(room), least))
-    yield "mean", _mean_and_noise((coarse - fine) / scale[..., None], np.full_like(scale, 1 / tolerance)), tolerance
+    at = every if standard.mean_at is None else every[standard.mean_at]
+    gaps = (coarse[at] - fine[at]) / scale[at, :, None]
+    yield "mean", _mean_and_noise(gaps, np.full(gaps.shape[:2], 1 / tolerance)), tolerance, at
     if fine.shape[-1] == 1:
         return
 
     floor = np.maximum(np.maximum(30 * _RISING * _to_come(spread), _RISING * spread.max(axis=0)), least)
     unit = np.maximum(spread, np.where(move >= size, np.maximum(floor, is_observed * _RISING * scale), floor))
+    shift = tolerance * np.maximum((scale - _NOISELESS * spread) / unit, 0.02)
+    blur = blur * np.maximum(1, _to_come(spread) / unit)
+    at = every if standard.law_at is None else every[standard.law_at]
     # Where a few paths make the spread, it is held as a small probability is.
-    kurtosis = np.nan_to_num((squares**2).mean(axis=-1) / squares.mean(axis=-1) ** 2)
-    allowed = _SPREAD * tolerance * np.sqrt(np.maximum(kurtosis / 3, 1))
-    ours, theirs = (coarse - means[..., None]) / unit[..., None], deviations / unit[..., None]
-    counts = (np.arange(1, len(fine) + 1) >= standard.settled)[:, None]
-    gaps = (ours - ours.mean(axis=-1, keepdims=True)) ** 2 - theirs**2
-    yield "spread", _mean_and_noise(gaps, counts / (2 * allowed)), allowed
-
+    kurtosis = np.square(squares[at]).mean(axis=-1) / second[at] ** 2
+    allowed = _SPREAD * tolerance * np.sqrt(np.fmax(kurtosis / 3, 1))
+    ours, theirs = (coarse[at] - means[at, :, None]) / unit[at, :, None], deviations[at] / unit[at, :, None]
+    gaps = np.square(ours - ours.mean(axis=-1, keepdims=True)) - np.square(theirs)
+    yield "spread", _mean_and_noise(gaps, 1 / (2 * allowed)), allowed, at
     if standard.is_normal:
         return
 
-    shift = tolerance * np.maximum((scale - _NOISELESS * spread) / unit, 0.02)
-    blur = blur * np.maximum(1, _to_come(spread) / unit)
-    ramps = _ramps(ours.astype(np.float32), theirs.astype(np.float32), blur, shift, standard)
-    found = [(_mean_and_noise(gaps, counts * weights, may_agree=True), chance) for gaps, weights, chance in ramps]
-    yield "shape", np.stack([errors for errors, _ in found], axis=1), np.array([chance for _, chance in found])
+    ramps = _ramps(ours.astype(np.float32), theirs.astype(np.float32), blur[at], shift[at], standard)
+    found = [(_mean_and_noise(gaps, weights, may_agree=True), chance) for gaps, weights, chance in ramps]
+    yield "shape", np.stack([errors for errors, _ in found], axis=1), np.array([chance for _, chance in found]), at
 
 
 def _ramps(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import sympy as sp
@@ -11,7 +12,7 @@ from nsemgen.ensemble.grid import Grid
 from nsemgen.model.system import System
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.numeric import Values, evaluate
-from nsemgen.symbolic.switches import SLACK
+from nsemgen.symbolic.switches import SLACK, next_switch
 
 _MOST_PIECES, _MOST_ROUNDS = 50_000, 200
 _MISSED = 0.1  # of a state's size, or of twice its variance
@@ -57,21 +58,16 @@ def _forcings(system: System, paths: np.ndarray) -> Iterator[tuple[int, sp.Expr,
 
 def _cut_steps(t: sp.Symbol, waits: Sequence[sp.Expr], values: Values, grid: Grid) -> tuple[np.ndarray, ...]:
     """The pieces of the steps that hold a switch: for each, the number of its step, its beginning and its end."""
-
-    def next_switch(times: np.ndarray) -> np.ndarray:
-        after = times + SLACK * (np.abs(times) + grid.h)
-        ahead = np.array([np.broadcast_to(evaluate(wait, {**values, t: after}), times.shape) for wait in waits])
-        return np.asarray(after + np.where(ahead > 0, ahead, np.inf).min(axis=0))
-
+    switch_after = partial(next_switch, t, waits, values, h=grid.h)
     steps = np.arange(min(grid.steps, _MOST_PIECES))
     if grid.steps > _MOST_PIECES:  # look also at the steps that hold the next switch after some spread-out times
-        later = (next_switch(np.linspace(grid.t0, grid.t1, _MOST_PIECES)) - grid.t0) // grid.h
+        later = (switch_after(np.linspace(grid.t0, grid.t1, _MOST_PIECES)) - grid.t0) // grid.h
         steps = np.union1d(steps, later[later < grid.steps].astype(np.int64))
     begins = grid.t0 + steps * grid.h
     found: list[tuple[np.ndarray, ...]] = []
     for round_ in range(_MOST_ROUNDS):
         last = np.minimum(grid.t0 + (steps + 1) * grid.h, grid.t1)
-        switches = next_switch(begins)
+        switches = switch_after(begins)
         inside = switches < last - 4 * SLACK * (np.abs(last) + grid.h)
         if round_ == _MOST_ROUNDS - 1 or sum(len(part[0]) for part in found) > _MOST_PIECES:
             inside[:] = False

@@ -1,0 +1,240 @@
+"""The target of `solve`: the law of every output, all along the run."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nsemgen.accuracy import messages, policy
+from nsemgen.accuracy.cases import Case
+from nsemgen.accuracy.comparing import Comparison, Difference, Frame, Standard, compare
+from nsemgen.accuracy.coupled import Paths, Pilot
+from nsemgen.accuracy.max_step import Limit, MaxStep
+from nsemgen.accuracy.promise import Promise
+from nsemgen.accuracy.refinement import Refinement
+from nsemgen.accuracy.search import Trial, cheapest_grid, halving_factor
+from nsemgen.errors import percent
+from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.symbolic.numeric import Values, evaluate
+
+_LOOKED_AT = 2**12  # values of each state at which formulas are evaluated
+
+
+class Look(NamedTuple):
+    """At one sample of a trial. With a `failure`, there is nothing to weigh."""
+
+    coarse: Paths
+    fine: Paths
+    found: Comparison
+    spent: float  # on this trial so far
+    failure: Trial | None
+
+    @property
+    def paths(self) -> int:
+        """How many it has."""
+        return self.fine.outputs.shape[-1]
+
+    @property
+    def work(self) -> float:
+        """Of trying one."""
+        return self.spent / max(self.paths, 8)
+
+
+class Laws:
+    """For steps that were given, or that have local tests: they pass unless an error over `limit` is shown."""
+
+    def __init__(
+        self, promise: Promise, max_step: MaxStep, pilot: Pilot, cases: Sequence[Case], standard: Standard, limit: float
+    ) -> None:
+        self.promise, self.max_step, self.pilot, self._cases = promise, max_step, pilot, cases
+        self.standard, self.limit, self.budget, self.may_spare = standard, limit, policy.BUDGET, True
+        self.cases = len(cases)
+        self._swings: dict[int, np.ndarray] = {}  # how far a case's outputs move between the times
+        self._scouts: dict[tuple[str, int], Paths] = {}
+
+    @property
+    def spent(self) -> float:
+        """The work so far."""
+        return self.pilot.spent
+
+    def fits(self, refinement: Refinement) -> bool:
+        """Whether such steps can be taken."""
+        return refinement.fits(self.pilot.batch.grid)
+
+    def enter(self, case: int) -> None:
+        """Have the pilot run this case."""
+        self.pilot.case = self._cases[case]
+
+    def few_paths(self, most: int) -> int:
+        """With no noise, no more than one for each set of values."""
+        return most if self.promise.is_random else min(self.pilot.case.size, most)
+
+    def first_paths(self, refinement: Refinement) -> int:
+        """As many as a first look can afford; with no noise, one for each set of values."""
+        affordable = 8 * 2 ** int(math.log2(max(policy.FIRST_LOOK / (3 * self.pilot.least_work(refinement)), 1)))
+        return min(affordable, policy.FIRST_PATHS) if self.promise.is_random else self.pilot.case.size
+
+    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+        """The cheapest grid for these steps."""
+        self.enter(0)
+        if not self.may_spare:
+            return refinement._replace(finer=1.0), 0.0
+        return cheapest_grid([self.pilot], refinement, self.few_paths(policy.PRICING_PATHS // 2))
+
+    def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
+        """Compare ever more paths, until the error is clearly over the limit or under it."""
+        self.enter(case)
+        limit, sizes = self.limit, [self.first_paths(refinement)]
+        for look in self.looks(refinement, case, sizes):
+            if look.failure:
+                return look.failure
+            sure, possible = look.found.sure, look.found.possible
+            if sure and sure.error - (limit - 1) * sure.noise > limit:
+                # If it was dear to find, the next comparison could miss what is left.
+                factor = halving_factor(sure.error, is_generous=look.spent > policy.PATIENCE / 4)
+                return Trial(refinement, self.describe(sure, look), factor, look.work, sure.error)
+            if (worst := possible.error + 2 * possible.noise) <= policy.ABOUT * limit:
+                break
+            is_blind = look.found.noise > policy.UNSEEN * limit
+            is_early = look.spent < policy.PATIENCE / 2
+            is_suspect = is_blind or look.found.suspicion > (policy.SUSPECT if is_early else policy.VERY_SUSPECT)
+            is_wanted = is_suspect or (4 * look.spent < policy.PATIENCE and 4 * look.paths <= policy.CALM_PATHS)
+            if is_wanted and self.may_grow(look):
+                sizes.append(4 * look.paths)
+            elif is_blind:
+                doubt = self.describe(possible._replace(error=worst), look)
+                return Trial(refinement, f"the check cannot rule out that {doubt}", 0, look.work)
+        return Trial(refinement, bound=worst)
+
+    def may_grow(self, look: Look) -> bool:
+        """Whether memory and the budget allow four times as many paths."""
+        room = max(policy.MOST_VALUES // look.fine.outputs[..., 0].size, 1024)
+        is_affordable = self.spent + 3 * look.spent < self.budget
+        return self.promise.is_random and 4 * look.paths <= min(policy.MOST_PATHS, room) and is_affordable
+
+    def describe(self, difference: Difference, look: Look) -> str:
+        """In words."""
+        return messages.describe(difference, self.promise.names, look.coarse.grid.times().tolist())
+
+    def looks(self, refinement: Refinement, case: int, sizes: list[int]) -> Iterator[Look]:
+        """One for each of the sizes, which may grow meanwhile."""
+        before = self.spent
+        for coarse, fine in self.pilot.pairs(refinement, sizes):
+            found, failure = self._compare(coarse, fine, case), None
+            is_off = found.sure is not None and found.sure.error > self.limit
+            if is_off and case not in self._swings and self.pilot.batch.grid.knots is None:
+                between = self.pilot.between_times(
+                    refinement.further(), self.few_paths(min(sizes[-1], 64)) if self.promise.is_random else sizes[-1]
+                )
+                means = between.mean(axis=-1, keepdims=True) if self.promise.is_random else between
+                self._swings[case] = np.ptp(means, axis=0)
+                found = self._compare(coarse, fine, case)
+                is_off = found.sure is not None and found.sure.error > self.limit
+            work = (self.spent - before) / max(sizes[-1], 8)
+            if fault := self._breakdown(coarse):
+                is_shared = bool(self._breakdown(fine)) and (refinement.finer > 2 or fine.tally.nonfinite > 0)
+                failure = Trial(refinement, fault, 0 if is_shared and self._splits(refinement) else 4, work)
+            elif not is_off and len(sizes) == 1:
+                failure = self._untrusted(refinement, case, coarse, fine, work)
+            yield Look(coarse, fine, found, self.spent - before, failure)
+
+    def _splits(self, refinement: Refinement) -> bool:
+        return refinement.program == MAIN and self.promise.scheme.adapts
+
+    def _breakdown(self, run: Paths) -> str:
+        """What keeps a run from being compared at all."""
+        lost = ~np.isfinite(run.outputs[:, : len(self.promise.outputs.model.states)]).all(axis=(0, 1))
+        if lost.mean() > self.promise.tolerance:
+            return f"{percent(lost.mean())} of the paths stop being finite"
+        if run.tally.is_unresolved and run.tally.unresolved is not None:
+            return f"{self.promise.names[int(run.tally.unresolved.argmax())]} changes too fast to follow"
+        return ""
+
+    def _untrusted(self, refinement: Refinement, case: int, coarse: Paths, fine: Paths, work: float) -> Trial | None:
+        """Two runs can agree on one wrong answer, if both pass over a feature, or blow up or collapse together."""
+        limit = self.longest_step(refinement, fine, coarse.grid.h)
+        if limit.step < coarse.grid.h:
+            factor = limit.factor(coarse.grid.h, self._splits(refinement))
+            return Trial(refinement, f"the steps are longer than {limit.cause}, {limit.step:.2g}", factor, work)
+        if coarse.grid.knots is None or coarse.grid.h <= self._scout_step:
+            return None
+        ours, theirs = (run.outputs[-1] for run in (coarse, self.scout(refinement, case)))
+        scale = np.maximum(ours.std(axis=-1), np.ptp(coarse.outputs.mean(axis=-1), axis=0))
+        if self.promise.is_random:
+            spread = np.maximum(ours.std(axis=-1), theirs.std(axis=-1))
+            gaps = (
+                np.abs(ours.mean(axis=-1) - theirs.mean(axis=-1))
+                - policy.SCOUT_ERRORS * spread / theirs.shape[-1] ** 0.5
+            )
+        else:
+            gaps = np.abs(ours[:, : theirs.shape[-1]] - theirs).max(axis=-1)
+        if (gaps > self.promise.tolerance * scale + 1e-8 * np.abs(ours).max(axis=-1)).any():
+            return Trial(refinement, "far shorter steps give other means", 2, work)
+        return None
+
+    @property
+    def _scout_step(self) -> float:
+        return (self.pilot.batch.grid.t1 - self.pilot.batch.grid.t0) / policy.DEFAULT_STEPS * (1 + 1e-9)
+
+    def scout(self, refinement: Refinement, case: int) -> Paths:
+        """A few paths of this program, with at least as many steps as a run whose h is left out."""
+        parts = max(refinement.parts, math.ceil(self.pilot.batch.grid.h / self._scout_step))
+        if (
+            kept := self._scouts.get((refinement.program, case))
+        ) is None or kept.grid.h * parts > self.pilot.batch.grid.h * 1.001:
+            kept = self.pilot.run(refinement._replace(parts=parts), self.few_paths(policy.PRICING_PATHS))
+            self._scouts[refinement.program, case] = kept
+        return kept
+
+    def longest_step(self, refinement: Refinement, run: Paths, step: float) -> Limit:
+        """That which the points of these paths allow, or `step` if that is shorter."""
+        states = run.outputs[:, : len(self.promise.outputs.model.states)]
+        if self.pilot.batch.layout.stops:
+            states = np.where(run.outputs[:, -2:-1] > 0, np.nan, states)
+        return self.max_step.limit(self._point(states, run), run.grid, step, self._splits(refinement), self.limit)
+
+    def _point(self, states: np.ndarray, run: Paths) -> Values:
+        """Some of the paths, as values for the model's symbols."""
+        model, paths = self.promise.outputs.model, min(states.shape[-1], max(_LOOKED_AT // len(states), 1))
+        at = {x: states[:, i, :paths] for i, x in enumerate(model.states)} | {model.time: run.grid.times()[:, None]}
+        return at | self._values(paths)
+
+    def _values(self, paths: int) -> dict:
+        table = self.pilot.case.rows(np.arange(paths) % self.pilot.case.size).values
+        return dict(
+            zip(self.promise.outputs.parameters.values(), table[0] if len(table) == 1 else table.T, strict=False)
+        )
+
+    def _compare(self, coarse_run: Paths, fine_run: Paths, case: int) -> Comparison:
+        coarse, fine, grid = coarse_run.outputs, fine_run.outputs, coarse_run.grid
+        times, outputs, paths = fine.shape
+        # What is not finite gets a warning of its own from the run.
+        is_finite = np.isfinite(coarse) & np.isfinite(fine)
+        if not is_finite.all():
+            typical = np.take_along_axis(np.where(is_finite, fine, 0), is_finite.argmax(axis=-1)[..., None], -1)
+            coarse, fine = (np.where(is_finite, x, typical) for x in (coarse, fine))
+        values, width = self._values(paths), 1 if self.promise.is_random else paths
+        bounds, least = np.full((2, outputs, width), np.nan), np.zeros((times, outputs, width))
+        for i, pair in enumerate(self.promise.outputs.model.float_bounds):
+            for side, bound in enumerate(pair):
+                bounds[side, i] = np.mean(evaluate(bound, values)) if width == 1 else evaluate(bound, values)
+        with np.errstate(all="ignore"):
+            for i, scale in self.promise.natural_scales(self._point(fine, fine_run), grid.t1 - grid.t0).items():
+                least[:, i] = scale[:, None]
+        swing = np.broadcast_to(self._swings.get(case, 0.0), (outputs, width))
+        frame = Frame(*bounds.reshape(2, -1), swing.ravel(), least[1:].reshape(times - 1, -1))
+        standard = self.standard
+        if grid.knots is not None:  # only the saved times are read. The later means guard against a lucky agreement
+            is_saved = np.isclose(grid.times()[:, None], self.pilot.batch.grid.times(), 1e-12, 0).any(axis=1)[1:]
+            is_late = grid.times()[1:] > (grid.t0 + grid.t1) / 2
+            is_saved[-1] = True
+            standard = standard._replace(mean_at=is_saved | is_late, law_at=is_saved)
+        self.pilot.spent += policy.COMPARING * outputs * paths * (times if grid.knots is None else 1 + is_saved.sum())
+        if self.promise.is_random:
+            return compare(coarse, fine, frame, standard)
+        found = compare(coarse.reshape(times, -1, 1), fine.reshape(times, -1, 1), frame, standard)
+        sure = None if found.sure is None else found.sure._replace(output=found.sure.output // paths)
+        return found._replace(sure=sure, possible=found.possible._replace(output=found.possible.output // paths))

@@ -1,0 +1,117 @@
+"""Find the cheapest steps that pass a target's test. It is a best-first search among the programs."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from nsemgen.accuracy import policy
+from nsemgen.accuracy.coupled import Paths, Pilot
+from nsemgen.accuracy.refinement import Refinement
+
+_MANY_SPLITS = 1.2  # steps for each of the grid; a split step costs about three whole ones
+
+
+class Trial(NamedTuple):
+    """Of one refinement. With no `fault` it has passed; else steps `factor` times shorter might do, unless that is 0."""
+
+    refinement: Refinement
+    fault: str = ""
+    factor: float = 0.0
+    work: float = 0.0  # of trying one path
+    error: float = math.inf  # the largest that chance does not explain
+    bound: float = math.inf  # the largest that there may be
+    order: float = math.nan  # with which it has been seen to fall
+
+
+class Target(Protocol):
+    """What must be right: the laws of a run, or a likelihood. It may have several cases."""
+
+    @property
+    def cases(self) -> int:
+        """How many."""
+
+    @property
+    def spent(self) -> float:
+        """The work so far."""
+
+    def fits(self, refinement: Refinement) -> bool:
+        """Whether such steps can be taken."""
+
+    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+        """The cheapest way to take steps as short as these, and its work for one path."""
+
+    def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
+        """Compare these steps with shorter ones. `earlier` is the last trial of this program and case."""
+
+
+@dataclass
+class Candidate:
+    """One line of ever shorter steps. Until it is priced, `work` is the least that one of its paths may cost."""
+
+    refinement: Refinement
+    budget: float
+    work: float = 0.0
+    is_priced: bool = False
+    case: int = 0
+    earlier: Trial | None = None
+    best: Trial | None = None  # of those that failed
+
+
+def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
+    """The first trial that passes in every case; or else the best that the last candidate could afford."""
+    hopeful = list(candidates)
+    while hopeful:
+        each = min(hopeful, key=lambda candidate: candidate.work)
+        if not each.is_priced:
+            before, (each.refinement, each.work) = each.refinement, target.priced(each.refinement)
+            each.is_priced, each.work = each.work >= 0, abs(each.work)
+            if each.refinement.program != before.program:  # what runs must be what was checked
+                each.case, each.earlier = 0, None
+            if each.work == math.inf:
+                hopeful.remove(each)
+            continue
+        trial = target.attempt(each.refinement, each.case, each.earlier)
+        if not trial.fault:
+            each.case, each.earlier = each.case + 1, None
+            if each.case == target.cases:
+                return trial
+            continue
+        if each.best is None or trial.error < 0.7 * each.best.error or trial.work < policy.HOPELESS_PATH:
+            each.best = trial
+        following = each.refinement.further(trial.factor or 1)
+        is_dear = target.spent + 8 * trial.work * trial.factor > each.budget
+        if not trial.factor or is_dear or not target.fits(following.further()):
+            hopeful.remove(each)
+        each.refinement, each.work, each.is_priced, each.earlier = following, each.work * trial.factor, False, trial
+    assert candidates[-1].best is not None
+    return candidates[-1].best
+
+
+def cheapest_grid(pilots: Sequence[Pilot], refinement: Refinement, paths: int) -> tuple[Refinement, float]:
+    """Where many steps are split, a finer grid takes them for far less. Also return the work for one path."""
+
+    def tried(refinement: Refinement) -> tuple[float, float]:
+        runs: list[Paths] = [pilot.run(refinement, paths) for pilot in pilots]
+        extra, live = sum(run.tally.extra_steps for run in runs), sum(run.tally.live_steps for run in runs)
+        return sum(run.work_per_path for run in runs), 1 + extra / max(live, 1)
+
+    least, substeps = tried(finer := refinement)
+    while substeps > _MANY_SPLITS:
+        finer = finer.sparing(2 ** max(1, int(math.log2(substeps))))
+        if not all(finer.fits(pilot.batch.grid) for pilot in pilots):
+            break
+        work, substeps = tried(finer)
+        if work > 1.5 * least:
+            break
+        if work < least:
+            refinement, least = finer, work
+    return refinement, least
+
+
+def halving_factor(error: float, is_generous: bool = False) -> int:
+    """The power of 2 by which to shorten split steps, to cure an error."""
+    error = min(max(error, 1), 1e9)
+    return int(2 ** min(max(1, math.ceil(math.log(error, 3)) if is_generous else round(math.log(error, 4))), 3))
