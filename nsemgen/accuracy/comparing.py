@@ -81,7 +81,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
             for kind, found, allowed, at in _errors(coarse[:, part], fine[:, part], own, blur[part], standard):
                 # Two runs that blow up together overflow here.
                 error, noise = standard.growth * np.fmin(found, _OVERFLOWN[:, *[None] * (found.ndim - 1)])
-                table = _Table(kind, first, at, error, noise, np.broadcast_to(allowed, error[..., 1:, :].shape))
+                table = _Table(kind, first, at, error, noise, allowed)
                 if (is_sure := error > (by_chance + 0.7) * noise).any():
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
@@ -102,28 +102,33 @@ class _Table(NamedTuple):
     times: np.ndarray
     error: np.ndarray
     noise: np.ndarray
-    allowed: np.ndarray
+    allowed: np.ndarray | float
 
     def largest(self, score: np.ndarray) -> Difference:
         *which, time, output = place = tuple(map(int, np.unravel_index(score.argmax(), score.shape)))
         time = min(time, len(self.times) - 1)  # the mean over the later times counts as the last
-        sizes = self.error[place], self.noise[place], self.allowed[(*which, time, output)]
+        allowed = self.allowed[(*which, time, output)] if isinstance(self.allowed, np.ndarray) else self.allowed
+        sizes = self.error[place], self.noise[place], allowed
         return Difference(self.kind, self.first + output, int(self.times[time]) + 1, *map(float, sizes))
 
 
 def _mean_and_noise(gaps: np.ndarray, weights: np.ndarray, may_agree: bool = False) -> np.ndarray:
     """For each time; and as one time more, for the mean over the later ones, which shows a steady error sooner.
 
-    `gaps` has what each path adds to a difference. Where few paths add anything, they `may_agree` by chance.
+    `gaps` has what each path adds to a difference, as (..., times, outputs, paths). Where few paths add anything,
+    they `may_agree` by chance.
     """
-    half, paths = len(gaps) // 2, gaps.shape[-1]
-    later = np.einsum("top,to->op", gaps[half:], (weights[half:] / (len(gaps) - half)).astype(gaps.dtype))
+    *_, times, _, paths = gaps.shape
+    parts = [(gaps, weights)]
+    if (count := times - times // 2) > 1:
+        shares = (weights[..., -count:, :] / count).astype(gaps.dtype)
+        parts.append((np.einsum("...top,...to->...op", gaps[..., -count:, :, :], shares)[..., None, :, :], np.ones(1)))
     found = []
-    for each, weight in ((gaps, weights), (later[None], 1.0)):
-        mean, square = each.mean(axis=-1), np.einsum("top,top->to", each, each) / paths
-        noise = np.sqrt(np.maximum(square - (0 if may_agree else mean**2), 0) / max(paths - 1, 1))
+    for each, weight in parts:
+        mean, square = each.sum(axis=-1) / paths, np.einsum("...p,...p->...", each, each) / paths
+        noise = np.sqrt(np.maximum(square if may_agree else square - mean**2, 0) / max(paths - 1, 1))
         found.append(weight * np.array([np.abs(mean), noise], float))
-    return np.concatenate(found, axis=1)
+    return np.concatenate(found, axis=-2)
 
 
 def _to_come(values: np.ndarray) -> np.ndarray:
@@ -173,25 +178,28 @@ def _errors(
     if standard.is_normal:
         return
 
-    ramps = _ramps(ours.astype(np.float32), theirs.astype(np.float32), blur[at], shift[at], standard)
-    found = [(_mean_and_noise(gaps, weights, may_agree=True), chance) for gaps, weights, chance in ramps]
-    yield "shape", np.stack([errors for errors, _ in found], axis=1), np.array([chance for _, chance in found]), at
+    yield "shape", *_ramps(ours.astype(np.float32), theirs.astype(np.float32), blur[at], shift[at], standard), at
 
 
 def _ramps(
     coarse: np.ndarray, fine: np.ndarray, blur: np.ndarray, shift: np.ndarray, standard: Standard
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+) -> tuple[np.ndarray, np.ndarray]:
     """Ramps stand in for steps, so that paths which stay close tell much. A `shift` of the whole law is forgiven.
 
-    For each ramp: the gaps, their weights, and what is allowed.
+    For each ramp: the errors with their noise, and what is allowed.
     """
     some = fine[..., :_MOST_SORTED]
     both = np.sort(np.concatenate([coarse[..., :_MOST_SORTED], some], axis=-1), axis=-1)
-    edges = np.moveaxis(both[..., (_LEVELS * both.shape[-1]).astype(int)], -1, 0)
-    for low, width in zip(edges, np.maximum(np.diff(edges, axis=0), np.maximum(blur, shift)), strict=False):
-        low, high, reach = (x.astype(np.float32)[..., None] for x in (low, low + width, shift))
-        on_ramp = ((some >= low - reach) & (some <= high + reach)).mean(axis=-1)
+    edges = both[..., (_LEVELS * both.shape[-1]).astype(int)].transpose(2, 0, 1)
+    widths, count = np.maximum(edges[1:] - edges[:-1], np.maximum(blur, shift)), some.shape[-1]
+    errors, chances, size = [], [], max(1, _CHUNK // fine.size)
+    for part in (slice(first, first + size) for first in range(0, len(widths), size)):
+        start, width = edges[:-1][part], widths[part]
+        low, high, reach = (x.astype(np.float32)[..., None] for x in (start, start + width, shift))
+        on_ramp = ((some >= low - reach) & (some <= high + reach)).sum(axis=-1, dtype=np.int16) / count
         gaps, theirs = (np.minimum(np.maximum(x, low), high) for x in (coarse, fine))
-        above = (theirs[..., :_MOST_SORTED] - low).mean(axis=-1) / width
-        allowed = standard.tolerance * np.clip(10 * np.minimum(above, 1 - above), standard.least_chance, 1)
-        yield np.subtract(gaps, theirs, out=gaps), 1 / (allowed * width + 2 * on_ramp * shift), allowed
+        above = (theirs[..., :_MOST_SORTED] - low).sum(axis=-1) / (count * width)
+        chances.append(standard.tolerance * np.fmin(np.fmax(10 * np.fmin(above, 1 - above), standard.least_chance), 1))
+        weights = 1 / (chances[-1] * width + 2 * on_ramp * shift)
+        errors.append(_mean_and_noise(np.subtract(gaps, theirs, out=gaps), weights, may_agree=True))
+    return np.concatenate(errors, axis=1), np.concatenate(chances)

@@ -71,7 +71,7 @@ class Controller:
         """The steps from which comparing may start: the cheapest grid, but none longer than may be trusted."""
         laws, refinement = self._laws(Laws, Pilot(batch, self.programs)), Refinement()
         while not self.is_exact_in_law:
-            refinement, _ = laws.priced(refinement)
+            refinement = laws.priced(refinement).refinement
             run = laws.pilot.run(refinement, laws.first_paths(refinement))
             factor = laws.longest_step(refinement, run, run.grid.h).factor(run.grid.h, True)
             if factor == 1 or not laws.fits(refinement.further(factor)):

@@ -15,7 +15,6 @@ from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, step_nanoseconds, work_of
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.ensemble.noise import driving_normals
-from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import Report, run_locally
 from nsemgen.kernels.abi.primitives import VECTOR_LANES
 
@@ -48,7 +47,7 @@ class Paths(NamedTuple):
 
     outputs: np.ndarray
     grid: Grid
-    tally: Tally
+    tally: Any  # a `Tally`, if it took any step
     work: float
 
     @property
@@ -108,6 +107,11 @@ class Pilot:
         grid = grid or self.grid(refinement)
         grid = replace(grid, steps_before=int(self.batch.grid.steps_before > 0))
         return self._run(refinement.applied(self._some(0, count), self.programs, grid))
+
+    def at_rest(self, count: int) -> Paths:
+        """The starts of some paths, as a run that took no step."""
+        starts, grid = self._some(0, count).starts, self.batch.grid
+        return Paths(starts.T[None], grid.saved_after(np.zeros(1, np.int64)), None, 0.0)
 
     def _run(self, batch: Batch) -> Paths:
         grid, layout, each = batch.grid, batch.layout, step_nanoseconds(batch.layout)

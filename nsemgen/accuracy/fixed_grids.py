@@ -9,7 +9,7 @@ from nsemgen.accuracy.coupled import Paths
 from nsemgen.accuracy.laws import Laws, Look
 from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
-from nsemgen.accuracy.search import Trial
+from nsemgen.accuracy.search import Price, Trial
 from nsemgen.ensemble.batch import step_nanoseconds
 from nsemgen.kernels.abi.layout import CHEAP, FIXED, MAIN
 
@@ -20,21 +20,24 @@ _CLEAR = 1.5  # an error is known well enough to act on when its bound is no mor
 class ProvenLaws(Laws):
     """A fixed grid passes when a bound on its error is allowed. The bound may be carried from a coarser grid."""
 
-    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+    _has_begun = False
+
+    def priced(self, refinement: Refinement) -> Price:
         """Heun's step; or the matched one, where so many paths are near a face that it costs less."""
         if refinement.program == MAIN:
             return super().priced(refinement)
         self.enter(0)
         pilot, cheap = self.pilot, refinement._replace(program=CHEAP)
-        while True:
-            if 3 * pilot.least_work(cheap) > policy.FIXED_GRID_BUDGET or not self.fits(cheap.further()):
-                return refinement, math.inf
-            run, step = self.scout(cheap, 0), pilot.batch.grid.h / cheap.parts
-            if (limit := self.longest_step(cheap, run, step)).step >= step:
-                break
-            cheap = cheap.further(min(limit.factor(step, False), policy.LARGEST_FACTOR))
-            if cheap.parts > 64 * refinement.parts:  # the model is stiff, so let another program have its turn
-                return cheap, -run.work_per_path * policy.LARGEST_FACTOR
+        if 3 * pilot.least_work(cheap) > policy.FIXED_GRID_BUDGET or not self.fits(cheap.further()):
+            return Price(refinement, math.inf)
+        # The rates at the start come first, so that a stiff model need not run this program at all.
+        run = self.scout(cheap, 0) if self._has_begun else pilot.at_rest(self.few_paths(policy.PRICING_PATHS))
+        self._has_begun, step = True, pilot.batch.grid.h / cheap.parts
+        factor = self.longest_step(cheap, run, step).factor(step, by_halving=False)
+        if factor > 1 or not run.work:
+            cheap = cheap.further(min(factor, policy.LARGEST_FACTOR) if run.work else factor)
+            steps = pilot.batch.grid.refined(cheap.parts).steps if self.fits(cheap) else math.inf
+            return Price(cheap, steps * step_nanoseconds(pilot.programs[CHEAP].layout), is_final=False)
         if run.grid.h < step * 0.999:
             run = pilot.run(cheap, self.few_paths(policy.PRICING_PATHS))
         options = [(run.work_per_path, cheap)]
@@ -49,7 +52,7 @@ class ProvenLaws(Laws):
                 cheap, run = finer, pilot.run(finer, self.few_paths(policy.PRICING_PATHS))
                 options.append((run.work_per_path, cheap))
         work, chosen = min(options)
-        return chosen, work
+        return Price(chosen, work)
 
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
         """Take more paths only while that promises to save a typical run more than it costs."""
@@ -65,7 +68,13 @@ class ProvenLaws(Laws):
                 return look.failure
             sure, seen = look.found.sure, math.nan if earlier is None else earlier.order
             error = sure.error if sure else 0.0
-            if earlier and sure and 0 < earlier.error < math.inf and ratio >= 1.5 and 4 * sure.noise < error:
+            if (
+                earlier
+                and sure
+                and 0 < earlier.error <= policy.LARGEST_CARRIED
+                and ratio >= 1.5
+                and 4 * sure.noise < error
+            ):
                 seen = min(max(math.log(earlier.error / error, ratio), 0.5), 2)
             order = self._order(refinement, look, seen)
             bound = look.found.bound * growth_at(order) / self.standard.growth
@@ -80,7 +89,7 @@ class ProvenLaws(Laws):
                 break
             sizes.append(4 * look.paths)
         # A clear error will be measured again, so the next steps may count on the best order.
-        hoped = (max(order, 1.5) if math.isnan(seen) else seen) if is_clear else order
+        hoped = (2 if math.isnan(seen) else max(seen, 1)) if is_clear else order
         factor = min((bound / (policy.AIM if is_clear else 1)) ** (1 / hoped), policy.LARGEST_FACTOR)
         return Trial(
             refinement, self.describe(sure or look.found.possible, look), factor, look.work, error, bound, seen

@@ -15,7 +15,7 @@ from nsemgen.accuracy.coupled import Paths, Pilot
 from nsemgen.accuracy.max_step import Limit, MaxStep
 from nsemgen.accuracy.promise import Promise
 from nsemgen.accuracy.refinement import Refinement
-from nsemgen.accuracy.search import Trial, cheapest_grid, halving_factor
+from nsemgen.accuracy.search import Price, Trial, cheapest_grid, halving_factor
 from nsemgen.errors import percent
 from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.symbolic.numeric import Values, evaluate
@@ -77,11 +77,11 @@ class Laws:
         affordable = 8 * 2 ** int(math.log2(max(policy.FIRST_LOOK / (3 * self.pilot.least_work(refinement)), 1)))
         return min(affordable, policy.FIRST_PATHS) if self.promise.is_random else self.pilot.case.size
 
-    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+    def priced(self, refinement: Refinement) -> Price:
         """The cheapest grid for these steps."""
         self.enter(0)
         if not self.may_spare:
-            return refinement._replace(finer=1.0), 0.0
+            return Price(refinement._replace(finer=1.0), 0.0)
         return cheapest_grid([self.pilot], refinement, self.few_paths(policy.PRICING_PATHS // 2))
 
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
@@ -192,7 +192,7 @@ class Laws:
     def longest_step(self, refinement: Refinement, run: Paths, step: float) -> Limit:
         """That which the points of these paths allow, or `step` if that is shorter."""
         states = run.outputs[:, : len(self.promise.outputs.model.states)]
-        if self.pilot.batch.layout.stops:
+        if self.pilot.batch.layout.stops and run.work:
             states = np.where(run.outputs[:, -2:-1] > 0, np.nan, states)
         return self.max_step.limit(self._point(states, run), run.grid, step, self._splits(refinement), self.limit)
 

@@ -36,7 +36,7 @@ class Limit(NamedTuple):
     def factor(self, step: float, by_halving: bool) -> float:
         """How many times shorter a step must be."""
         factor = step / max(self.step, step * 2.0**-40)
-        return float(2 ** math.ceil(math.log2(factor))) if by_halving else factor * 1.05
+        return float(2 ** math.ceil(math.log2(factor))) if by_halving or factor == 1 else factor * 1.05
 
 
 class MaxStep:

@@ -18,7 +18,7 @@ PRICING_PATHS, FIRST_PATHS, CALM_PATHS, MOST_PATHS, MOST_VALUES = 32, 256, 2**14
 TYPICAL_PATHS = 2**15
 
 # A run has this many steps when h is left out. A coarser one must also agree with a few paths that have as many, since
-# it and its halved twin could both pass over a feature. Chance makes them differ by so many standard errors only rarely.
+# it and its halved twin could both pass over a feature. Chance seldom parts them by so many standard errors.
 DEFAULT_STEPS, SCOUT_ERRORS = 100, 5
 FEWEST_SPLIT_STEPS = 8  # with fewer, nearly every step would be split
 # Measured on the textbook problems: a step with the local tests costs about this many of Heun's. So that program is not

@@ -15,7 +15,7 @@ _MANY_SPLITS = 1.2  # steps for each of the grid; a split step costs about three
 
 
 class Trial(NamedTuple):
-    """Of one refinement. With no `fault` it has passed; else steps `factor` times shorter might do, unless that is 0."""
+    """Of one refinement. With no `fault` it has passed; else steps `factor` times shorter may do, if that is not 0."""
 
     refinement: Refinement
     fault: str = ""
@@ -24,6 +24,14 @@ class Trial(NamedTuple):
     error: float = math.inf  # the largest that chance does not explain
     bound: float = math.inf  # the largest that there may be
     order: float = math.nan  # with which it has been seen to fall
+
+
+class Price(NamedTuple):
+    """A way to take steps, and its work for one path. Unless that `is_final`, it is only the least that it may be."""
+
+    refinement: Refinement
+    work: float
+    is_final: bool = True
 
 
 class Target(Protocol):
@@ -40,8 +48,8 @@ class Target(Protocol):
     def fits(self, refinement: Refinement) -> bool:
         """Whether such steps can be taken."""
 
-    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
-        """The cheapest way to take steps as short as these, and its work for one path."""
+    def priced(self, refinement: Refinement) -> Price:
+        """The cheapest way to take steps as short as these."""
 
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
         """Compare these steps with shorter ones. `earlier` is the last trial of this program and case."""
@@ -66,8 +74,7 @@ def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
     while hopeful:
         each = min(hopeful, key=lambda candidate: candidate.work)
         if not each.is_priced:
-            before, (each.refinement, each.work) = each.refinement, target.priced(each.refinement)
-            each.is_priced, each.work = each.work >= 0, abs(each.work)
+            before, (each.refinement, each.work, each.is_priced) = each.refinement, target.priced(each.refinement)
             if each.refinement.program != before.program:  # what runs must be what was checked
                 each.case, each.earlier = 0, None
             if each.work == math.inf:
@@ -90,8 +97,8 @@ def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
     return candidates[-1].best
 
 
-def cheapest_grid(pilots: Sequence[Pilot], refinement: Refinement, paths: int) -> tuple[Refinement, float]:
-    """Where many steps are split, a finer grid takes them for far less. Also return the work for one path."""
+def cheapest_grid(pilots: Sequence[Pilot], refinement: Refinement, paths: int) -> Price:
+    """Where many steps are split, a finer grid takes them for far less."""
 
     def tried(refinement: Refinement) -> tuple[float, float]:
         runs: list[Paths] = [pilot.run(refinement, paths) for pilot in pilots]
@@ -108,7 +115,7 @@ def cheapest_grid(pilots: Sequence[Pilot], refinement: Refinement, paths: int) -
             break
         if work < least:
             refinement, least = finer, work
-    return refinement, least
+    return Price(refinement, least)
 
 
 def halving_factor(error: float, is_generous: bool = False) -> int:

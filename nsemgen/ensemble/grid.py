@@ -155,13 +155,14 @@ def grid_through(t_span: Any, save_at: Any) -> Grid:
     """The fewest steps that land on every saved time."""
     t0, t1 = read_span(t_span)
     times = _read_saves(save_at, t0, t1, time_slack(t0, t1, t1 - t0))
-    inner = times[(times > t0) & (times < t1 - 4 * math.ulp(t1))]
-    knots = np.concatenate([[t0], inner[np.diff(inner, prepend=t0) > 4 * np.spacing(np.abs(inner))], [t1]])
-    done = np.searchsorted(knots, times, side="right") - 1
-    done[times >= t1 - 4 * math.ulp(t1)] = len(knots) - 1
-    h, steps = float(np.diff(knots).max()), np.arange(len(knots))
+    ends = np.concatenate([[t0], np.minimum(np.maximum(times, t0), t1), [t1]])
+    gaps = ends[1:] - ends[:-1]
+    is_new = gaps > 4 * np.spacing(np.abs(ends[1:]))  # else it is one time that was rounded in two ways
+    is_new[-1] |= not is_new.any()
+    knots, done = np.concatenate([[t0], ends[1:][is_new]]), is_new.cumsum()
+    knots[-1], h, steps = t1, float(gaps.max()), int(done[-1])
     return Grid(
-        t0, t1, h, h, len(knots) - 1, times, np.maximum(done, 0), np.ones(len(done)), knots=knots, knot_steps=steps
+        t0, t1, h, h, steps, times, done[:-1], np.ones(len(times)), knots=knots, knot_steps=np.arange(steps + 1)
     )
 
 

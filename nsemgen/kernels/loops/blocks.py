@@ -5,7 +5,19 @@ import math
 import numpy as np
 
 from nsemgen.kernels.abi.job import Job, fill, row
-from nsemgen.kernels.abi.primitives import VECTOR_LANES, fast_minimum, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.abi.primitives import VECTOR_LANES, fast_minimum, floats_at, inlined, integers_at, side_by_side
+
+
+@inlined
+def _load_rows(job: Job, address: int, varies: int, first: int, rows: int) -> None:
+    """A loop may run past the last lane. Copies of that lane there call for no rare branch that it does not."""
+    table, padded = floats_at(address), (job.lanes + VECTOR_LANES - 1) & -VECTOR_LANES
+    for k in range(rows):
+        values, shared = row(job, first + k), table[k]
+        for i in range(padded * varies):
+            values[i] = table[(job.block.start + min(i, job.lanes - 1)) * rows + k]
+        for i in side_by_side(0 if varies else padded):
+            values[i] = shared
 
 
 @inlined
@@ -14,16 +26,8 @@ def load_block(job: Job) -> None:
     fill(job, np.int64(0), job.first.states, 0.0)
     fill(job, job.first.stopped_at, job.size.stopped_at, math.inf)
     fill(job, job.first.gates, job.size.gates, 0.0 if job.grid.steps_before else 1.0)
-    states, parameters = row(job, job.first.states), row(job, job.first.parameters)
-    # A loop may run past the last lane. Copies of that lane there call for no rare branch that it does not.
-    for i in range((job.lanes + VECTOR_LANES - 1) & -VECTOR_LANES):
-        path = job.block.start + min(i, job.lanes - 1)
-        start = offset(floats_at(job.paths.starts), path * job.size.states * job.paths.starts_vary)
-        for k in range(job.size.states):
-            states[k * job.stride + i] = start[k]
-        values = offset(floats_at(job.paths.values), path * job.size.parameters * job.paths.values_vary)
-        for k in range(job.size.parameters):
-            parameters[k * job.stride + i] = values[k]
+    _load_rows(job, job.paths.starts, job.paths.starts_vary, job.first.states, job.size.states)
+    _load_rows(job, job.paths.values, job.paths.values_vary, job.first.parameters, job.size.parameters)
     for i in range(job.lanes if job.paths.stopped_before else 0):
         row(job, job.first.stopped_at)[i] = fast_minimum(
             floats_at(job.paths.stopped_before)[job.block.start + i], math.inf
@@ -72,17 +76,21 @@ def time_after(job: Job, done: int, piece: int) -> float:
 def tally(job: Job, steps_taken: int) -> None:
     """Add a finished block's counts to the job's."""
     exits, nonfinite_steps = row(job, job.first.exits), row(job, job.first.nonfinite_steps)
-    stopped_at, counters = row(job, job.first.stopped_at), row(job, job.first.counters)
+    stopped_at, left, lost = row(job, job.first.stopped_at), 0, 0
     for i in range(job.lanes):
-        job.tally.exits += exits[i] != 0.0
+        left += exits[i] != 0.0
+        lost += nonfinite_steps[i] != 0.0
+    job.tally.exits += left
+    for i in range(job.lanes if lost else 0):
         if nonfinite_steps[i]:  # a state that is not finite never recovers, so those steps came last
             done = min(steps_taken - np.int64(nonfinite_steps[i]) + 1, job.grid.steps)
             time = time_after(job, done, piece_after(job, done, np.int64(0)))
             job.tally.first_nonfinite = min(job.tally.first_nonfinite, time) if job.tally.nonfinite else time
             job.tally.nonfinite += 1
-        for k in range(job.size.counters):
-            floats_at(job.tally.counts)[k] += counters[k * job.stride + i]
-        if job.kept.stop_times:
-            floats_at(job.kept.stop_times)[job.block.start + i] = (
-                stopped_at[i] if stopped_at[i] < math.inf else math.nan
-            )
+    for k in range(job.size.counters):
+        counter, total = row(job, job.first.counters + k), np.int64(0)
+        for i in range(job.lanes):
+            total += np.int64(counter[i])
+        floats_at(job.tally.counts)[k] += total
+    for i in range(job.lanes if job.kept.stop_times else 0):
+        floats_at(job.kept.stop_times)[job.block.start + i] = stopped_at[i] if stopped_at[i] < math.inf else math.nan

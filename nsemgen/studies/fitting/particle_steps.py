@@ -17,7 +17,7 @@ from nsemgen.accuracy.controller import Controller
 from nsemgen.accuracy.coupled import Pilot
 from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
-from nsemgen.accuracy.search import Candidate, Trial, cheapest_grid, cheapest_passing, halving_factor
+from nsemgen.accuracy.search import Candidate, Price, Trial, cheapest_grid, cheapest_passing, halving_factor
 from nsemgen.ensemble.batch import Batch
 from nsemgen.symbolic.numeric import Values
 
@@ -58,7 +58,7 @@ class _Likelihood:
     def fits(self, refinement: Refinement) -> bool:
         return all(refinement.fits(gap.batch.grid) for gap in self._gaps)
 
-    def priced(self, refinement: Refinement) -> tuple[Refinement, float]:
+    def priced(self, refinement: Refinement) -> Price:
         return cheapest_grid(self._pilots, refinement, _FEW_PATHS)
 
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
