@@ -61,7 +61,7 @@ def _parser() -> argparse.ArgumentParser:
             metavar="NAME=VALUE",
             help="an option of the scheme, such as alpha",
         )
-        sub.add_argument("--tolerance", metavar="SHARE", help="how much the drift may change in a step; 0.01")
+        sub.add_argument("--tolerance", metavar="SHARE", help="the error that a mean or a probability may have; 0.01")
         sub.add_argument("--backend", choices=("auto", "numba", "llvm"), help="what compiles the model's code")
         sub.add_argument("--no-adapt", action="store_true", help="split no step")
         sub.add_argument("--no-check", action="store_true", help="go on even if the model can leave its box")
@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--t-span", nargs=2, metavar=("START", "END"), help="when to start and end")
         sub.add_argument("--seed", metavar="N", help="the seed; drawn afresh by default")
     run.add_argument("--from", dest="earlier", metavar="RUN.npz", help="go on from the end of a saved run")
-    run.add_argument("--step", dest="h", metavar="H", help="the step h")
+    run.add_argument("--step", dest="h", metavar="H", help='the step h; or "auto", for the longest that is accurate')
     run.add_argument("--verify", action="store_true", default=None, help="check the whole run, under any scheme")
     run.add_argument("--no-verify", dest="verify", action="store_false", help="do not check it")
     run.add_argument("--paths", metavar="N", help="how many paths")
@@ -140,11 +140,11 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
 
 def _take_flags(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> None:
     """Put the flags of a run in place of the file's settings."""
-    from nsemgen.reading.keywords import read_number
+    from nsemgen.reading.model_file import read_setting
 
     for name in ("t_span", "h", "paths", "seed"):
         if getattr(args, name, None) is not None:
-            settings[name] = read_number(getattr(args, name), name)
+            settings[name] = read_setting(getattr(args, name), name)
     if args.x0:
         listed = settings.get("x0", {})
         if not isinstance(listed, dict):
@@ -240,7 +240,7 @@ def _run(args: argparse.Namespace) -> int:
     if args.plot:
         _check_picture(args.plot)
     solver = _solver(args, sde, settings)
-    _require(args, settings, needs_step="adapt" not in find(solver.scheme).options)
+    _require(args, settings, needs_step=not find(solver.scheme).finds_step())
 
     wants_all = bool(args.out or args.plot)
     if not wants_all and isinstance(settings["t_span"], list):

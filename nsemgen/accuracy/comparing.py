@@ -28,6 +28,7 @@ class Standard(NamedTuple):
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
     is_normal: bool = False  # whether the laws are known to be, so that their shapes need no look
+    has_molecules: bool = False  # whether paths that differ by less than the least scale, one molecule, agree
     mean_at: np.ndarray | None = None  # whether means count at each time after the start; by default at all
     law_at: np.ndarray | None = None  # the same for spreads and shapes
     drivers: tuple[int, ...] = ()  # outputs whose shape is not looked at more closely than twice their spread
@@ -78,6 +79,9 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
         for first in range(0, outputs, size):
             part = slice(first, first + size)
             own = Frame(*(each[..., part] for each in frame))
+            is_close = np.zeros(own.least.shape, bool)
+            if standard.has_molecules:
+                is_close = np.square(coarse[1:, part] - fine[1:, part]).mean(axis=-1) < own.least**2
             for kind, found, allowed, at in _errors(coarse[:, part], fine[:, part], own, blur[part], standard):
                 # Two runs that blow up together overflow here.
                 error, noise = standard.growth * np.fmin(found, _OVERFLOWN[:, *[None] * (found.ndim - 1)])
@@ -86,7 +90,9 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
                 suspicion = max(suspicion, float((error / noise).max(initial=-np.inf, where=error > 1) - by_chance))
-                noisiest, bound = max(noisiest, float(noise.max())), max(bound, (error + BOUND_ERRORS * noise).max())
+                is_spared = is_close[np.append(at, at[-1])[: error.shape[-2]]]
+                bounds = np.where(is_spared, error * is_sure, error + BOUND_ERRORS * noise)
+                noisiest, bound = max(noisiest, float((noise * ~is_spared).max())), max(bound, bounds.max())
     surest, worst = (
         max(sure, key=lambda each: each.error, default=None),
         max(possible, key=lambda each: each.error + 2 * each.noise),
@@ -166,7 +172,7 @@ def _errors(
 
     floor = np.maximum(np.maximum(30 * _RISING * _to_come(spread), _RISING * spread.max(axis=0)), least)
     unit = np.maximum(spread, np.where(move >= size, np.maximum(floor, is_observed * _RISING * scale), floor))
-    shift = tolerance * np.maximum((scale - _NOISELESS * spread) / unit, 0.02)
+    shift = tolerance * np.maximum(np.maximum(scale - _NOISELESS * spread, frame.least) / unit, 0.02)
     blur = blur * np.maximum(1, _to_come(spread) / unit)
     at = every if standard.law_at is None else every[standard.law_at]
     # Where a few paths make the spread, it is held as a small probability is.

@@ -91,7 +91,7 @@ class Controller:
         for array in (batch.starts, batch.values, batch.stop_times, None if grid.knots is None else grid.save_at):
             digest.update(b"|" if array is None else array.data)
         if (found := self._verdicts.get(key := digest.digest())) is None:
-            with Progress(int(policy.BUDGET), progress, " of the check", is_aside=True) as report:
+            with Progress(int(policy.BUDGET), progress, "Checking the steps", is_aside=True) as report:
                 try:
                     found = decide(Pilot(batch, self.programs, threads, report, self.promise.is_random))
                 except ModelError as error:  # a path of the pilot met what the run's own may not
@@ -146,4 +146,4 @@ class Controller:
         start = Refinement(math.ceil(max(failed[1].factor, 2)))
         last = cheapest_passing(laws, [Candidate(start, laws.budget, case=failed[0])])
         better = h / last.refinement.parts / (last.factor or 1)
-        return Verdict(warning=messages.too_long(failed[1].fault, h, better, not last.fault, self.scheme.finds_step))
+        return Verdict(warning=messages.too_long(failed[1].fault, h, better, not last.fault, self.scheme.finds_step()))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 
 from nsemgen.accuracy import policy
+from nsemgen.accuracy.comparing import Difference
 from nsemgen.accuracy.coupled import Paths
 from nsemgen.accuracy.laws import Laws, Look
 from nsemgen.accuracy.promise import growth_at
@@ -14,7 +15,7 @@ from nsemgen.ensemble.batch import step_nanoseconds
 from nsemgen.kernels.abi.layout import CHEAP, FIXED, MAIN
 
 _FEW_FALLBACKS = 0.05  # as a share of the steps: with no more, they cost little, and leave the order as it is
-_CLEAR = 1.5  # an error is known well enough to act on when its bound is no more than this many times it
+_SPLITTING_HANDICAP = 1.5  # its check is both dearer and less sure, so it must promise a clear gain
 
 
 class ProvenLaws(Laws):
@@ -25,7 +26,8 @@ class ProvenLaws(Laws):
     def priced(self, refinement: Refinement) -> Price:
         """Heun's step; or the matched one, where so many paths are near a face that it costs less."""
         if refinement.program == MAIN:
-            return super().priced(refinement)
+            price = super().priced(self._unless_stiff(refinement))
+            return price._replace(work=_SPLITTING_HANDICAP * price.work)
         self.enter(0)
         pilot, cheap = self.pilot, refinement._replace(program=CHEAP)
         if 3 * pilot.least_work(cheap) > policy.FIXED_GRID_BUDGET or not self.fits(cheap.further()):
@@ -54,45 +56,51 @@ class ProvenLaws(Laws):
         work, chosen = min(options)
         return Price(chosen, work)
 
+    def _unless_stiff(self, refinement: Refinement) -> Refinement:
+        """The local tests are made for the default grid. Only stiff steps gain from a coarser one."""
+        self.enter(0)
+        parts = math.ceil(self.pilot.batch.grid.h / self._scout_step)
+        if refinement.parts >= parts or refinement.finer > 1:
+            return refinement
+        may_be_stiff = self.pilot.programs[MAIN].layout.rows.stiffness.size
+        is_stiff = may_be_stiff and self.scout(refinement, 0).tally.rungs > self.few_paths(policy.PRICING_PATHS) * parts
+        return refinement if is_stiff else refinement._replace(parts=parts)
+
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:
         """Take more paths only while that promises to save a typical run more than it costs."""
         if refinement.program == MAIN:
             return super().attempt(refinement, case, earlier)
         self.enter(case)
-        sizes, ratio = (
-            [self.first_paths(refinement)],
-            refinement.parts / (earlier or Trial(refinement)).refinement.parts,
-        )
+        sizes, earlier = [self.first_paths(refinement)], earlier or Trial(refinement)
+        ratio = refinement.parts / earlier.refinement.parts
         for look in self.looks(refinement, case, sizes):
             if look.failure:
                 return look.failure
-            sure, seen = look.found.sure, math.nan if earlier is None else earlier.order
-            error = sure.error if sure else 0.0
-            if (
-                earlier
-                and sure
-                and 0 < earlier.error <= policy.LARGEST_CARRIED
-                and ratio >= 1.5
-                and 4 * sure.noise < error
-            ):
-                seen = min(max(math.log(earlier.error / error, ratio), 0.5), 2)
-            order = self._order(refinement, look, seen)
-            bound = look.found.bound * growth_at(order) / self.standard.growth
-            is_carried = earlier and earlier.bound <= min(ratio**order, policy.LARGEST_CARRIED)
-            if bound <= 1 or (is_carried and not (sure and error - sure.noise > 1)):
+            sure, seen = look.found.sure, _seen_order(earlier, look.found.sure, ratio)
+            order, error = self._order(refinement, look, seen), sure.error if sure else 0.0
+            growth = growth_at(order) / self.standard.growth
+            bound, error = growth * look.found.bound, growth * error
+            is_carried = earlier.bound <= ratio**order and not (sure and error - sure.noise > 1)
+            is_suspect = is_carried and self.is_suspect(look) and self.may_grow(look)
+            if bound <= 1 or (is_carried and not is_suspect):
                 return Trial(refinement, bound=min(bound, 1))
             # With four times the paths, half of what is not sure would go.
             sharper = max((bound + error) / 2, 1)
             saving = policy.TYPICAL_PATHS * look.coarse.work_per_path * (bound ** (1 / order) - sharper ** (1 / order))
-            is_clear = bound < _CLEAR * error and error > 2
-            if is_clear or saving < 3 * look.spent or not self.may_grow(look):
+            is_clear = error > policy.LARGEST_CARRIED_ERROR
+            is_worth_more = 3 * look.spent < min(saving, self.patience) and self.may_grow(look)
+            if not is_suspect and (is_clear or not is_worth_more):
                 break
             sizes.append(4 * look.paths)
-        # A clear error will be measured again, so the next steps may count on the best order.
-        hoped = (2 if math.isnan(seen) else max(seen, 1)) if is_clear else order
-        factor = min((bound / (policy.AIM if is_clear else 1)) ** (1 / hoped), policy.LARGEST_FACTOR)
+        fault, step = self.describe(sure or look.found.possible, look), 2 * look.coarse.grid.h
+        if is_clear:  # it will be measured again, so the next steps may count on the best order
+            factor, bound = (error / policy.AIM) ** (1 / (2 if math.isnan(seen) else max(seen, 1))), math.inf
+        elif bound > policy.LARGEST_CARRIED or self.longest_step(refinement, look.fine, step).step < step:
+            factor, bound = min(bound ** (1 / order), 2), math.inf  # so near the limit, errors follow no order
+        else:
+            factor = bound ** (1 / order)
         return Trial(
-            refinement, self.describe(sure or look.found.possible, look), factor, look.work, error, bound, seen
+            refinement, fault, min(factor, policy.LARGEST_FACTOR), look.work, sure.error if sure else 0, bound, seen
         )
 
     def _order(self, refinement: Refinement, look: Look, seen: float) -> float:
@@ -102,6 +110,13 @@ class ProvenLaws(Laws):
         if order == 1 and refinement.program == CHEAP and is_plain:
             order = self.promise.cheap_order
         return order if math.isnan(seen) else min(order, seen + 0.25)
+
+
+def _seen_order(earlier: Trial, sure: Difference | None, ratio: float) -> float:
+    """How fast the error has fallen, if two trials have measured it well."""
+    if sure and 0 < earlier.error <= policy.LARGEST_CARRIED and ratio >= 1.5 and 4 * sure.noise < sure.error:
+        return min(max(math.log(earlier.error / sure.error, ratio), 0.5), 2)
+    return earlier.order
 
 
 def _fallback_share(run: Paths) -> float:

@@ -51,7 +51,7 @@ class Laws:
     ) -> None:
         self.promise, self.max_step, self.pilot, self._cases = promise, max_step, pilot, cases
         self.standard, self.limit, self.budget, self.may_spare = standard, limit, policy.BUDGET, True
-        self.cases = len(cases)
+        self.cases, self.patience, self.most_first_paths = len(cases), policy.PATIENCE, policy.FIRST_PATHS
         self._swings: dict[int, np.ndarray] = {}  # how far a case's outputs move between the times
         self._scouts: dict[tuple[str, int], Paths] = {}
 
@@ -75,7 +75,7 @@ class Laws:
     def first_paths(self, refinement: Refinement) -> int:
         """As many as a first look can afford; with no noise, one for each set of values."""
         affordable = 8 * 2 ** int(math.log2(max(policy.FIRST_LOOK / (3 * self.pilot.least_work(refinement)), 1)))
-        return min(affordable, policy.FIRST_PATHS) if self.promise.is_random else self.pilot.case.size
+        return min(affordable, self.most_first_paths) if self.promise.is_random else self.pilot.case.size
 
     def priced(self, refinement: Refinement) -> Price:
         """The cheapest grid for these steps."""
@@ -96,18 +96,21 @@ class Laws:
                 # If it was dear to find, the next comparison could miss what is left.
                 factor = halving_factor(sure.error, is_generous=look.spent > policy.PATIENCE / 4)
                 return Trial(refinement, self.describe(sure, look), factor, look.work, sure.error)
-            if (worst := possible.error + 2 * possible.noise) <= policy.ABOUT * limit:
+            if (worst := possible.error + 2 * possible.noise) <= policy.ABOUT * limit or look.found.bound <= limit:
                 break
             is_blind = look.found.noise > policy.UNSEEN * limit
-            is_early = look.spent < policy.PATIENCE / 2
-            is_suspect = is_blind or look.found.suspicion > (policy.SUSPECT if is_early else policy.VERY_SUSPECT)
-            is_wanted = is_suspect or (4 * look.spent < policy.PATIENCE and 4 * look.paths <= policy.CALM_PATHS)
+            is_suspect = is_blind or self.is_suspect(look)
+            is_wanted = is_suspect or (4 * look.spent < self.patience and 4 * look.paths <= policy.CALM_PATHS)
             if is_wanted and self.may_grow(look):
                 sizes.append(4 * look.paths)
             elif is_blind:
                 doubt = self.describe(possible._replace(error=worst), look)
                 return Trial(refinement, f"the check cannot rule out that {doubt}", 0, look.work)
         return Trial(refinement, bound=worst)
+
+    def is_suspect(self, look: Look) -> bool:
+        """Whether an error looks real enough to earn more paths."""
+        return look.found.suspicion > (policy.SUSPECT if look.spent < self.patience / 2 else policy.VERY_SUSPECT)
 
     def may_grow(self, look: Look) -> bool:
         """Whether memory and the budget allow four times as many paths."""
@@ -194,7 +197,9 @@ class Laws:
         states = run.outputs[:, : len(self.promise.outputs.model.states)]
         if self.pilot.batch.layout.stops and run.work:
             states = np.where(run.outputs[:, -2:-1] > 0, np.nan, states)
-        return self.max_step.limit(self._point(states, run), run.grid, step, self._splits(refinement), self.limit)
+        return self.max_step.limit(
+            self._point(states, run), run.grid, step, refinement if self._splits(refinement) else None, self.limit
+        )
 
     def _point(self, states: np.ndarray, run: Paths) -> Values:
         """Some of the paths, as values for the model's symbols."""
@@ -226,7 +231,10 @@ class Laws:
                 least[:, i] = scale[:, None]
         swing = np.broadcast_to(self._swings.get(case, 0.0), (outputs, width))
         frame = Frame(*bounds.reshape(2, -1), swing.ravel(), least[1:].reshape(times - 1, -1))
-        standard = self.standard
+        # A model that is dear to run cannot afford so many paths.
+        affordable = self.patience / (3 * coarse_run.work_per_path)
+        is_enough = paths >= min(policy.MOLECULE_PATHS, max(affordable / 4, policy.FIRST_PATHS))
+        standard = self.standard._replace(has_molecules=self.standard.has_molecules and is_enough)
         if grid.knots is not None:  # only the saved times are read. The later means guard against a lucky agreement
             is_saved = np.isclose(grid.times()[:, None], self.pilot.batch.grid.times(), 1e-12, 0).any(axis=1)[1:]
             is_late = grid.times()[1:] > (grid.t0 + grid.t1) / 2

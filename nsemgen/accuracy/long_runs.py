@@ -13,8 +13,10 @@ from nsemgen.accuracy.laws import Laws
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.ensemble.grid import make_grid
 
-_LEAST_PATHS, _LINEAR_PATHS = 64, 16  # to see that a law has settled; and to measure a linear model's small error
-_CHANCE = 4  # standard errors
+_SETTLING_PATHS, _CHANCE = 64, 4  # to see that a law has settled, to so many standard errors
+# Together the pilot's paths last this share of one of the run's, so that they meet most of what it would, and the check
+# may cost as much beside one path.
+_COVERED = 0.15
 
 
 def telling_start(whole: Laws, laws_of: Callable[[Pilot], Laws]) -> Laws:
@@ -23,21 +25,29 @@ def telling_start(whole: Laws, laws_of: Callable[[Pilot], Laws]) -> Laws:
     grid = pilot.batch.grid
     if promise.system.depends_on_time or promise.outputs.stop is not None or whole.cases != 1:
         return whole
-    while steps * policy.WINDOW_GROWTH * 4 <= grid.steps:
+    while 4 * policy.WINDOW_GROWTH * steps <= grid.steps:
         window = replace(make_grid((grid.t0, grid.t0 + steps * grid.h), grid.h, None), steps_before=grid.steps_before)
         laws = laws_of(replace(pilot, batch=replace(pilot.batch, grid=window)))
-        if promise.is_normal:  # its errors add up at a steady rate at the most
-            look = next(laws.looks(Refinement(), 0, [laws.few_paths(_LINEAR_PATHS)]))
-            if look.found.bound * grid.steps / steps <= laws.limit:
-                return laws
-        # Together the paths last as long as one of the run's, so they meet what it would, such as a second well.
-        paths = laws.few_paths(_LEAST_PATHS if promise.is_normal else max(_LEAST_PATHS, grid.steps // steps))
-        if paths * steps * 8 > policy.BUDGET:
-            break
-        if _has_settled(laws.pilot.run(Refinement(), paths).outputs):
+        outputs = laws.pilot.run(Refinement(), laws.few_paths(_SETTLING_PATHS)).outputs
+        if _has_settled(outputs) or (promise.is_normal and _drift(laws, outputs) * grid.steps / steps <= 1):
+            laws.most_first_paths = max(8, min(round(_COVERED * grid.steps / steps), 2**12))
+            laws.patience = min(laws.patience, _COVERED * pilot.least_work(Refinement()))
             return laws
         pilot.spent, steps = laws.spent, steps * policy.WINDOW_GROWTH
     return whole
+
+
+def _drift(laws: Laws, outputs: np.ndarray) -> float:
+    """The error, in tolerances, with which a linear model carries a displacement. It is all that adds up with time."""
+    pilot, case, paths = laws.pilot, laws.pilot.case, min(outputs.shape[-1], 8)
+    still = next(pilot.pairs(Refinement(), [paths]))
+    pilot.case = case._replace(starts=np.ascontiguousarray(case.starts + outputs[-1, :, :paths].T))
+    moved, pilot.case = next(pilot.pairs(Refinement(), [paths])), case
+    coarse, fine = (a.outputs - b.outputs for a, b in zip(moved, still, strict=True))
+    sizes = np.abs(fine).max(axis=(0, 2)) + 1e-300
+    return float(
+        laws.standard.growth * (np.abs(coarse - fine).max(axis=(0, 2)) / sizes).max() / laws.standard.tolerance
+    )
 
 
 def _has_settled(outputs: np.ndarray) -> bool:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
+from nsemgen.accuracy.refinement import Refinement
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ir.step import RELAXING_PARTS, SKEWED
 from nsemgen.model.system import System
@@ -52,15 +53,16 @@ class MaxStep:
         rows = enumerate(zip(system.drift, system.noise_sizes, strict=True))
         return [(i, f, sp.Add(*(g**2 for g in sizes))) for i, (f, sizes) in rows if system.noise[i]]
 
-    def limit(self, at: Values, grid: Grid, step: float, splits: bool, slack: float = 1) -> Limit:
+    def limit(self, at: Values, grid: Grid, step: float, splits: Refinement | None, slack: float = 1) -> Limit:
         """The shortest limit under `step`, or that itself. `at` has each state as (times, paths), or NaN.
 
-        A program that `splits` its steps follows fast rates and forcing by itself. Else they may be `slack` times over.
+        A program that `splits` its steps, by these settings, follows fast rates and forcing by itself. For any other,
+        the step may be `slack` times what those ask for.
         """
         with np.errstate(all="ignore"):
             limits = [Limit(step), *self._thin_features(at, step)]
             limits += (
-                self._skewed(at)
+                self._skewed(at, splits)
                 if splits
                 else [self._fastest(at, slack), *self._forcing(at, grid, step / slack, slack)]
             )
@@ -139,7 +141,7 @@ class MaxStep:
             if length < step:
                 yield Limit(slack * length, f"the time in which {name} changes")
 
-    def _skewed(self, at: Values) -> Iterator[Limit]:
+    def _skewed(self, at: Values, splits: Refinement) -> Iterator[Limit]:
         """Splitting gives a skewed state only so many parts, and two moments do not give its shape."""
         for i, f, variance in self._noisy:
             x = self._system.states[i]
@@ -150,7 +152,10 @@ class MaxStep:
                 is_geometric = np.isclose(evaluate(f, at) * slope, -2 * rate * size, 1e-6, 0)
                 is_skewed = (slope**2 / (4 * size) > SKEWED * self._tolerance * rate) & ~is_geometric
                 if (fastest := np.median(np.where(is_skewed, rate, 0))) > 0:
-                    yield Limit(2 * RELAXING_PARTS / fastest, f"the time in which {x.name} relaxes")
+                    yield Limit(
+                        _STABLE * max(RELAXING_PARTS / splits.spared, 1) / fastest,
+                        f"the time in which {x.name} relaxes",
+                    )
 
     def _thin_features(self, at: Values, step: float) -> Iterator[Limit]:
         for i, f, variance in self._noisy:

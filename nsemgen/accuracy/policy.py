@@ -30,8 +30,12 @@ LARGE_MODEL = 1000  # the cost of Heun's step from which the program that splits
 # That is asked of hundreds of statistics at once, so the bound holds far more often than for one.
 BOUND_ERRORS = 1.5
 # A bound is carried to a finer grid by the order of the step, but only from where errors are still small enough to
-# follow that order, and only this far.
-LARGEST_CARRIED, LARGEST_FACTOR = 16, 8
+# follow that order: from a bound that is mostly noise, or a far smaller error that is sure. On a predator and its
+# prey, a sure error of 12 fell by a factor of 3 where the order 2 promised 18.
+LARGEST_CARRIED, LARGEST_CARRIED_ERROR = 16, 3
+LARGEST_FACTOR = 8  # from one trial to the next
+# Paths of a Langevin equation that differ by under a molecule agree, if so many of them show no error.
+MOLECULE_PATHS = 4096
 AIM = 0.85  # the error that the next trial aims at, so that it seldom fails by a hair
 
 # A program with local tests, and a step that was given, pass unless an error is shown. The search for one ends when it

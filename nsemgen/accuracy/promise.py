@@ -55,7 +55,9 @@ class Promise:
         if self._is_langevin:  # the rule says only roughly what the law is next to its face
             least_chance = 1.0
         growth = growth_at(self.least_order)
-        return Standard(self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self.is_normal)
+        return Standard(
+            self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self.is_normal, self._is_langevin
+        )
 
     @cached_property
     def for_chosen_step(self) -> Standard:
@@ -105,5 +107,5 @@ class Promise:
 
 
 def growth_at(order: float) -> float:
-    """A run's error over its difference from one with half the steps. The order 1 stands for any higher."""
-    return float(1 / (1 - 0.5 ** min(order, 1)))
+    """A run's error over its difference from one with half the steps. For safety the order 1.5 stands for 2."""
+    return float(1 / (1 - 0.5 ** min(order, 1.5)))

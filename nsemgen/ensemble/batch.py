@@ -203,6 +203,8 @@ class Unit:
         self._stop_times = np.empty(batch.paths) if layout.stops and batch.reducers else kept.stop_times
         self._keep_alive = batch, kept, reducers  # the job holds only the addresses of their arrays
         job = self.job = machine.new_job()
+        self.sighting = np.full(layout.is_exact * (1 + layout.rows.states.size + layout.rows.parameters.size), np.nan)
+        job.control.sighting = address(self.sighting)
         _describe(batch, job)
         job.kept.outputs, job.kept.stride = spaced_rows(kept.outputs, (grid.saves, layout.outputs, batch.paths))
         job.kept.stop_times = address(self._stop_times, (batch.paths,))

@@ -1,6 +1,7 @@
 """Run a batch on this machine's threads."""
 
 import contextlib
+import math
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -81,8 +82,14 @@ def in_turn(
         yield first()
 
 
-def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Report = lambda done: None) -> Tally:
-    """Run on threads. The calling thread only waits, so that Ctrl-C reaches it."""
+def run_locally(
+    batch: Batch,
+    kept: Kept,
+    threads: int | None = None,
+    report: Report = lambda done: None,
+    lookout: Callable[[Any], None] = lambda sighting: None,
+) -> Tally:
+    """Run on threads. The calling thread only waits, so that Ctrl-C reaches it, and shows `lookout` busy paths."""
     size = batch.partition.unit
     starts = range(0, batch.paths, size)
 
@@ -116,6 +123,9 @@ def run_locally(batch: Batch, kept: Kept, threads: int | None = None, report: Re
 
     def tick() -> None:
         report(done + sum(unit.path_steps for unit in begun))
+        sightings = [unit.sighting.copy() for unit in begun if unit.sighting.size and not math.isnan(unit.sighting[0])]
+        if sightings:
+            lookout(max(sightings, key=lambda sighting: sighting[0]))
 
     with contextlib.closing(Pool(threads)) as pool:
         try:

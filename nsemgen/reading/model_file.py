@@ -88,9 +88,7 @@ class ModelFile:
         settings = dict(self._section("run"))
         if isinstance(settings.get("x0"), dict):
             settings["x0"] = {standard_name(name): value for name, value in settings["x0"].items()}
-        return {
-            key: value if key in ("scheme", "backend") else read_number(value, key) for key, value in settings.items()
-        }
+        return {key: read_setting(value, key) for key, value in settings.items()}
 
     def fit_settings(self) -> dict[str, Any]:
         """The `[fit]` table, as the keywords of `nsemgen.fit`."""
@@ -173,6 +171,13 @@ class SbmlFile:
     def fit_settings(self) -> dict[str, Any]:
         """Nor of a fit."""
         raise ModelError(f"{self.path} is SBML, which has no [fit] table. Call nsemgen.fit from Python.")
+
+
+def read_setting(value: Any, key: str) -> Any:
+    """One setting of a run, with numbers in quotes read as numbers."""
+    if key == "h" and isinstance(value, str) and value.strip().lower() == "auto":
+        return "auto"
+    return value if key in ("scheme", "backend") else read_number(value, key)
 
 
 def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | SbmlFile:

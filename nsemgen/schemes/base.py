@@ -121,10 +121,10 @@ class Scheme(ABC):
     def advance(self, step: Step) -> list[sp.Expr]:
         """The next value of each state."""
 
-    @property
-    def finds_step(self) -> bool:
-        """Whether h may be left out."""
-        return "adapt" in self.options
+    @classmethod
+    def finds_step(cls) -> bool:
+        """Whether h may be left out. It may under a scheme that can split its steps."""
+        return "adapt" in cls.options
 
     def alternatives(self) -> dict[str, Variant]:
         """The cheaper programs that may run in place of `advance` when h is left out, by name."""

@@ -111,10 +111,10 @@ class Planner:
         h, scheme = request.h, self.guard.scheme
         if isinstance(h, str) and h == AUTO:
             is_refined = self._is_checked(request) and request.dW is None and not self.controller.only_jumps
-            if is_refined and scheme.finds_step and request.save_at is not None:
+            if is_refined and scheme.finds_step() and request.save_at is not None:
                 return grid_through(request.t_span, request.save_at)
             h = None
-        if h is None and not scheme.finds_step:
+        if h is None and not scheme.finds_step():
             raise ModelError(
                 f'The scheme "{scheme.name}" needs a step: pass h. Only "{DEFAULT_SCHEME}" can do without.'
             )

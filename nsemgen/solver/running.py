@@ -17,6 +17,7 @@ from nsemgen.kernels.abi.layout import CHEAP, FIXED
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.solver.diagnostics import diagnose
+from nsemgen.solver.explosions import Lookout
 from nsemgen.solver.planning import Plan
 
 
@@ -36,7 +37,9 @@ def run(plan: Plan) -> Outcome:
     kept = batch.room()
     with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
         if plan.executor is None:
-            tally = run_locally(batch, kept, plan.threads, report)
+            outputs = plan.outputs
+            lookout = Lookout(outputs.model, list(outputs.parameters.values()), outputs.stop, batch.grid.t1)
+            tally = run_locally(batch, kept, plan.threads, report, (lambda _: None) if outputs.tracked else lookout)
         else:
             tally = run_remotely(batch, kept, plan.executor, plan.threads, report)
     has_broken_down = bool(tally.nonfinite or (plan.is_checked and tally.is_unresolved))

@@ -210,7 +210,9 @@ def test_files_executors_windows_and_exports(tmp_path):
 
 
 def test_a_model_with_no_rule_pays_for_none():
-    layout = generate(
-        ng.SDE(x, -x, x, domain={x: (0, None)}, boundary={x: None}, constraints=[])
-    )._planner.generated.layout
+    layout = (
+        generate(ng.SDE(x, -x, x, domain={x: (0, None)}, boundary={x: None}, constraints=[]))
+        ._planner.programs["main"]
+        .layout
+    )
     assert (layout.draws[0], layout.rows.gates.size, layout.stops, layout.doubts) == (1, 0, False, ())

@@ -71,8 +71,8 @@ RECORDS = {
         "first_nonfinite endless_time",
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
-    # its `patience`.
-    "control": record_of("path_steps cancelled patience"),
+    # its `patience`. A path that makes very many jumps leaves its time, states and parameters at `sighting`.
+    "control": record_of("path_steps cancelled patience sighting"),
     # For the steps that the model's own code cannot take: the kernel that hands them to a second program, that
     # program's job, and how many paths it takes at once. A job that needs them, and has none, sets `wanted` and ends.
     "fallback": record_of("kernel job lanes wanted"),

@@ -48,6 +48,16 @@ def _retire(job: Job, count: int) -> int:
 
 
 @inlined
+def _leave_sighting(job: Job, time: float) -> None:
+    sighting = floats_at(job.control.sighting)
+    for k in range(job.size.states):
+        sighting[1 + k] = row(job, job.first.states + k)[0]
+    for k in range(job.size.parameters):
+        sighting[1 + job.size.states + k] = row(job, job.first.parameters + k)[0]
+    sighting[0] = time
+
+
+@inlined
 def _advance(job: Job, until: float) -> None:
     """Take every lane of the block to this long after the start of the grid's step."""
     set_lengths(job, job.step.length, until)
@@ -76,6 +86,7 @@ def _advance(job: Job, until: float) -> None:
             if paths[0] == watched and (until - elapsed[0]) * CHECK_EVERY >= MOST_JUMPS * (elapsed[0] - since):
                 give_up(job, ENDLESS_JUMPS, job.step.time + elapsed[0])
             watched, since = paths[0], elapsed[0]
+            _leave_sighting(job, job.step.time + since)
     exchange_blocks(job)
 
 

@@ -13,6 +13,7 @@ from nsemgen.ir.step import (
     FINER,
     RELAXING_PARTS,
     SKEWED,
+    SPARED,
     VANISHED,
     Step,
     at_most,
@@ -51,7 +52,7 @@ class Roughness:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
         self.tolerance = step.setting("tolerance")
         self.strictness = strictness(step)
-        self.start, self.end, self.own, self.noise = (list[sp.Expr]() for _ in range(4))
+        self.start, self.end, self.own, self.noise, self.natural = (list[sp.Expr]() for _ in range(5))
         self.scale: dict[int, sp.Expr] = {}
         self.largest = sp.S.Zero
         for i, x in step.each(enumerate(step.x)):
@@ -59,6 +60,7 @@ class Roughness:
             self.end.append(self._size(i, mean.first[i]))
             self.own.append(step.let(f"own_{x}", _total(sizes.own[i].values())))
             self.noise.append(step.let(f"noise_{x}", self.own[i] + _total(sizes.carried[i].values())))
+            self.natural.append(self._natural_scale(i))
             self.largest = step.let("largest", op.FastMaximum(self.start[i], self.largest) if i else self.start[i])
 
     def mark(self) -> None:
@@ -96,7 +98,21 @@ class Roughness:
             end + _RISING * self.largest,
             start + VANISHED * self.largest + op.Where(op.Less(0, start), 1e-300, 0),
         )
-        return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i]))
+        return self.step.let(f"allowed_{self.step.x[i]}", self.tolerance * (size + self.noise[i] + self.natural[i]))
+
+    def _natural_scale(self, i: int) -> sp.Expr:
+        """What square-root noise does from a face in a step of the grid, or until the state relaxes.
+
+        Below it errors are absolute, so the tip of a front, or an epidemic that has ended, asks for no short steps.
+        """
+        step, slopes = self.step, self.system.variance_slopes
+        steepest = [guarded(slopes[face], self.mean.now) for face in self.system.faces_at(i) if face in slopes]
+        if not steepest:
+            return sp.S.Zero
+        rate = op.FastMaximum(
+            op.Magnitude(self.sizes.slope(i, i)), 1 / (step.h * step.setting(FINER) * step.setting(SPARED))
+        )
+        return step.let(f"natural_{step.x[i]}", op.Divide(op.fold(op.FastMaximum, [*steepest, sp.S.Zero]), 4 * rate))
 
     def _rate(self, rate: sp.Expr, limit: float, time: sp.Expr | None = None) -> sp.Expr:
         change = self.step.let(
@@ -131,7 +147,8 @@ class Roughness:
             return found
         curving = sp.Add(*(part.flow.weights.get(i, 0) * part.curving for part in parts))
         curving /= op.Sqrt(step.setting(FINER))  # beside the noise it goes as the step to the power 3/2, not 2
-        resolved = own + _ROUNDING * (op.Magnitude(step.x[i]) + drift)  # or rounding would decide, under faint noise
+        # Under faint noise, rounding must not decide.
+        resolved = own + self.natural[i] + _ROUNDING * (op.Magnitude(step.x[i]) + drift)
         for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
             found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * resolved), 0))
         return found

@@ -19,7 +19,7 @@ from nsemgen.compiler import generate
 from nsemgen.console import for_console
 from nsemgen.ensemble.batch import Batch
 from nsemgen.ensemble.progress import Progress
-from nsemgen.errors import ModelError, warn
+from nsemgen.errors import ModelError, percent, warn
 from nsemgen.model.sde import SDE, system_of
 from nsemgen.results.solution import Solution
 from nsemgen.solver.planning import Plan, Planner
@@ -35,6 +35,9 @@ from nsemgen.studies.estimating.slopes import slope_of
 from nsemgen.symbolic.display import printable
 
 FORMAT_VERSION = 1
+_NEVER_STOPPED = (
+    1e-3  # a share of the paths. With an exponential tail, it is also the share by which a mean time is low
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -180,6 +183,11 @@ def estimate(
     for k, each in enumerate(quantities.values()):
         if outcome.doubts[k]:
             warn(f"The estimate of {each.label} did not converge: {outcome.doubts[k]}.")
+        if stop is not None and each.lasts and (running := _share_running(outcome)) > _NEVER_STOPPED:
+            warn(
+                f"{percent(running)} of the paths never stopped, and count as stopping at t = {batch.grid.t1:g}. If "
+                f"the estimate of {each.label} is meant to run to the stop, lengthen t_span."
+            )
         for name, (*_, doubts) in slopes.items():
             if doubts[k]:
                 warn(f"The derivative of {each.label} by {name} is not known to 10%: {doubts[k]}.")
@@ -237,6 +245,12 @@ def _bumped(planner: Planner, request: Request, plan: Plan, name: str, bump: flo
         return _single(planner, replace(request, x0=starts)).batch
     values = {key: plan.parameters.values[p] + bump * (key == name) for key, p in planner.outputs.parameters.items()}
     return _single(planner, replace(request, params=values)).batch
+
+
+def _share_running(outcome: Outcome) -> float:
+    """Of the paths, at the end."""
+    tally = outcome.levels.plain.tally
+    return 1 - tally.stop_times.count / tally.paths if tally.stop_times is not None else 0.0
 
 
 def _troubles(outcome: Outcome, planner: Planner, batch: Batch) -> bool:

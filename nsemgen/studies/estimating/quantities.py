@@ -15,6 +15,7 @@ from nsemgen.model.sde import SDE
 from nsemgen.reading.keywords import read_formula
 from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.expressions import as_condition, as_expression
+from nsemgen.symbolic.functionals import integral
 
 
 class Quantity(NamedTuple):
@@ -24,16 +25,17 @@ class Quantity(NamedTuple):
     label: str
     expr: sp.Expr
     is_condition: bool
+    lasts: bool  # whether it holds only times and integrals, and so measures how long a path lasts
 
 
 def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[str, Quantity], Any]:
     """The quantities, by names that no output has; and the stop condition."""
     valued = {name_of(key, "params") for key in (*sde.parameters, *(params if isinstance(params, Mapping) else ()))}
-    states = [*(x.name for x in sde.state), *sde.outputs]
+    states, time = [*(x.name for x in sde.state), *sde.outputs], str(sde.time or "t")
 
     def read(value: Any, place: str) -> Any:
         if isinstance(value, str):
-            value = read_formula(value, place, states, valued, str(sde.time or "t"))
+            value = read_formula(value, place, states, valued, time)
         if not isinstance(value, sp.Basic):
             return value
         return value.xreplace({s: sde.outputs[s.name] for s in value.free_symbols if s.name in sde.outputs})
@@ -51,9 +53,10 @@ def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[
         name = f"quantity {len(found) + 1}"
         while name in states:
             name += "_"
-        found[name] = Quantity(
-            key, label, sp.Piecewise((1, checked), (0, True)) if is_condition else checked, is_condition
-        )
+        outside = checked.xreplace(dict.fromkeys(checked.atoms(integral), sp.Symbol(time))).free_symbols
+        lasts = not is_condition and {s.name for s in outside} - valued == {time}
+        expr = sp.Piecewise((1, checked), (0, True)) if is_condition else checked
+        found[name] = Quantity(key, label, expr, is_condition, lasts)
     return found, None if stop is None else as_condition(read(stop, "stop"), "stop", True)
 
 

@@ -68,7 +68,7 @@ class _Likelihood:
             found.append(_differences(coarse.outputs, fine.outputs, gap, len(model.states)))
             at = {x: fine.outputs[:, i, :_FEW_PATHS] for i, x in enumerate(model.states)}
             at |= {**self._values, model.time: fine.grid.times()[:, None]}
-            limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits=True)
+            limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, refinement)
             factor = max(factor, limit.factor(coarse.grid.h, by_halving=True))
         shift, noise, square, doubt = np.array(found).T
         in_weights = (abs(shift.sum()) - 2 * math.sqrt(noise.sum())) * math.sqrt(self._scale)

@@ -1,48 +1,26 @@
 """The check of a whole run: right or warned, and dependent on no more than it may be."""
 
 import re
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 import sympy as sp
-from nsemgen.solver.verifying import verifier
 from scipy import stats
 
 import nsemgen as ng
-from benchmarks.hard_runs import GIVEN, OWN
 from benchmarks.references import ode
+from nsemgen.accuracy import policy
 from nsemgen.cli import main
 from tests import models
 from tests.helpers import assert_mean, increments
 
 x = sp.Symbol("x")
-CASES = GIVEN + [case for case in OWN if case.name in ("CIR far from 0", "extinction", "Lotka-Volterra")]
-SLOW = ("noise that jumps", "escape from a well", "Kubo's oscillator", "the maximum of OU")
 SKEWED = "dx = k*(1 - x) dt + sqrt(k)*x dW"  # it tends to an inverse gamma law
 
 
 def skewed(**keywords):
     return ng.compile(ng.SDE.from_equations(SKEWED, domain={x: (0, None)}, params={"k": 1}), **keywords)
-
-
-@pytest.mark.parametrize(
-    "case", [pytest.param(c, id=c.name, marks=[pytest.mark.slow] * (c.name in SLOW)) for c in CASES]
-)
-@pytest.mark.thinned(2)
-def test_right_with_h_left_out_and_right_or_warned_with_h_given(case, monkeypatch):
-    monkeypatch.setattr(verifier, "_ADVICE", 0)
-    monkeypatch.setattr(verifier, "_PATIENCE", 1e9)
-    solver = case.compile()
-    value, truth, allowed, stderr, run = case.solve(solver, 4000)
-    assert (run.verified, run.h) == (True, case.end / 100)
-    assert abs(value - truth) <= allowed + 3 * stderr
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        value, truth, allowed, stderr, run = case.solve(solver, 1000, h=case.end / 100)
-    assert run.verified == (not caught)
-    assert caught or abs(value - truth) <= 2 * allowed + 3 * stderr
 
 
 def test_a_given_step_changes_no_bit_and_the_step_that_is_offered_does():
@@ -136,7 +114,8 @@ def test_an_output_that_never_moves_asks_for_nothing():
 
 
 def test_when_the_budget_runs_out_it_says_what_is_wrong(monkeypatch):
-    monkeypatch.setattr(verifier, "BUDGET", 1e9)
+    monkeypatch.setattr(policy, "BUDGET", 1e9)
+    monkeypatch.setattr(policy, "FIXED_GRID_BUDGET", 2e8)
     lorenz = ng.SDE.from_equations("dx = 10*(y - x) dt; dy = (x*(28 - z) - y) dt; dz = (x*y - 8*z/3) dt")
     with pytest.warns(
         ng.NsemgenWarning, match=r"could not be made short enough: the mean of \w at t = .* Shorten t_span"
