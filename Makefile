@@ -38,6 +38,7 @@ paper: .venv/has-plot
 
 bench: .venv-bench/has-peers
 	mkdir -p output
+	$(BENCH)/python -m benchmarks.textbook
 	$(BENCH)/python -m benchmarks.headline --plot output/headline.png
 	$(BENCH)/python -m benchmarks.throughput
 	$(BENCH)/python -m benchmarks.whole_paths

@@ -1,6 +1,6 @@
 """The time to a right answer: 10⁵ paths at a bias under 1%. `--plot FILE` draws it, and names choose questions.
 
-We get the defaults, with h left out and the check counted. A peer gets its longest step that passes, and the benefit
+We get h="auto", with the check counted, and must pass too. A peer gets its longest step that passes, and the benefit
 of one standard error. Its time is scaled from fewer paths. It is spared further steps once it is slower than another.
 """
 
@@ -61,7 +61,7 @@ def search(sample, question, truth, limit=math.inf, is_adaptive=False):
 
 def ours(solver, question, paths=PATHS):
     work, end = question.work, nudged(question.work.end)
-    run = solver.solve(work.x0, (0, end), paths=paths, seed=1, save_at=[end], keep="stats")
+    run = solver.solve(work.x0, (0, end), paths=paths, seed=1, h="auto", save_at=[end], keep="stats")
     if question.barrier:
         return run.stopped.mean, (run.stopped.var / paths) ** 0.5, run
     return run.mean("quantity")[-1], run.stderr("quantity")[-1], run
@@ -108,7 +108,7 @@ def answer(question):
     times = in_turns({"ours": partial(ours, solver, question), name: run}, 3, warm=("ours", name))
     curves[name][-1] = curves[name][-1]._replace(seconds=typical(times[name]) * factor)
     curves["nsemgen"] = [
-        Point(round(100 * solution.substeps), typical(times["ours"]), value / truth - 1, error / truth)
+        Point(round(question.work.end / solution.h), typical(times["ours"]), value / truth - 1, error / truth)
     ]
     return truth, curves, name, ratio([t * factor for t in times[name]], times["ours"])
 
@@ -143,7 +143,7 @@ def main():
     warnings.simplefilter("ignore", RuntimeWarning)  # long steps of the peers overflow
     warnings.filterwarnings("ignore", ".*(left the box|stopped being finite|not finite)", ng.NsemgenWarning)
     describe_machine("jax", "diffrax", "jitcsde")
-    results, rows, targets = {}, [], []
+    results, rows, targets, speeds = {}, [], [], []
     for question in (each for each in all_questions() if not args.names or each.work.name in args.names):
         truth, curves, name, speed = answer(question)
         for peer, points in curves.items():
@@ -153,11 +153,11 @@ def main():
         results[question.work.name], (own,), theirs = curves, curves["nsemgen"], curves[name][-1]
         rows.append((question.work.name, question.words, f"{truth:.4g}", f"{own.seconds:.3g}", f"{own.bias:.2%}"))
         rows[-1] += (f"{name}, {theirs.steps / question.share:,.0f} steps", f"{theirs.seconds:.3g}", speed)
-        targets.append((f"{question.work.name}: the fastest peer over us", speed, "at least", 3))
+        if question.share == 1:  # the stiff row would carry the mean
+            speeds.append(speed)
+        targets.append((f"{question.work.name}: our bias", abs(own.bias), "at most", BIAS + min(own.error, BIAS)))
     print_table(("model", "the mean of", "value", "our seconds", "bias", "fastest peer", "its seconds", "ratio"), rows)
-    print_targets(
-        [*targets, ("the geometric mean", math.exp(np.mean([np.log(t[1]) for t in targets])), "at least", 20)]
-    )
+    print_targets([*targets, ("the geometric mean, without the stiff row", math.exp(np.log(speeds).mean()), "at least", 4)])
     if args.plot:
         plot(results, args.plot)
 

@@ -270,3 +270,21 @@ PROBLEMS = [
     Problem("laser", _equations("q = 4 - x^2 - y^2; dx = q*x dt + sqrt(2) dW1; dy = q*y dt + sqrt(2) dW2"), [0, 0], 0.5, lambda s: s["x"] ** 2 + s["y"] ** 2, 3.3234, 0, _laser, 32),
     Problem("Lorenz-96", _equations("; ".join(_RING)), [8.01] + [8] * 9, 5, lambda s: sum(x**2 for x in s.values()) / 20, 9.34, 0.02, _lorenz, 4200),
 ]  # fmt: skip
+
+
+def front(sites=500, growth=True):
+    """The Fisher-KPP equation with square-root noise, on a line with closed ends."""
+    lines = []
+    for i in range(sites):
+        drift = f"u{max(i - 1, 0)} - 2*u{i} + u{min(i + 1, sites - 1)}" + f" + u{i}*(1 - u{i})" * growth
+        lines.append(f"du{i} = ({drift}) dt + 0.1*sqrt(u{i}*(1 - u{i})) dW{i}")
+    return ng.SDE.from_equations("\n".join(lines), domain={f"u{i}": (0, 1) for i in range(sites)})
+
+
+def network(nodes=76):
+    """Nodes that excite each other, with 27% of all links."""
+    rng, x = np.random.default_rng(1), sp.symbols(f"x0:{nodes}")
+    weights = rng.uniform(0, 0.2, (nodes, nodes)).round(4) * (rng.random((nodes, nodes)) < 0.27)
+    inputs = [sp.Add(*(w * other for w, other in zip(row, x, strict=True) if w)) for row in weights]
+    drift = [(1 - own) / (1 + sp.exp(2 - total)) - own for own, total in zip(x, inputs, strict=True)]
+    return ng.SDE(x, drift, sp.diag(*(0.1 * own * (1 - own) for own in x)), domain=dict.fromkeys(x, (0, 1)))
