@@ -157,7 +157,9 @@ def main():
             speeds.append(speed)
         targets.append((f"{question.work.name}: our bias", abs(own.bias), "at most", BIAS + min(own.error, BIAS)))
     print_table(("model", "the mean of", "value", "our seconds", "bias", "fastest peer", "its seconds", "ratio"), rows)
-    print_targets([*targets, ("the geometric mean, without the stiff row", math.exp(np.log(speeds).mean()), "at least", 4)])
+    print_targets(
+        [*targets, ("the geometric mean, without the stiff row", math.exp(np.log(speeds).mean()), "at least", 4)]
+    )
     if args.plot:
         plot(results, args.plot)
 

@@ -26,7 +26,12 @@ def outcome(case, solver, slack, **keywords):
         before = time.perf_counter()
         value, truth, allowed, stderr, run = case.solve(solver, PATHS, **keywords)
     word = "warned" if caught else "right" if abs(value - truth) <= slack * allowed + 3 * stderr else "WRONG"
-    return word, f"{value:.4g}: {word}", f"{run.substeps * case.end / run.h:,.0f}", f"{time.perf_counter() - before:.1f}"
+    return (
+        word,
+        f"{value:.4g}: {word}",
+        f"{run.substeps * case.end / run.h:,.0f}",
+        f"{time.perf_counter() - before:.1f}",
+    )
 
 
 def main(names):
@@ -41,7 +46,9 @@ def main(names):
             cells += more
         print("| " + " | ".join(cells) + " |", flush=True)
     targets = [(f"wrong in silence, {way}", counts[way, "WRONG"], "at most", 0) for way in WAYS]
-    targets += [(f"the share that warn, {way}", counts[way, "warned"] / len(cases), "at most", 0.1) for way in [*WAYS][:2]]
+    targets += [
+        (f"the share that warn, {way}", counts[way, "warned"] / len(cases), "at most", 0.1) for way in [*WAYS][:2]
+    ]
     print_targets(targets)
 
 

@@ -39,7 +39,7 @@ from nsemgen.ir.passes.schedule import schedule
 from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import DEFAULT_TOLERANCE
-from nsemgen.kernels.abi.layout import CHEAP, MAIN, RUNG_SECTIONS, STIFF_STEP
+from nsemgen.kernels.abi.layout import MAIN, RUNG_SECTIONS, STIFF_STEP
 from nsemgen.model.outputs import Outputs
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
@@ -198,5 +198,5 @@ def compile(
         **options,
     )
     planner = solver._planner
-    planner.programs.machine(CHEAP if planner.controller.has_choice else MAIN)()
+    planner.programs.machine(planner.controller.first_program())()
     return solver

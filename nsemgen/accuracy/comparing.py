@@ -15,6 +15,7 @@ _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
 _SPREAD = 1.5  # tolerances; so a variance is held to 3
 _NOISELESS = 10  # a state that moves by more than so many spreads is compared in shape only up to a shift
 _RISING, _ROUNDING = 1e-3, 1e-8  # floors of a scale, as shares of what is to come and of the size
+_TRIFLING = 0.2  # an error under this share of what is allowed says nothing of the largest, however sure it is
 _OVERFLOWN = np.array([1e30, 1e20])  # an error and its noise, where they are NaN or larger
 _CHUNK, _MOST_SORTED = 2**16, 2048  # values in a temporary array; paths from which the quantiles are read
 
@@ -63,6 +64,11 @@ class Comparison(NamedTuple):
     noise: float
     bound: float  # on every error
 
+    @property
+    def sure_error(self) -> float:
+        """The size of that, or 0."""
+        return self.sure.error if self.sure else 0.0
+
 
 def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standard) -> Comparison:
     """The runs are (times, outputs, paths), from the start on."""
@@ -86,7 +92,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
                 # Two runs that blow up together overflow here.
                 error, noise = standard.growth * np.fmin(found, _OVERFLOWN[:, *[None] * (found.ndim - 1)])
                 table = _Table(kind, first, at, error, noise, allowed)
-                if (is_sure := error > (by_chance + 0.7) * noise).any():
+                if (is_sure := error > np.maximum((by_chance + 0.7) * noise, _TRIFLING)).any():
                     sure.append(table.largest(error * is_sure))
                 possible.append(table.largest(error + 2 * noise))
                 suspicion = max(suspicion, float((error / noise).max(initial=-np.inf, where=error > 1) - by_chance))

@@ -21,7 +21,7 @@ from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, step_nanoseconds
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError
-from nsemgen.kernels.abi.layout import CHEAP
+from nsemgen.kernels.abi.layout import CHEAP, MAIN
 from nsemgen.model.outputs import Outputs
 from nsemgen.schemes.base import Scheme
 
@@ -39,7 +39,7 @@ class Controller:
     def __init__(self, scheme: Scheme, outputs: Outputs, programs: Programs, only_jumps: bool) -> None:
         self.scheme, self.programs, self.only_jumps = scheme, programs, only_jumps
         self.promise = Promise(scheme, outputs)
-        self.max_step = MaxStep(outputs.model, self.promise.tolerance)
+        self.max_step = MaxStep(outputs, self.promise.tolerance)
         self._verdicts: dict[bytes, Verdict] = {}
 
     @cached_property
@@ -50,9 +50,16 @@ class Controller:
         return self.only_jumps or (not has_more and self.scheme.is_exact_in_law())
 
     @cached_property
-    def has_choice(self) -> bool:
-        """Whether a cheaper program may run in place of the scheme's own."""
+    def _has_alternatives(self) -> bool:
         return CHEAP in self.scheme.alternatives() and not self.is_exact_in_law
+
+    def first_program(self, lands_on_saves: bool = False) -> str:
+        """The one that a run tries first if it may choose its steps.
+
+        A model with no noise mostly has one path, on which Heun's step would save nothing but accuracy. So it takes
+        that only when it asks for the fewest steps.
+        """
+        return CHEAP if self._has_alternatives and (self.promise.is_random or lands_on_saves) else MAIN
 
     def choose(self, batch: Batch, threads: int | None, progress: bool | None) -> Verdict:
         """The cheapest steps that pass."""
@@ -64,7 +71,7 @@ class Controller:
 
     def guess(self, batch: Batch, threads: int | None, progress: bool | None) -> Verdict:
         """With no check, steps that split; but a large model is spared that code if a few paths show no need of it."""
-        is_large = self.has_choice and self.programs[CHEAP].layout.cost > policy.LARGE_MODEL
+        is_large = self.first_program() == CHEAP and self.programs[CHEAP].layout.cost > policy.LARGE_MODEL
         return self._remembered(self._guess, batch, threads, progress) if is_large else Verdict()
 
     def coarsest(self, batch: Batch) -> Refinement:
@@ -85,9 +92,8 @@ class Controller:
         if self.is_exact_in_law:
             return Verdict()
         grid, digest = batch.grid, hashlib.blake2b()
-        digest.update(
-            repr((decide.__name__, grid.t0, grid.t1, grid.h, grid.steps_before > 0, len(batch.starts))).encode()
-        )
+        facts = decide.__name__, grid.t0, grid.t1, grid.h, grid.steps_before > 0, len(batch.starts)
+        digest.update(repr(facts).encode())
         for array in (batch.starts, batch.values, batch.stop_times, None if grid.knots is None else grid.save_at):
             digest.update(b"|" if array is None else array.data)
         if (found := self._verdicts.get(key := digest.digest())) is None:
@@ -111,7 +117,7 @@ class Controller:
         if not laws.cases:  # every path has stopped
             return Verdict()
         candidates = [Candidate(Refinement(math.ceil(policy.FEWEST_SPLIT_STEPS / grid.steps)), policy.BUDGET)]
-        if self.has_choice:
+        if self.first_program(grid.knots is not None) == CHEAP:
             each = policy.SPLITTING_COST * step_nanoseconds(self.programs[CHEAP].layout)
             candidates[0].work = max(grid.steps, policy.DEFAULT_STEPS) * each
             candidates.insert(0, Candidate(Refinement(program=CHEAP), policy.FIXED_GRID_BUDGET))
@@ -121,14 +127,12 @@ class Controller:
 
     def _guess(self, pilot: Pilot) -> Verdict:
         laws, cheap = self._laws(Laws, pilot), Refinement(program=CHEAP)
-        looks = (next(laws.looks(cheap, case, [laws.few_paths(16)])) for case in range(min(laws.cases, 1)))
-        is_fine = all(
-            not look.failure
-            and look.found.bound <= policy.UNSEEN
-            and not (look.found.sure and look.found.sure.error > 1)
-            for look in looks
-        )
-        return Verdict(cheap if is_fine else Refinement())
+        for case in range(laws.cases):
+            laws.enter(case)
+            look = next(laws.looks(cheap, case, [laws.few_paths(policy.PRICING_PATHS)]))
+            if look.failure or look.found.bound > policy.UNSEEN or look.found.sure_error > 1:
+                return Verdict()
+        return Verdict(cheap)
 
     def _judge(self, pilot: Pilot) -> Verdict:
         h, whole = pilot.batch.grid.h, self._laws(Laws, pilot, is_given=True)

@@ -16,6 +16,7 @@ from nsemgen.ensemble.batch import Batch, step_nanoseconds, work_of
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.ensemble.noise import driving_normals
 from nsemgen.ensemble.threads import Report, run_locally
+from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.kernels.abi.primitives import VECTOR_LANES
 
 _SHARES = np.array([0, 1, 3, 7, 13, 22, 31, 43, 53, 61, 67, 74, 83, 89, 94, 100]) / 100  # uneven, so no period hides
@@ -89,7 +90,7 @@ class Pilot:
         grid = self.batch.grid.refined(refinement.parts)
         if grid.knots is None:
             return grid
-        shares = _FEW_SHARES if self.is_random else _CERTAIN_SHARES
+        shares = _CERTAIN_SHARES if not self.is_random else _SHARES if refinement.program == MAIN else _FEW_SHARES
         return grid.saved_after(np.union1d(grid.saved_steps, _steps_at(shares, grid.steps)))
 
     def least_work(self, refinement: Refinement) -> float:

@@ -92,7 +92,7 @@ class ProvenLaws(Laws):
             if not is_suspect and (is_clear or not is_worth_more):
                 break
             sizes.append(4 * look.paths)
-        fault, step = self.describe(sure or look.found.possible, look), 2 * look.coarse.grid.h
+        fault, step = self.describe(sure if sure and error > 1 else look.found.possible, look), 2 * look.coarse.grid.h
         if is_clear:  # it will be measured again, so the next steps may count on the best order
             factor, bound = (error / policy.AIM) ** (1 / (2 if math.isnan(seen) else max(seen, 1))), math.inf
         elif bound > policy.LARGEST_CARRIED or self.longest_step(refinement, look.fine, step).step < step:

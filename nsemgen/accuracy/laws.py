@@ -7,6 +7,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 
 from nsemgen.accuracy import messages, policy
 from nsemgen.accuracy.cases import Case
@@ -52,7 +53,6 @@ class Laws:
         self.promise, self.max_step, self.pilot, self._cases = promise, max_step, pilot, cases
         self.standard, self.limit, self.budget, self.may_spare = standard, limit, policy.BUDGET, True
         self.cases, self.patience, self.most_first_paths = len(cases), policy.PATIENCE, policy.FIRST_PATHS
-        self._swings: dict[int, np.ndarray] = {}  # how far a case's outputs move between the times
         self._scouts: dict[tuple[str, int], Paths] = {}
 
     @property
@@ -92,7 +92,7 @@ class Laws:
             if look.failure:
                 return look.failure
             sure, possible = look.found.sure, look.found.possible
-            if sure and sure.error - (limit - 1) * sure.noise > limit:
+            if sure and (sure.error - (limit - 1) * sure.noise > limit or sure.error > 2 * limit):
                 # If it was dear to find, the next comparison could miss what is left.
                 factor = halving_factor(sure.error, is_generous=look.spent > policy.PATIENCE / 4)
                 return Trial(refinement, self.describe(sure, look), factor, look.work, sure.error)
@@ -124,24 +124,18 @@ class Laws:
 
     def looks(self, refinement: Refinement, case: int, sizes: list[int]) -> Iterator[Look]:
         """One for each of the sizes, which may grow meanwhile."""
-        before = self.spent
+        before, swing, is_trusted = self.spent, None, False
         for coarse, fine in self.pilot.pairs(refinement, sizes):
-            found, failure = self._compare(coarse, fine, case), None
-            is_off = found.sure is not None and found.sure.error > self.limit
-            if is_off and case not in self._swings and self.pilot.batch.grid.knots is None:
-                between = self.pilot.between_times(
-                    refinement.further(), self.few_paths(min(sizes[-1], 64)) if self.promise.is_random else sizes[-1]
-                )
-                means = between.mean(axis=-1, keepdims=True) if self.promise.is_random else between
-                self._swings[case] = np.ptp(means, axis=0)
-                found = self._compare(coarse, fine, case)
-                is_off = found.sure is not None and found.sure.error > self.limit
+            found, failure = self._compare(refinement, coarse, fine, swing), None
+            if found.sure_error > self.limit and swing is None and self.pilot.batch.grid.knots is None:
+                found = self._compare(refinement, coarse, fine, swing := self._swing(refinement, sizes[-1]))
             work = (self.spent - before) / max(sizes[-1], 8)
             if fault := self._breakdown(coarse):
                 is_shared = bool(self._breakdown(fine)) and (refinement.finer > 2 or fine.tally.nonfinite > 0)
                 failure = Trial(refinement, fault, 0 if is_shared and self._splits(refinement) else 4, work)
-            elif not is_off and len(sizes) == 1:
+            elif found.sure_error <= 2 * self.limit and not is_trusted:  # a plain error makes the better message
                 failure = self._untrusted(refinement, case, coarse, fine, work)
+                is_trusted = failure is None
             yield Look(coarse, fine, found, self.spent - before, failure)
 
     def _splits(self, refinement: Refinement) -> bool:
@@ -168,10 +162,8 @@ class Laws:
         scale = np.maximum(ours.std(axis=-1), np.ptp(coarse.outputs.mean(axis=-1), axis=0))
         if self.promise.is_random:
             spread = np.maximum(ours.std(axis=-1), theirs.std(axis=-1))
-            gaps = (
-                np.abs(ours.mean(axis=-1) - theirs.mean(axis=-1))
-                - policy.SCOUT_ERRORS * spread / theirs.shape[-1] ** 0.5
-            )
+            chance = policy.SCOUT_ERRORS * spread / theirs.shape[-1] ** 0.5
+            gaps = np.abs(ours.mean(axis=-1) - theirs.mean(axis=-1)) - chance
         else:
             gaps = np.abs(ours[:, : theirs.shape[-1]] - theirs).max(axis=-1)
         if (gaps > self.promise.tolerance * scale + 1e-8 * np.abs(ours).max(axis=-1)).any():
@@ -185,9 +177,8 @@ class Laws:
     def scout(self, refinement: Refinement, case: int) -> Paths:
         """A few paths of this program, with at least as many steps as a run whose h is left out."""
         parts = max(refinement.parts, math.ceil(self.pilot.batch.grid.h / self._scout_step))
-        if (
-            kept := self._scouts.get((refinement.program, case))
-        ) is None or kept.grid.h * parts > self.pilot.batch.grid.h * 1.001:
+        kept = self._scouts.get((refinement.program, case))
+        if kept is None or kept.grid.h * parts > self.pilot.batch.grid.h * 1.001:
             kept = self.pilot.run(refinement._replace(parts=parts), self.few_paths(policy.PRICING_PATHS))
             self._scouts[refinement.program, case] = kept
         return kept
@@ -207,13 +198,22 @@ class Laws:
         at = {x: states[:, i, :paths] for i, x in enumerate(model.states)} | {model.time: run.grid.times()[:, None]}
         return at | self._values(paths)
 
-    def _values(self, paths: int) -> dict:
+    def _values(self, paths: int) -> dict[sp.Symbol, np.ndarray]:
         table = self.pilot.case.rows(np.arange(paths) % self.pilot.case.size).values
         return dict(
             zip(self.promise.outputs.parameters.values(), table[0] if len(table) == 1 else table.T, strict=False)
         )
 
-    def _compare(self, coarse_run: Paths, fine_run: Paths, case: int) -> Comparison:
+    def _swing(self, refinement: Refinement, paths: int) -> np.ndarray:
+        """How far the outputs move between the times, which may all fall on one phase of a wave."""
+        between = self.pilot.between_times(refinement.further(), min(paths, 64) if self.promise.is_random else paths)
+        return np.nan_to_num(
+            np.ptp(between.mean(axis=-1, keepdims=True) if self.promise.is_random else between, axis=0)
+        )
+
+    def _compare(
+        self, refinement: Refinement, coarse_run: Paths, fine_run: Paths, swing: np.ndarray | None
+    ) -> Comparison:
         coarse, fine, grid = coarse_run.outputs, fine_run.outputs, coarse_run.grid
         times, outputs, paths = fine.shape
         # What is not finite gets a warning of its own from the run.
@@ -229,8 +229,11 @@ class Laws:
         with np.errstate(all="ignore"):
             for i, scale in self.promise.natural_scales(self._point(fine, fine_run), grid.t1 - grid.t0).items():
                 least[:, i] = scale[:, None]
-        swing = np.broadcast_to(self._swings.get(case, 0.0), (outputs, width))
-        frame = Frame(*bounds.reshape(2, -1), swing.ravel(), least[1:].reshape(times - 1, -1))
+        swing = np.broadcast_to(0.0 if swing is None else swing, (outputs, width))
+        if refinement.program != MAIN and (exact := self.promise.exact_states):
+            coarse = coarse.copy()
+            coarse[:, exact] = fine[:, exact]
+        frame = Frame(bounds[0].ravel(), bounds[1].ravel(), swing.ravel(), least[1:].reshape(times - 1, -1))
         # A model that is dear to run cannot afford so many paths.
         affordable = self.patience / (3 * coarse_run.work_per_path)
         is_enough = paths >= min(policy.MOLECULE_PATHS, max(affordable / 4, policy.FIRST_PATHS))
@@ -239,8 +242,9 @@ class Laws:
             is_saved = np.isclose(grid.times()[:, None], self.pilot.batch.grid.times(), 1e-12, 0).any(axis=1)[1:]
             is_late = grid.times()[1:] > (grid.t0 + grid.t1) / 2
             is_saved[-1] = True
-            standard = standard._replace(mean_at=is_saved | is_late, law_at=is_saved)
-        self.pilot.spent += policy.COMPARING * outputs * paths * (times if grid.knots is None else 1 + is_saved.sum())
+            is_read = is_saved | (is_late & (refinement.program == MAIN))  # with no bound to meet, it needs the power
+            standard = standard._replace(mean_at=is_saved | is_late, law_at=is_read)
+        self.pilot.spent += policy.COMPARING * outputs * paths * (times if grid.knots is None else 1 + is_read.sum())
         if self.promise.is_random:
             return compare(coarse, fine, frame, standard)
         found = compare(coarse.reshape(times, -1, 1), fine.reshape(times, -1, 1), frame, standard)

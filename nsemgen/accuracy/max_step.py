@@ -13,8 +13,9 @@ import sympy as sp
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.ensemble.grid import Grid
 from nsemgen.ir.step import RELAXING_PARTS, SKEWED
-from nsemgen.model.system import System
+from nsemgen.model.outputs import Outputs
 from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.switches import next_switch, next_switches
 
@@ -24,7 +25,7 @@ _HEIGHT = 3  # tolerances: of a barrier beside the noise, or of a dip in the noi
 _STABLE = 1.5  # a rate times the step. At 2, Heun's step and Euler's no longer damp at all
 _USUAL = 0.9  # the share of the paths whose rates count; the step itself guards the far tails
 _RATE_PATHS, _POWER_STEPS, _NUDGE = 32, 6, 1e-6
-_PROBES = np.arange(1, 2049) * ((5**0.5 - 1) / 2) % 1  # shares of the span, with no simple ratio to any grid
+_PROBES = np.arange(2048) * ((5**0.5 - 1) / 2) % 1  # shares of the span, with no simple ratio to any grid
 _BENT = 0.25  # a forcing is followed if its second difference within a step is under this share of its range
 
 
@@ -43,8 +44,10 @@ class Limit(NamedTuple):
 class MaxStep:
     """Looks at a model's formulas at the points that a pilot met."""
 
-    def __init__(self, system: System, tolerance: float) -> None:
-        self._system, self._tolerance = system, tolerance
+    def __init__(self, outputs: Outputs, tolerance: float) -> None:
+        self._outputs, self._system, self._tolerance = outputs, outputs.model, tolerance
+        self._formulas = [*outputs.system.formulas, *(each.argument for each in outputs.tracked)]
+        self._formulas += [] if outputs.stop is None else [outputs.stop]
 
     @cached_property
     def _noisy(self) -> list[tuple[int, sp.Expr, sp.Expr]]:
@@ -61,26 +64,18 @@ class MaxStep:
         """
         with np.errstate(all="ignore"):
             limits = [Limit(step), *self._thin_features(at, step)]
-            limits += (
-                self._skewed(at, splits)
-                if splits
-                else [self._fastest(at, slack), *self._forcing(at, grid, step / slack, slack)]
-            )
+            if splits:
+                limits += self._skewed(at, splits)
+            else:
+                limits += [self._fastest(at, slack), *self._forcing(at, grid, step / slack, slack)]
         return min(limits, key=lambda limit: limit.step)
 
     @cached_property
     def _coupling(self) -> list[tuple[int, list[int]]]:
         """Each state whose rate matters, with the states in its drift. One that is linear and alone may be exact."""
-        system, index = self._system, {x: i for i, x in enumerate(self._system.states)}
-        users = np.bincount([j for row in system.noise for j in row], minlength=system.channels)
-
-        def is_alone(i: int) -> bool:
-            x, f, row = system.states[i], system.drift[i], system.noise[i]
-            is_normal = all(g.free_symbols.isdisjoint(index) and users[j] == 1 for j, g in row.items())
-            return f.free_symbols & system.variables == {x} and is_affine(f, x) and is_normal
-
-        held = ((i, sorted(index[x] for x in f.free_symbols if x in index)) for i, f in enumerate(system.drift))
-        return [(i, states) for i, states in held if states and not is_alone(i)]
+        index, exact = {x: i for i, x in enumerate(self._system.states)}, set(self._system.linear_sources)
+        held = ((i, sorted(index[x] for x in f.free_symbols if x in index)) for i, f in enumerate(self._system.drift))
+        return [(i, states) for i, states in held if states and i not in exact]
 
     def _fastest(self, at: Values, slack: float) -> Limit:
         """From the Perron root of |∂f/∂x|, which bounds every rate and has no units but those of the time."""
@@ -88,11 +83,10 @@ class MaxStep:
         at = {symbol: value[..., :_RATE_PATHS] if np.ndim(value) else value for symbol, value in at.items()}
         for i, held in self._coupling:
             nudges = np.array([_NUDGE * np.abs(at[states[k]]) + _NUDGE * self._size(at, k) for k in held])
-            which = np.eye(len(held) + 1, len(held))[..., None, None]
-            f = evaluate(
-                self._system.drift[i],
-                {**at, **{states[k]: at[states[k]] + which[:, n] * nudges[n] for n, k in enumerate(held)}},
-            )
+            # Every point is nudged once, since a start may lie on a switch of the drift.
+            which = 1 + np.eye(len(held) + 1, len(held))[..., None, None]
+            points = {states[k]: at[states[k]] + which[:, n] * nudges[n] for n, k in enumerate(held)}
+            f = evaluate(self._system.drift[i], {**at, **points})
             slopes = np.abs(f[:-1] - f[-1]) / nudges
             rows.append((i, held, np.where(slopes < np.inf, slopes, 0)))
         if not rows:
@@ -115,14 +109,21 @@ class MaxStep:
 
     @cached_property
     def _waits(self) -> list[sp.Expr]:
-        return next_switches(self._system.formulas, self._system.time, self._system.states)
+        return next_switches(self._formulas, self._system.time, self._outputs.system.states)
+
+    @cached_property
+    def _forcings(self) -> list[tuple[str, sp.Expr]]:
+        """Each function of the time alone, since a large one would hide a small; and each coefficient with the time."""
+        system, t = self._outputs.system, self._system.time
+        calls = {call for expr in self._formulas if t in expr.free_symbols for call in expr.atoms(sp.Function, sp.Pow)}
+        alone = [call for call in calls if isinstance(call, sp.Expr) and call.free_symbols & system.variables == {t}]
+        named = [(text(call), call) for call in sorted(alone, key=sp.default_sort_key)]
+        return [(name, expr) for name, expr in (*self._system.coefficients, *named) if t in expr.free_symbols]
 
     def _forcing(self, at: Values, grid: Grid, step: float, slack: float) -> Iterator[Limit]:
         """A step that is cut at each switch must still follow the forcing between them, and after each."""
         system = self._system
-        rates = [(f"the rate of {jump.label}", jump.trigger) for jump in system.jumps]
-        forced = [(name, e) for name, e in (*system.coefficients, *rates) if system.time in e.free_symbols]
-        if not forced:
+        if not (forced := self._forcings):
             return
         point = {s: np.nan_to_num(np.nanmean(value[..., 0] if np.ndim(value) else value)) for s, value in at.items()}
         starts = grid.t0 + (grid.t1 - grid.t0) * _PROBES

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +18,7 @@ from nsemgen.model.correlation import check_definite
 from nsemgen.model.transitions import Transition, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import connected, in_order, is_zero, substitute, zero_to_powers
-from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
 from nsemgen.symbolic.limits import leading, towards, value_at
@@ -238,6 +239,17 @@ class System:
             if (there := substitute(slope, {face.state: face.bound})) not in (None, 0):
                 found[face] = face.side * there
         return found
+
+    @cached_property
+    def linear_sources(self) -> list[int]:
+        """The states that are Ornstein-Uhlenbeck processes by themselves, with channels of their own."""
+        users = Counter(j for row in self.noise for j in row)
+
+        def is_source(x: sp.Symbol, f: sp.Expr, row: Mapping[int, sp.Expr]) -> bool:
+            is_normal = all(g.free_symbols.isdisjoint(self.variables) and users[j] == 1 for j, g in row.items())
+            return is_normal and f.free_symbols & self.variables <= {x} and is_affine(f, x)
+
+        return [i for i, parts in enumerate(zip(self.states, self.drift, self.noise, strict=True)) if is_source(*parts)]
 
     def faces_at(self, index: int) -> list[Face]:
         """The faces of one state."""

@@ -23,7 +23,7 @@ from nsemgen.ensemble.grid import Grid, grid_through, make_grid, read_span, time
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.step import FINER, SPARED
-from nsemgen.kernels.abi.layout import CHEAP, MAIN
+from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.outputs import Outputs
@@ -134,7 +134,7 @@ class Planner:
         threads, reducers, controller = _read_workers(request), _read_keep(request.keep), self.controller
         is_checked, h = self._is_checked(request), request.h
         is_free = request.dW is None and (h is None or (isinstance(h, str) and h == AUTO))
-        program = CHEAP if is_free and request.may_choose and controller.has_choice else MAIN
+        program = controller.first_program() if is_free and request.may_choose else MAIN
         given, layout = read_params(request.params, self.outputs.parameters), self.programs[program].layout
         start = self._start(request, given)
         grid, increments = start.grid, read_increments(request.dW, start.grid, self.guard.system.channels)

@@ -25,7 +25,7 @@ class Quantity(NamedTuple):
     label: str
     expr: sp.Expr
     is_condition: bool
-    lasts: bool  # whether it holds only times and integrals, and so measures how long a path lasts
+    lasts: bool  # whether it holds no state, and so measures how long a path lasts
 
 
 def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[str, Quantity], Any]:
@@ -53,8 +53,8 @@ def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[
         name = f"quantity {len(found) + 1}"
         while name in states:
             name += "_"
-        outside = checked.xreplace(dict.fromkeys(checked.atoms(integral), sp.Symbol(time))).free_symbols
-        lasts = not is_condition and {s.name for s in outside} - valued == {time}
+        held = {s.name for s in checked.free_symbols} - valued
+        lasts = not is_condition and held <= {time} and bool(held or checked.has(integral))
         expr = sp.Piecewise((1, checked), (0, True)) if is_condition else checked
         found[name] = Quantity(key, label, expr, is_condition, lasts)
     return found, None if stop is None else as_condition(read(stop, "stop"), "stop", True)

@@ -42,10 +42,10 @@ def test_rolled_code_takes_the_same_paths(sde, scheme, request):
     settings = {"h": 0.25, "paths": 50, "seed": 1, "save_at": [0.3, 1]}
     starts = np.linspace(0.1, 0.9, len(sde.state))
     plain = ng.compile(sde, scheme, **features)
+    assert "_shape_1" not in plain.source
     request.getfixturevalue("roll_small_models")
     rolled = ng.compile(sde, scheme, **features)
     assert "_shape_1" in rolled.source
-    assert "_shape_1" not in plain.source
     ours, theirs = (solver.solve(starts, (0, 1), **settings) for solver in (rolled, plain))
     for name in ours.names:
         np.testing.assert_allclose(ours[name], theirs[name], rtol=1e-7, atol=1e-9)
