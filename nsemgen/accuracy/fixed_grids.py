@@ -10,7 +10,7 @@ from nsemgen.accuracy.coupled import Paths
 from nsemgen.accuracy.laws import Laws, Look
 from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
-from nsemgen.accuracy.search import Price, Trial
+from nsemgen.accuracy.search import Price, Trial, cheapest_grid
 from nsemgen.ensemble.batch import step_nanoseconds
 from nsemgen.kernels.abi.layout import CHEAP, FIXED, MAIN
 
@@ -41,6 +41,9 @@ class ProvenLaws(Laws):
             steps = pilot.batch.grid.refined(cheap.parts).steps if self.fits(cheap) else math.inf
             return Price(cheap, steps * step_nanoseconds(pilot.programs[CHEAP].layout), is_final=False)
         if run.grid.h < step * 0.999:
+            run = pilot.run(cheap, self.few_paths(policy.PRICING_PATHS))
+        if run.tally.extra_steps > _FEW_FALLBACKS * run.tally.live_steps:  # near a barrier, even this program splits
+            cheap = cheapest_grid([pilot], cheap, self.few_paths(policy.PRICING_PATHS)).refinement
             run = pilot.run(cheap, self.few_paths(policy.PRICING_PATHS))
         options = [(run.work_per_path, cheap)]
         if _fallback_share(run) > _FEW_FALLBACKS:
@@ -92,16 +95,17 @@ class ProvenLaws(Laws):
             if not is_suspect and (is_clear or not is_worth_more):
                 break
             sizes.append(4 * look.paths)
+        # Near the longest step that may be trusted, errors follow no order.
         fault, step = self.describe(sure if sure and error > 1 else look.found.possible, look), 2 * look.coarse.grid.h
-        if is_clear:  # it will be measured again, so the next steps may count on the best order
-            factor, bound = (error / policy.AIM) ** (1 / (2 if math.isnan(seen) else max(seen, 1))), math.inf
-        elif bound > policy.LARGEST_CARRIED or self.longest_step(refinement, look.fine, step).step < step:
-            factor, bound = min(bound ** (1 / order), 2), math.inf  # so near the limit, errors follow no order
+        is_orderly = self.longest_step(refinement, look.fine, step).step >= step
+        if is_clear:  # it will be measured again, so the next steps may count on a good order
+            factor, bound = (error / policy.AIM) ** (1 / (2 if math.isnan(seen) else max(seen, 1.5))), math.inf
+        elif bound > policy.LARGEST_CARRIED or not is_orderly:
+            factor, bound = min(bound ** (1 / order), 2), math.inf
         else:
             factor = bound ** (1 / order)
-        return Trial(
-            refinement, fault, min(factor, policy.LARGEST_FACTOR), look.work, sure.error if sure else 0, bound, seen
-        )
+        factor = min(factor, policy.LARGEST_FACTOR)
+        return Trial(refinement, fault, factor, look.work, look.found.sure_error * is_orderly, bound, seen)
 
     def _order(self, refinement: Refinement, look: Look, seen: float) -> float:
         """The weak order to count on: what the step has on this model, unless errors were seen to fall more slowly."""

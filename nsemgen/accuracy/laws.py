@@ -106,6 +106,13 @@ class Laws:
             elif is_blind:
                 doubt = self.describe(possible._replace(error=worst), look)
                 return Trial(refinement, f"the check cannot rule out that {doubt}", 0, look.work)
+            elif (
+                limit == 1
+                and earlier is None
+                and possible.kind == "mean"
+                and possible.error > max(1, policy.LIKELY * possible.noise)
+            ):
+                return Trial(refinement, self.describe(possible, look), 2, look.work, possible.error)
         return Trial(refinement, bound=worst)
 
     def is_suspect(self, look: Look) -> bool:

@@ -42,6 +42,7 @@ AIM = 0.85  # the error that the next trial aims at, so that it seldom fails by 
 # is at most ABOUT. If the standard error stays over UNSEEN, the check is blind, and says so.
 ABOUT, UNSEEN = 1.5, 6
 SUSPECT, VERY_SUSPECT = -0.2, 0.2  # chance passes the first about half the time; a dear second look needs more
+LIKELY = 2.5  # standard errors. A mean that is off by so many when the search ends earns one halving all the same
 GIVEN_SLACK = 2  # a step that was given may miss by this much before it earns a warning
 
 # The blur, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach, finer
