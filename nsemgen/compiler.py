@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -90,11 +90,13 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, variant: Variant
     return remove_repeats(program)
 
 
-def write_program(scheme: Scheme, system: System, outputs: Outputs, sde: SDE, backend: str, name: str) -> Generated:
+def write_program(
+    scheme: Scheme, system: System, outputs: Outputs, equations: Sequence[str], backend: str, name: str
+) -> Generated:
     """The source of one of a solver's programs."""
     variant = None if name == MAIN else scheme.stiff_step() if name == STIFF_STEP else scheme.alternatives()[name]
     program = translate(scheme, system, outputs, variant)
-    about = ["Model:", *(f"    {line}" for line in equation_lines(sde))]
+    about = ["Model:", *(f"    {line}" for line in equations)]
     if program.is_exact:
         about += [f"Step: {EXACT}"]
     else:
@@ -155,7 +157,7 @@ def generate(
 
     keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
     recipe = partial(generate, sde, scheme, **keywords)
-    programs = Programs(partial(write_program, method, stepped, outputs, sde, chosen), recipe)
+    programs = Programs(partial(write_program, method, stepped, outputs, equation_lines(sde), chosen), recipe)
     planner = Planner(guard, outputs, programs, _only_jumps(stepped, outputs))
     return Solver(planner, recipe, partial(write_step, method, stepped, outputs, programs))
 

@@ -127,6 +127,7 @@ class Controller:
 
     def _guess(self, pilot: Pilot) -> Verdict:
         laws, cheap = self._laws(Laws, pilot), Refinement(program=CHEAP)
+        laws.standard = laws.standard._replace(is_normal=True)  # so few paths say nothing of a shape
         for case in range(laws.cases):
             laws.enter(case)
             look = next(laws.looks(cheap, case, [laws.few_paths(policy.PRICING_PATHS)]))

@@ -41,12 +41,10 @@ class Promise:
 
     @cached_property
     def least_order(self) -> float:
-        """The weak order that can be counted on. It is ½ where the noise, or the rate of a jump, has a step."""
+        """The weak order that can be counted on. It is ½ where the noise jumps with the state."""
         system = self.system
         noise = (node for sizes in system.noise_sizes for g in sizes for node in g.atoms(*JUMPING))
-        rates = (node for jump in system.jumps for node in jump.trigger.atoms(*JUMPING))
         is_slow = self.scheme.weak_order < 1 or any(node.free_symbols & set(system.states) for node in noise)
-        is_slow |= any(node.free_symbols & system.noisy for node in rates)
         return 0.5 if is_slow else 1.0
 
     @cached_property

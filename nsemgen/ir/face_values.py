@@ -17,6 +17,17 @@ from nsemgen.symbolic.lowering import lowered
 
 def with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
     """`expr` in operations, giving its limit on a face where it has no value of its own, as x log(x) at 0."""
+    known = system.derived(_known_limits)
+    if expr not in known:
+        known[expr] = _with_face_limits(expr, system)
+    return known[expr]
+
+
+def _known_limits(system: System) -> dict[sp.Expr, sp.Expr]:
+    return {}
+
+
+def _with_face_limits(expr: sp.Expr, system: System) -> sp.Expr:
     fragile = {symbol for part, _ in fragile_parts(expr) for symbol in part.free_symbols}
     faces = [face for face in system.faces if face.state in fragile] if fragile else []
     result = lowered(_guard_products(expr, faces) if faces else expr)

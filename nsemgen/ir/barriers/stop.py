@@ -23,6 +23,9 @@ from nsemgen.kernels.abi.layout import LEAST_STEADY
 from nsemgen.model.rules import ABSORB
 from nsemgen.model.system import Face, is_rough
 from nsemgen.symbolic import operations as op
+from nsemgen.symbolic.calculus import JUMPING
+
+_OWED = 2.0**-60  # the hazard that is left before a jump which is owed
 
 
 def stop_paths(program: Program, test: sp.Basic | None) -> Program:
@@ -85,6 +88,8 @@ class _Sections:
         self.transitions = transitions = Transitions(self.model, test if has_equality else None)
         triggers, test = transitions.triggers, transitions.stop if has_equality else test
         self.keepers = keepers_of(program)
+        switches = (node for jump in self.model.jumps for node in jump.trigger.atoms(*JUMPING))
+        self.owes_jumps = program.adapts and any(node.free_symbols & self.model.noisy for node in switches)
         self.stopped_at, self.distance = sp.Dummy("stopped_at"), sp.Dummy("distance")
 
         def watching(test: sp.Basic) -> Condition:
@@ -193,8 +198,15 @@ class _Sections:
         at |= self.transitions.first_flags(step, at) | ({step.x[-1]: sp.S.One} if self.hazard else {})
         return self._settled(step, at, op.Less(self.stopped_at, sp.oo), sp.S.Zero)
 
+    def _next_wait(self, is_owed: sp.Expr) -> sp.Expr:
+        """Noise can carry a path out of the region where its rates are positive just as a jump falls due.
+
+        That jump is then owed, and comes when the path is back. To drop it would bias the count by the root of h.
+        """
+        return op.Where(is_owed, _OWED, self.transitions.wait()) if self.owes_jumps else self.transitions.wait()
+
     def renew(self, step: Step) -> Values:
-        at = {step.x[-1]: step.let("hazard", self.transitions.wait())} if self.hazard else {}
+        at = {step.x[-1]: step.let("hazard", self._next_wait(op.Equal(step.x[-1], _OWED)))} if self.hazard else {}
         return at | {self.distance: op.Where(op.Less(self.stopped_at, sp.oo), sp.oo, self.nearest(step, at))}
 
     def stop(self, step: Step) -> Values:
@@ -231,9 +243,12 @@ class _Sections:
             at[flag] = step.let("flag", op.Where(flagged.pop(flag), op.Where(op.Equal(flag, FALSE), DUE, FALSE), flag))
         at |= transitions.triggers.turned(step, flagged)
         if self.hazard:
-            new = transitions.jump(step, at, transitions.running_totals(step, at), met[self.hazard])
+            totals = transitions.running_totals(step, at)
+            new = transitions.jump(step, at, totals, met[self.hazard])
             new, left = transitions.landed(step, new, transitions.jumps)
-            hazard = op.Where(met[self.hazard], transitions.wait(), at.get(step.x[-1], step.x[-1]))
+            hazard = op.Where(
+                met[self.hazard], self._next_wait(op.AtMost(totals[-1], 0)), at.get(step.x[-1], step.x[-1])
+            )
             at = self._after_transition(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
         stops = met[self.stopping] if self.stopping else op.Less(1, 0)
         return self._settled(step, transitions.touched(step, placed, at), stops, left)

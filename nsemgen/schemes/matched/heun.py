@@ -94,11 +94,13 @@ class Heun:
             corrections.append(step.let(f"change_{x}", 0 if is_still else change * times[i].change, "Heun's term"))
             new.append(step.let(f"y_{x}", end[x] + corrections[i]))
             sizes = self.system.noise_sizes[i] if self.system.faces_at(i) else ()
-            variance = sp.Add(*(step.coefficient(f"g_{x}", g, middle) ** 2 for g in sizes))
+            variance = step.coefficient(f"variance_{x}", sp.Add(*(g**2 for g in sizes)), middle)
             for bound, side in step.bounds(i):
                 room = step.let(f"room_{x}", side * (means[i] - bound))
-                clear = room * op.Magnitude(room) - _NEAR**2 * step.dt * variance if sizes else room
-                step.require(op.FastMinimum(op.FastMinimum(clear, side * (end[x] - bound)), side * (new[i] - bound)))
+                if sizes:  # else the trial is the mean
+                    clear = room * op.Magnitude(room) - _NEAR**2 * step.dt * variance
+                    room = op.FastMinimum(clear, side * (end[x] - bound))
+                step.require(op.FastMinimum(room, side * (new[i] - bound)))
         self._require_stability(step, end, corrections)
         return new
 

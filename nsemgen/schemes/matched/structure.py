@@ -189,7 +189,7 @@ class Structure:
     def may_land(self, face: Face) -> bool:
         """Whether paths may be put on a face: its noise can take them there, and f and g are finite there."""
         if face not in self._may_land:
-            held = (expr for _, expr in self.system.coefficients if face.state in expr.free_symbols)
+            held = (expr for _, expr in self.system.coefficients if face.state in symbols_in(expr))
             values = (value_at(expr, face.state, face.bound, face.side) for expr in held)
             self._may_land[face] = self.is_rough(face) and all(value is not None for value in values)
         return self._may_land[face]
