@@ -50,6 +50,6 @@ def linear_moments(slopes, noise, x0, end):
     return flow @ np.array(x0, float), lasting - flow @ lasting @ flow.T
 
 
-def ode(f, x0, end, method="DOP853"):
+def ode(f, x0, end, method="DOP853", **options):
     """The states at the end."""
-    return integrate.solve_ivp(f, (0, end), x0, method, rtol=1e-10, atol=1e-13).y[:, -1]
+    return integrate.solve_ivp(f, (0, end), x0, method, rtol=1e-10, atol=1e-13, **options).y[:, -1]

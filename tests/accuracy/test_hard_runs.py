@@ -1,0 +1,59 @@
+"""The gate: the hard runs and the textbook problems, held to the promise of docs/accuracy.md with the real budgets."""
+
+import math
+
+import pytest
+
+import nsemgen as ng
+from benchmarks.hard_runs import GIVEN, OWN
+from benchmarks.textbook_problems import PROBLEMS
+
+PATHS = 20_000
+QUICK = {
+    "CIR near its face",
+    "an inverse gamma law",
+}
+# At a hundred steps these must warn, and of this. All the others must be right.
+WARNED = {}
+
+
+def cases(quick):
+    return [
+        pytest.param(case, id=case.name, marks=() if case.name in quick else pytest.mark.slow) for case in (*GIVEN, *OWN)
+    ]
+
+
+def assert_right(case, slack, **keywords):
+    value, truth, allowed, stderr, run = case.solve(case.compile(), PATHS, **keywords)
+    assert run.verified
+    assert abs(value - truth) <= slack * allowed + 3 * stderr, (value, truth, allowed, stderr, run.method)
+
+
+@pytest.mark.parametrize("case", cases(QUICK))
+def test_with_h_left_out(case):
+    assert_right(case, 1)
+
+
+@pytest.mark.parametrize("case", cases(()))
+def test_with_the_longest_steps(case):
+    assert_right(case, 1, h="auto", save_at=[case.end])
+
+
+@pytest.mark.parametrize("case", cases(()))
+def test_with_a_hundred_steps(case):
+    if case.name not in WARNED:
+        return assert_right(case, 2, h=case.end / 100)
+    with pytest.warns(ng.NsemgenWarning, match=WARNED[case.name]):
+        assert case.solve(case.compile(), 100, h=case.end / 100)[-1].verified is False
+
+
+@pytest.mark.thinned(3)
+@pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
+def test_a_textbook_problem_has_a_bias_under_one_percent(problem):
+    solver = problem.compile()
+    for h in ("auto", None):
+        run = problem.solve(solver, 5 * PATHS if h else PATHS, h=h)
+        values = problem.values(run)
+        stderr = math.hypot(values.std() / math.sqrt(len(values)), problem.uncertainty)
+        assert (run.verified, run.exits) == (True, 0)
+        assert abs(values.mean() - problem.truth) <= 0.01 * problem.truth + 3 * stderr, run.method
