@@ -114,6 +114,8 @@ class Planner:
             if is_refined and scheme.finds_step() and request.save_at is not None:
                 return grid_through(request.t_span, request.save_at)
             h = None
+        elif isinstance(h, str):
+            raise ModelError(f'The step h must be a number or "{AUTO}", not {h!r}.')
         if h is None and not scheme.finds_step():
             raise ModelError(
                 f'The scheme "{scheme.name}" needs a step: pass h. Only "{DEFAULT_SCHEME}" can do without.'

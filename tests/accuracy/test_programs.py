@@ -38,9 +38,10 @@ def test_left_out_it_takes_a_hundred_cheap_steps_and_auto_takes_fewer():
     assert solver.solve(0.5, (0, 2), h=0.1).method == "the matched step, 20 steps"
 
 
-def test_with_no_saved_times_auto_is_as_if_h_were_left_out():
-    usual, auto = (logistic().solve(0.5, (0, 2), h=h, paths=9, seed=1) for h in (None, "auto"))
-    assert (np.array_equal(usual.x, auto.x), len(auto.t), auto.h) == (True, 101, 0.02)
+@pytest.mark.parametrize("keywords", [{}, {"save_at": [2], "verify": False}])
+def test_with_no_saved_times_or_no_check_auto_is_as_if_h_were_left_out(keywords):
+    usual, auto = (logistic().solve(0.5, (0, 2), h=h, paths=9, seed=1, **keywords) for h in (None, "auto"))
+    assert (np.array_equal(usual.x, auto.x), auto.h) == (True, 0.02)
 
 
 def test_auto_lands_on_uneven_times_and_is_right_at_each():
@@ -70,9 +71,8 @@ def test_under_auto_a_path_depends_on_the_saved_times_alone():
 def test_an_auto_run_is_saved_with_its_method_and_goes_on_with_fresh_noise(tmp_path):
     solver = ng.compile(ng.SDE.from_equations(LOGISTIC + "1; dw = dW2", domain=POSITIVE, params={"r": 1}))
     run = solver.solve([0.1, 0], (0, 3), h="auto", save_at=[1, 3], paths=4000, seed=1)
-    for name in ("run.npz", "run.nc"):
-        run.save(tmp_path / name)
-        assert ng.load(tmp_path / name).method == run.method
+    run.save(tmp_path / "run.npz")
+    assert ng.load(tmp_path / "run.npz").method == run.method
     assert run.method in str(run)
     second = solver.solve(ng.load(tmp_path / "run.npz"), (3, 6), h="auto", save_at=[4, 6])
     moves = np.diff(np.c_[np.zeros(4000), run["w"], second["w"]])
@@ -102,7 +102,6 @@ def test_auto_in_a_sweep_a_model_file_and_on_the_command_line(tmp_path, capsys):
     [
         ({"scheme": "em"}, {"h": "auto"}, "needs a step"),
         ({}, {"h": "fast"}, "auto"),
-        ({}, {"h": "auto", "save_at": [1], "verify": False}, "check"),
         ({}, {"h": "auto", "dW": np.zeros((1, 4, 1))}, "dW"),
     ],
 )

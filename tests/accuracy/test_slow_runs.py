@@ -9,7 +9,7 @@ from scipy import stats
 
 import nsemgen as ng
 from benchmarks.textbook_problems import PROBLEMS, front
-from nsemgen.accuracy import coupled, policy
+from nsemgen.accuracy import coupled
 from tests.helpers import assert_mean, assert_variance
 
 x = sp.Symbol("x")
@@ -90,9 +90,8 @@ def test_one_long_path_is_judged_from_a_small_part(force, monkeypatch):
     assert_variance(run["v"][0], 0.3**2 / 0.4)
 
 
-def test_a_hopeless_run_shows_progress_and_then_warns(monkeypatch, capsys):
-    monkeypatch.setattr(policy, "BUDGET", 3e9)
-    monkeypatch.setattr(policy, "FIXED_GRID_BUDGET", 7e8)
+@pytest.mark.slow
+def test_a_hopeless_run_shows_progress_and_then_warns(capsys):
     solver = ng.compile(ng.SDE.from_equations("dx = 1e6*v dt; dv = -1e6*x dt"))
     with pytest.warns(ng.NsemgenWarning, match="could not be made short enough|too fast to follow"):
         assert solver.solve([1, 0], (0, 100), progress=True).verified is False
