@@ -41,6 +41,7 @@ _RISING = (
     1e-15  # VANISHED, for a state that rises: from 0 it goes as a power of the time, which no step is short beside
 )
 _ROUNDING = 1e-12
+_TWIST_WEIGHT = 2  # at 1, paths cross the barriers of a fine periodic potential 8% too seldom
 _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
 _CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
 
@@ -78,8 +79,6 @@ class Roughness:
                     worst = self.step.let(f"measure_{self.step.x[i]}", op.FastMaximum(measure, worst))
                 if measures:
                     self.step.rough(i, op.Where(idle[i], 0, worst) if idle.get(i) is not None else worst)
-            for part in parts:
-                self._mark_flow(part, idle)
         self._mark_shared_channels()
 
     def _size(self, i: int, value: sp.Expr) -> sp.Expr:
@@ -149,7 +148,7 @@ class Roughness:
         curving /= op.Sqrt(step.setting(FINER))  # beside the noise it goes as the step to the power 3/2, not 2
         # Under faint noise, rounding must not decide.
         resolved = own + self.natural[i] + _ROUNDING * (op.Magnitude(step.x[i]) + drift)
-        for bent in (bent for bent in (curving, self._twist(i)) if bent != 0):
+        for bent in (bent for bent in (curving, _TWIST_WEIGHT * self._twist(i)) if bent != 0):
             found.append(op.Where(op.Less(0, own), op.Divide(op.Magnitude(bent), 5 * self.tolerance * resolved), 0))
         return found
 
@@ -263,18 +262,6 @@ class Roughness:
         if term is None or not 0 < term.order < 1:
             return []
         return sorted({k for flow in outlets for k in flow.weights} - {i})
-
-    def _mark_flow(self, part: Part, idle: dict[int, sp.Expr | None]) -> None:
-        """A flow of several states can relax faster than any one of them."""
-        if part.rate != 0 and len(part.flow.weights) > 1:
-            held = self.structure.held(part.flow.amount)
-            skipped = [
-                op.Equal(part.amount, 0),
-                *(idle[i] for i in held if idle.get(i) is not None and self._fed_by_conduit(i, [part])),
-            ]
-            measure = self._rate(op.FastMaximum(part.rate, 0), 1.0)
-            culprit = next((i for i in part.flow.weights if i in held), part.flow.first)
-            self.step.rough(culprit, op.Where(op.fold(op.Either, skipped), 0, measure))
 
     def _forcing(self, i: int) -> list[sp.Expr]:
         """At fixed states, f or g changes with the time within the step."""

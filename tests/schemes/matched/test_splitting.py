@@ -5,11 +5,12 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 import sympy as sp
+from scipy import stats
 
 import nsemgen as ng
 from nsemgen.cli import main
 from tests import models
-from tests.helpers import exported, increments
+from tests.helpers import assert_mean, exported, increments
 from tests.models import free, positive, scalar
 
 # B rides along, to show which Brownian path the others were given.
@@ -129,3 +130,21 @@ def test_a_model_file_needs_no_step_and_may_set_the_tolerance(tmp_path):
 def test_the_denominator_is_the_one_in_use():
     solver = ng.compile(positive("dx = -3x dt; dA = (B - A) dt; dB = (A - B) dt"))
     assert [float(phi.subs("h", 0.5)) for phi in solver.denominator] == pytest.approx([-np.expm1(-1.5) / 3, 0.5, 0.5])
+
+
+def test_a_switch_late_in_a_step_is_seen():
+    sde = ng.SDE.from_equations("dx = where(x > 0.9, 10, 1) dt")
+    assert ng.compile(sde).solve(0, (0, 1), h=1).x[0, -1, 0] == pytest.approx(1.9, rel=0.01)
+
+
+def test_noise_that_crosses_a_switch_and_back_is_seen():
+    sde = ng.SDE.from_equations("dx = dW; dn = where(x > 0.3, 1, 0) dt")
+    times = np.linspace(0, 1, 2001)[1::2]
+    run = ng.compile(sde).solve([0, 0], (0, 1), h=0.25, paths=20_000, seed=1, verify=False)
+    assert_mean(run["n"][:, -1], stats.norm.sf(0.3 / np.sqrt(times)).mean(), bias=0.005)
+
+
+def test_a_tank_that_has_emptied_asks_for_no_short_steps():
+    sde = ng.SDE.from_equations("da = -sqrt(a) dt; db = sqrt(a) dt", domain={"a": (0, None), "b": (0, None)})
+    run = ng.compile(sde).solve([1, 0], (0, 4), h=0.5)
+    assert (run["a"][0, 2], run.substeps < 25) == (pytest.approx(0.25, abs=0.005), True)
