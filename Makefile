@@ -40,6 +40,7 @@ bench: .venv-bench/has-peers
 	mkdir -p output
 	$(BENCH)/python -m benchmarks.textbook
 	$(BENCH)/python -m benchmarks.headline --plot output/headline.png
+	$(BENCH)/python -m benchmarks.formulas
 	$(BENCH)/python -m benchmarks.throughput
 	$(BENCH)/python -m benchmarks.whole_paths
 	$(BENCH)/python -m benchmarks.latency

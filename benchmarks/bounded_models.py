@@ -1,4 +1,4 @@
-"""Forty bounded models from textbooks, written down before any was analysed. Their parameters are meant to be positive."""
+"""Forty bounded models from textbooks, written down before any was analysed. Their parameters are positive."""
 
 import nsemgen as ng
 

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 
 from nsemgen.errors import ModelError, NotInvariantError, NsemgenWarning
 from nsemgen.forking import undisturbed as _undisturbed
-from nsemgen.jitted import explain_calls_on_symbols as _explain_calls_on_symbols
 from nsemgen.version import __version__
 
 if TYPE_CHECKING:
@@ -85,12 +84,8 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module 'nsemgen' has no attribute {name!r}")
     with _undisturbed():
         globals()[name] = getattr(importlib.import_module(f"nsemgen.{_HOMES[name]}"), name)
-    _explain_calls_on_symbols()
     return globals()[name]
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-_explain_calls_on_symbols()

@@ -50,7 +50,13 @@ def _parser() -> argparse.ArgumentParser:
         sub.add_argument("--traceback", action="store_true", help="show where an unforeseen error arose")
         return sub
 
-    command(_check).add_argument("--json", action="store_true", help="print the certificate as JSON")
+    check = command(_check)
+    # Short forms that argparse would find ambiguous, but that scripts may hold.
+    check.add_argument("--l", "--la", dest="langevin", action="store_true", help=argparse.SUPPRESS)
+    check.add_argument("--assume", action="append", metavar="FACT", help='a fact about parameters, such as "a < 1"')
+    forms = check.add_mutually_exclusive_group()
+    forms.add_argument("--json", action="store_true", help="print the certificate as JSON")
+    forms.add_argument("--latex", action="store_true", help="print the conditions and the bounds as LaTeX")
     run, generate = command(_run), command(_generate)
     for sub in (run, generate):
         sub.add_argument("--scheme", help="the scheme, by name; docs/schemes.md lists them")
@@ -187,17 +193,18 @@ def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Sol
 
 def _check(args: argparse.Namespace) -> int:
     """Prove or refute that the model stays in its box."""
-    from nsemgen.analysis import report
+    from nsemgen.analysis import json_report, report
     from nsemgen.analysis.certificate import analyze
 
     sde, settings = _read(args)
-    certificate, from_start = analyze(sde), None
-    if "x0" in settings and math.inf in (certificate.D.upper, certificate.S.upper):
+    certificate, from_start = analyze(sde, assume=args.assume), None
+    if "x0" in settings and not args.latex and math.inf in (certificate.D.upper, certificate.S.upper):
         try:
-            from_start = analyze(sde, x0=settings["x0"])
+            from_start = analyze(sde, x0=settings["x0"], assume=args.assume)
         except ModelError as error:  # the verdict does not need the start
             warn(f"There are no bounds from the start. {error}")
-    print((report.as_json if args.json else report.as_text)(certificate, from_start))
+    show = json_report.as_json if args.json else report.as_text
+    print(certificate.latex() if args.latex else show(certificate, from_start))
     return _VERDICT_CODES.get(certificate.verdict, UNSETTLED)
 
 

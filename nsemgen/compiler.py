@@ -122,7 +122,8 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, programs: Progr
     program = drop_totals(trace(scheme, list(outputs.parameters.values()), for_one_path=True), system)
     program = take_increments(keep_books(check_types(keep_conserved(program))), programs[MAIN].settings)
     program = name_values(drop_copies(prune(program)), is_reserved_in_step)
-    return render_step(program if is_brief(program) else drop_copies(remove_repeats(program)), programs[MAIN].about)
+    program = program if is_brief(program) else drop_copies(remove_repeats(program))
+    return render_step(program, programs[MAIN].about, scheme.confines)
 
 
 @undisturbed()

@@ -113,7 +113,7 @@ class Laws:
                 and possible.error > max(1, policy.LIKELY * possible.noise)
             ):
                 return Trial(refinement, self.describe(possible, look), 2, look.work, possible.error)
-        return Trial(refinement, bound=worst)
+        return Trial(refinement, bound=min(worst, look.found.bound))
 
     def is_suspect(self, look: Look) -> bool:
         """Whether an error looks real enough to earn more paths."""

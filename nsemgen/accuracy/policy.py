@@ -41,6 +41,7 @@ AIM = 0.85  # the error that the next trial aims at, so that it seldom fails by 
 # A program with local tests, and a step that was given, pass unless an error is shown. The search for one ends when it
 # is at most ABOUT. If the standard error stays over UNSEEN, the check is blind, and says so.
 ABOUT, UNSEEN = 1.5, 6
+PRICE_OF_PROOF = 2  # times the work. An epidemic whose split steps passed in this way had a mean that was 1.7 off
 SUSPECT, VERY_SUSPECT = -0.2, 0.2  # chance passes the first about half the time; a dear second look needs more
 LIKELY = 2.5  # standard errors. A mean that is off by so many when the search ends earns one halving all the same
 GIVEN_SLACK = 2  # a step that was given may miss by this much before it earns a warning

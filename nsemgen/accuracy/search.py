@@ -63,16 +63,19 @@ class Candidate:
     budget: float
     work: float = 0.0
     is_priced: bool = False
+    is_shown: bool = True  # to be right, in each case that it has passed
     case: int = 0
     earlier: Trial | None = None
     best: Trial | None = None  # of those that failed
 
 
 def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
-    """The first trial that passes in every case; or else the best that the last candidate could afford."""
-    hopeful = list(candidates)
-    while hopeful:
-        each = min(hopeful, key=lambda candidate: candidate.work)
+    """The first trial that passes in every case; or else the best that the last candidate could afford.
+
+    One that passes only for want of proof against it gives way to a rival that is shown right for a little more work.
+    """
+    hopeful, doubtful, most_work = list(candidates), None, math.inf
+    while hopeful and (each := min(hopeful, key=lambda candidate: candidate.work)).work <= most_work:
         if not each.is_priced:
             before, (each.refinement, each.work, each.is_priced) = each.refinement, target.priced(each.refinement)
             if each.refinement.program != before.program:  # what runs must be what was checked
@@ -82,9 +85,12 @@ def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
             continue
         trial = target.attempt(each.refinement, each.case, each.earlier)
         if not trial.fault:
-            each.case, each.earlier = each.case + 1, None
-            if each.case == target.cases:
+            each.case, each.earlier, each.is_shown = each.case + 1, None, each.is_shown and trial.bound <= 1
+            if each.case == target.cases and each.is_shown:
                 return trial
+            if each.case == target.cases:
+                doubtful, most_work = trial, policy.PRICE_OF_PROOF * each.work
+                hopeful.remove(each)
             continue
         if each.best is None or trial.error < 0.7 * each.best.error or trial.work < policy.HOPELESS_PATH:
             each.best = trial
@@ -93,8 +99,9 @@ def cheapest_passing(target: Target, candidates: Sequence[Candidate]) -> Trial:
         if not trial.factor or is_dear or not target.fits(following.further()):
             hopeful.remove(each)
         each.refinement, each.work, each.is_priced, each.earlier = following, each.work * trial.factor, False, trial
-    assert candidates[-1].best is not None
-    return candidates[-1].best
+    found = doubtful or candidates[-1].best
+    assert found is not None
+    return found
 
 
 def cheapest_grid(pilots: Sequence[Pilot], refinement: Refinement, paths: int) -> Price:

@@ -11,16 +11,19 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from nsemgen.analysis import report
+from nsemgen.analysis import json_report, latex_report, report
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.constants import Bound, Constant, Name
+from nsemgen.analysis.bounds.bound import Bound
+from nsemgen.analysis.bounds.constants import Constant, Name
 from nsemgen.analysis.bounds.corner import corner_bound
 from nsemgen.analysis.bounds.denominators import phi, step_symbol
-from nsemgen.analysis.bounds.step_sizes import Risk, paper_step
+from nsemgen.analysis.bounds.formulas import Formulas
+from nsemgen.analysis.bounds.step_sizes import Risk, paper_step, paper_step_formula
 from nsemgen.analysis.faces.boundaries import Boundary, boundaries_of
 from nsemgen.analysis.faces.conditions import Finding, Kind, Requirement
 from nsemgen.analysis.faces.hypotheses import check_hypotheses
 from nsemgen.analysis.faces.landing import landing_place
+from nsemgen.analysis.facts import box_order, declared_signs, read_assumptions
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.scope import Scope
 from nsemgen.checks import as_number, by_name
@@ -32,6 +35,7 @@ from nsemgen.model.system import Face, require_values
 from nsemgen.model.transitions import Transition
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.decimals import exact
+from nsemgen.symbolic.tidying import tidied
 
 _RISKY_SCHEMES = ("nsem", "em")
 
@@ -67,11 +71,13 @@ class Condition:
 class Certificate:
     """Whether a model keeps to its box, and the constants that its solvers need. `print` gives the report.
 
-    `sde` is the model, and `params` the values that were used. Each other member is worked out when it is
-    first read.
+    `sde` is the model, `params` the values that were used, and `assume` the facts. Each other member is worked out
+    when it is first read.
     """
 
-    def __init__(self, sde: SDE, values: Mapping[sp.Symbol, float], scope: Scope | None = None) -> None:
+    def __init__(
+        self, sde: SDE, values: Mapping[sp.Symbol, float], scope: Scope | None = None, assume: Any = None
+    ) -> None:
         self.sde, self._system = sde, system_of(sde)
         self._analysis = Analysis.of(self._system)
         self.params = {p.name: float(value) for p, value in values.items()}
@@ -83,10 +89,22 @@ class Certificate:
                 frame.valued(expr)
         self._scope, self._limits = scope, None if scope is None else scope.limits(self._system, self._values)
         self._findings = self._analysis.invariance.findings(self._values)
+        self._assumed = read_assumptions(self._system, assume, self._values)
+        self.assume = tuple(map(self._system.unsettled, self._assumed))
+        for key, finding in self._findings.items() if self._assumed else ():
+            if finding.status in ("conditional", "undecided"):
+                known = [*box_order(self._system), *self._known]
+                self._findings[key] = self._analysis.invariance.assuming(key, self._values, known) or finding
+        self._per_place: dict[Name, list[tuple[float, float]]] = {}
+        self._searches: dict[Name, Formulas] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         scope = {} if self._scope is None else vars(self._scope)
-        return partial(analyze, **scope), (self.sde, self.params)
+        return partial(analyze, assume=self._assumed, **scope), (self.sde, self.params)
+
+    @property
+    def _known(self) -> list[sp.Basic]:
+        return [*declared_signs(self._system), *self._assumed]
 
     @property
     def ranges(self) -> dict[str, tuple[float, float]] | None:
@@ -151,19 +169,24 @@ class Certificate:
     def _requirement(self) -> Requirement:
         invariance = self._analysis.invariance
         general = invariance.overall()
-        if self.verdict != "invariant" or Frame(self._system, self._values).valued(general.test) == sp.true:
+        if self.verdict != "invariant":
             return general
-        # These values were proved, though no formula covers them.
-        used = {p for key in invariance.keys for p in invariance.involved[key]} & self._values.keys()
-        return Requirement(general.test | sp.And(*(sp.Eq(p, self._values[p]) for p in used)), exact=False)
+        left = Frame(self._system, self._values).valued(general.test)
+        if left == sp.true or (general.exact and left != sp.false):
+            return general
+        # These values and facts were proved, though no formula covers them.
+        used = {p for key in invariance.keys for p in invariance.involved[key]}
+        proved = [sp.Eq(p, self._values[p]) for p in used & self._values.keys()]
+        proved += [fact for fact in self._known if fact.free_symbols & (used - self._values.keys())]
+        return Requirement(general.test | sp.And(*proved), exact=False)
 
     @property
     def parameter_conditions(self) -> sp.Basic:
         """A sympy Boolean in the user's parameters under which the box is invariant.
 
-        It states the signs that those parameters were declared to have.
+        It is stated in full, even where the declared signs or `assume` imply it.
         """
-        return self._system.stated(self._requirement.test)
+        return self._system.unsettled(self._requirement.test)
 
     @property
     def only_sufficient(self) -> bool:
@@ -196,23 +219,29 @@ class Certificate:
         """The quantities that the model names as conserved, and the quadratic ones that drift and noise keep too."""
         return tuple(map(self._system.for_user, self._analysis.nonlinear_laws))
 
-    @cached_property
-    def _d_faces(self) -> list[tuple[float, float]]:
-        return self._constant("D").per_place(self._values)
+    def _enclosures(self, name: Name) -> list[tuple[float, float]]:
+        if name not in self._per_place:
+            self._per_place[name] = self._constant(name).per_place(self._values)
+        return self._per_place[name]
 
-    @cached_property
-    def _s_faces(self) -> list[tuple[float, float]]:
-        return self._constant("S").per_place(self._values)
+    def _enclosed(self, name: Name) -> Bound:
+        """D or S as a run needs it, with no search for a better formula."""
+        return self._constant(name).bound(self._enclosures(name))
+
+    def _formulas(self, name: Name) -> Formulas:
+        if name not in self._searches:
+            self._searches[name] = Formulas(self._constant(name), self._known, self._values)
+        return self._searches[name]
 
     @cached_property
     def D(self) -> Bound:
         """The largest mean of −∂f_i/∂x_i from a face: the α that keeps the drift step in the box."""
-        return self._constant("D").bound(self._d_faces)
+        return self._formulas("D").completed(self._enclosed("D"), self._enclosures("D"))
 
     @cached_property
     def S(self) -> Bound:
         """The largest ratio of a state's noise to its distance from a face."""
-        return self._constant("S").bound(self._s_faces)
+        return self._formulas("S").completed(self._enclosed("S"), self._enclosures("S"))
 
     @cached_property
     def corner_D(self) -> Bound:
@@ -225,7 +254,8 @@ class Certificate:
         return corner_bound(self._system, [g for row in self._system.noise for g in row.values()], self._values)
 
     def _slope(self, expr: sp.Expr, x: sp.Symbol) -> sp.Expr:
-        return self._system.for_user(derivative(expr, x))
+        terms = (tidied(derivative(term, x)) for term in sp.Add.make_args(expr) if term.has(x))
+        return self._system.for_user(tidied(sp.Add(*terms)))
 
     @cached_property
     def drift_jacobian(self) -> sp.ImmutableMatrix:
@@ -249,9 +279,16 @@ class Certificate:
     def denominator(self) -> sp.Expr | None:
         """The paper's φ(D, h), or None if D is not known to be finite."""
         d, h = self.D, step_symbol(self._system)
-        if d.expr is None or d.expr == sp.oo:
-            return phi(sp.Float(d.upper), h) if d.upper < math.inf else None
-        return h if d.lower == d.upper == 0 else phi(d.expr, h)
+        if d.expr is not None and d.expr != sp.oo:
+            return h if d.lower == d.upper == 0 else phi(d.expr, h)
+        if d.upper < math.inf:
+            return phi(sp.Float(d.upper), h)
+        return None if d.bound is None or d.bound == sp.oo else phi(d.bound, h)
+
+    @property
+    def _has_step_bound(self) -> bool:
+        """D and S say nothing of rules, constraints, jumps and events."""
+        return not (self._system.rules or self._system.constraints or self._system.transitions)
 
     def _risk(self, scheme: str) -> Risk | None:
         """None if no step is known to be safe."""
@@ -259,26 +296,46 @@ class Certificate:
             raise ModelError(
                 f"There is no step bound for the scheme {scheme!r}. {suggestion(str(scheme), _RISKY_SCHEMES)}"
             )
-        if self._system.rules or self._system.constraints or self._system.transitions:  # D and S say nothing of these
+        if not self._has_step_bound:
             return None
         if not self._system.faces:
             return Risk((), 0.0)
-        if self.verdict != "not_invariant" and math.inf not in (self.D.lower, self.S.lower):
-            open_question = self.verdict == "conditional" or math.inf in (self.D.upper, self.S.upper)
+        d, s = self._enclosed("D"), self._enclosed("S")
+        if self.verdict != "not_invariant" and math.inf not in (d.lower, s.lower):
+            open_question = self.verdict == "conditional" or math.inf in (d.upper, s.upper)
             require_values(self._system.parameters if open_question else (), self._values, self._system)
-        if self.verdict != "invariant" or math.inf in (self.D.upper, self.S.upper):
+        if self.verdict != "invariant" or math.inf in (d.upper, s.upper):
             return None
-        faces = tuple((d[1], s[1]) for d, s in zip(self._d_faces, self._s_faces, strict=True))
+        faces = tuple((a[1], b[1]) for a, b in zip(self._enclosures("D"), self._enclosures("S"), strict=True))
         if self._limits is not None:  # the step's own α may then be larger than this D, which helps only if D > 0
-            return Risk(tuple((max(d, 0.0), s) for d, s in faces), 0.0 if scheme == "em" else max(self.D.upper, 0.0))
-        return Risk(faces, 0.0 if scheme == "em" else self.D.upper)
+            return Risk(tuple((max(a, 0.0), b) for a, b in faces), 0.0 if scheme == "em" else max(d.upper, 0.0))
+        return Risk(faces, 0.0 if scheme == "em" else d.upper)
 
     def h0(self, eps: float, scheme: str = "nsem") -> float:
         """The paper's h₀: below it, one step leaves the box with a chance under `eps`."""
         eps, risk = _between(eps, "eps", 0.5), self._risk(scheme)
         if risk is None or not risk.faces:
             return 0.0 if risk is None else math.inf
-        return paper_step(self.D.upper, self.S.upper, self._system.channels, eps, euler=scheme == "em")
+        d, s = self._enclosed("D").upper, self._enclosed("S").upper
+        return paper_step(d, s, self._system.channels, eps, euler=scheme == "em")
+
+    def h0_formula(self, eps: Any) -> sp.Expr:
+        """The paper's h₀ in the model's parameters, by Lambert's W. `eps` is a number or a symbol.
+
+        It is made of `D.bound` and `S.bound`, so it holds where their conditions and `parameter_conditions` do.
+        """
+        if not (isinstance(eps, sp.Expr) and eps.free_symbols):
+            eps = exact(_between(eps, "eps", 0.5))
+        if not self._has_step_bound or self.verdict in ("not_invariant", "undecided"):
+            return sp.S.Zero
+        if not self._system.faces:
+            return sp.oo
+        if sp.oo in (self.D.bound, self.S.bound):
+            return sp.S.Zero
+        for name, bound in (("D", self.D), ("S", self.S)):
+            if bound.bound is None:
+                raise ModelError(f"No formula was found for {name}, so h0 has none. With values, h0 gives its number.")
+        return paper_step_formula(self.D.bound, self.S.bound, self._system.channels, eps)
 
     def max_step(self, eps: float, T: float, scheme: str = "nsem") -> float:
         """The largest h ≤ T below which a whole path leaves the box with a chance under `eps`."""
@@ -292,15 +349,22 @@ class Certificate:
 
     def to_json(self) -> str:
         """The report as JSON, with a `version`. Infinite numbers are the strings "inf" and "-inf"."""
-        return report.as_json(self)
+        return json_report.as_json(self)
 
     def __str__(self) -> str:
         return for_console(report.as_text(self))
 
     __repr__ = __str__
 
+    def latex(self) -> str:
+        """The conditions and the bounds, for math mode. It needs only amsmath."""
+        return latex_report.for_paper(self)
+
+    def _latex(self, printer: Any) -> str:
+        return self.latex()
+
     def _repr_latex_(self) -> str:
-        return report.as_latex(self)
+        return latex_report.for_notebook(self)
 
 
 def _between(value: Any, name: str, high: float = math.inf) -> float:
@@ -310,7 +374,9 @@ def _between(value: Any, name: str, high: float = math.inf) -> float:
     return number
 
 
-def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None, within: Any = None) -> Certificate:
+def analyze(
+    sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None, within: Any = None, assume: Any = None
+) -> Certificate:
     """Prove or refute that the model stays in its box. The verdict always speaks of the whole box.
 
     Args:
@@ -318,12 +384,13 @@ def analyze(sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None
         params: Overrides of its own values.
         x0: A start. D, S and the step sizes are then taken over what the conservation laws leave to it.
         within: `{state: (low, high)}`, a working range over which to take them.
+        assume: Facts about the parameters, such as `[a < 1, K > 0]`, which the verdict and the formulas may use.
     """
     system = system_of(sde)
     given = by_name(params, [p.name for p in system.parameters], "params", "parameter")
     overrides = {system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()}
     values = default_values(sde) | overrides
-    certificate = Certificate(sde, values, Scope.read(system, x0, within))
+    certificate = Certificate(sde, values, Scope.read(system, x0, within), assume)
     if certificate.verdict != "not_invariant":  # else the user knows that something is wrong
         for i, (x, (low, high)) in enumerate(sde.domain.items()):
             declarations.check_range(

@@ -1,30 +1,24 @@
-"""A certificate as text, LaTeX and JSON."""
+"""A certificate as lines of words and formulas, and those as text."""
 
 from __future__ import annotations
 
-import json
 import math
-import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import sympy as sp
 
-from nsemgen.analysis.bounds.constants import Bound
+from nsemgen.analysis.bounds.bound import Bound
+from nsemgen.analysis.bounds.denominators import step_symbol, unused_symbol
 from nsemgen.analysis.faces.conditions import BY_CONSTRAINTS, BY_RULE
 from nsemgen.analysis.faces.invariance import BY_REPULSION
-from nsemgen.model.records import is_plain
-from nsemgen.model.sde import model_text
-from nsemgen.symbolic.display import latex, printable, text
-from nsemgen.version import __version__
+from nsemgen.analysis.facts import declared_signs
+from nsemgen.symbolic.display import printable, text
 
 if TYPE_CHECKING:
     from nsemgen.analysis.certificate import Certificate, Condition
 
-# A reader of version 1 would take bounds over a part of the box for bounds over all of it.
-# One of version 2 would take a face that a rule keeps for one that the equation keeps.
-FORMAT_VERSION, VERSION_WITH_RANGES, VERSION_WITH_RULES = 1, 2, 3
-_LONGEST_FORMULA = 160
+_LONGEST_FORMULA = 240
 _MOST_JACOBIAN_STATES = 6
 
 Line = list[str | sp.Basic]  # words and formulas
@@ -76,19 +70,42 @@ def rule_advice(certificate: Certificate) -> str:
 
 
 def _bound(name: str, bound: Bound) -> Line:
-    line: Line = [f"{name} "]
-    shown = bound.expr is not None and not bound.expr.is_Number and len(text(bound.expr)) <= _LONGEST_FORMULA
-    number = str(bound).replace("inf", "∞") if bound.lower == math.inf else str(bound)
-    if shown:
-        line += ["= ", bound.expr, " "]
-    if not (shown and bound.upper == math.inf > bound.lower):
-        line.append(f"{'is' if number[0].isalpha() else '='} {number}")
-    if bound.lower == math.inf and bound.face:
-        line.append(f", because of the face {bound.face}")
-    return line
+    formula, number = bound.bound, str(bound).replace("inf", "∞") if bound.lower == math.inf else str(bound)
+    is_valued = bound.upper < math.inf or bound.lower == math.inf
+    if formula is None or (formula.is_Number and is_valued) or (is_valued and not _is_short(formula)):
+        cause = f", because of the face {bound.face}" * bool(bound.lower == math.inf and bound.face)
+        return [f"{name} {'is' if number[0].isalpha() else '='} {number}{cause}"]
+    if not _is_short(formula):
+        return [f"{name} has a formula that is too long for this report. It is the member `bound`."]
+    line: Line = [f"{name} = " if bound.is_exact else f"{name} has the bound ", "∞" if formula == sp.oo else formula]
+    if is_valued and bound.expr is not None and not number[0].isalpha():
+        return [*line, f" = {number}"]
+    if bound.requires != sp.true:
+        line += [", if ", bound.requires]
+    return line + [f". At these values it is {number}"] * is_valued
 
 
-def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
+def _is_short(formula: sp.Basic) -> bool:
+    return len(text(formula)) <= _LONGEST_FORMULA
+
+
+def known_facts(c: Certificate) -> Iterator[tuple[str, sp.Basic]]:
+    """What the formulas and the verdict may lean on."""
+    declared = tuple(map(c._system.unsettled, declared_signs(c._system)))
+    for words, facts in (("Declared: ", declared), ("Assumed: ", c.assume)):
+        if facts:
+            yield words, facts[0] if len(facts) == 1 else sp.And(*facts, evaluate=False)
+
+
+def h0_for_report(c: Certificate) -> sp.Expr | None:
+    """h₀ in a symbol for ε, if it has a formula that says anything."""
+    if not c._has_step_bound or None in (c.D.bound, c.S.bound):
+        return None
+    formula = c.h0_formula(unused_symbol(c._system, "epsilon", "eps"))
+    return formula if formula.has(sp.erfinv) else None
+
+
+def sections(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     """Each heading of the report, with the lines under it."""
     verdict: list[Line] = []
     if c.verdict in ("not_invariant", "undecided"):
@@ -99,12 +116,14 @@ def _lines(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
         verdict.append([f"The face conditions hold {lead}", c.parameter_conditions, tail])
     elif c.verdict == "conditional" and c.parameter_conditions == sp.false:
         verdict.append(["No condition on the parameters was found. Give them values."])
+    verdict += [list(pair) for pair in known_facts(c)]
     if c.params != {p.name: value for p, value in c.sde.params.items()}:
         verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in c.params.items())])
     verdict += [[law, " is conserved."] for law in c.conserved]
     between = " between jumps and events" * bool(c._system.transitions)
     verdict += [[law, f" is conserved{between}."] for law in c.conserved_nonlinear]
     heading = _VERDICTS[c.verdict] if c.conditions else "invariant. The box has no face."
+    heading = heading.replace(".", ", under the facts that were assumed.", bool(c.assume and c.conditions))
     yield (
         f"Verdict: {heading.replace('is proved', 'is proved, or kept by a rule') if c.sde.boundary else heading}",
         verdict,
@@ -149,9 +168,14 @@ def _own_bounds(c: Certificate) -> Iterator[Line]:
         yield [f"The bound {name} is the paper's constant. In a formula or a face, {name} is the model's {kind}."]
 
 
+def is_excused(k: Condition) -> bool:
+    """Whether something else keeps the face, so that the relation need not hold."""
+    return k.method.startswith((BY_RULE.partition("{")[0], BY_CONSTRAINTS, BY_REPULSION))
+
+
 def _condition(k: Condition) -> Line:
     place: Line = [f"{k.leap or k.kind} at ", sp.Eq(k.state, k.bound, evaluate=False), ":  "]
-    if k.method.startswith((BY_RULE.partition("{")[0], BY_CONSTRAINTS, BY_REPULSION)):  # the relation need not hold
+    if is_excused(k):
         return [*place, f"kept by {k.method}"]
     return [*place, k.relation, f"  {k.status}{' by' if k.status in ('proved', 'refuted') else ':'} {k.method}"]
 
@@ -168,131 +192,55 @@ def _boundaries(c: Certificate) -> Iterator[Line]:
 
 def _scheme(c: Certificate) -> Iterator[Line]:
     if c.denominator is not None:
-        shown = c.D.expr is not None and not c.D.expr.is_number and len(text(c.denominator)) <= _LONGEST_FORMULA
+        shown = c.denominator.free_symbols > {step_symbol(c._system)} and c.D.is_exact and _is_short(c.denominator)
         yield ["φ = ", c.denominator] if shown or c.denominator.is_Symbol else ["φ = (1 - exp(-D h))/D"]
-    elif c.D.lower == math.inf:
+    elif c.D.bound == sp.oo:
         yield ["α follows the state: it is the largest of 0, each -∂f_i/∂x_i, and each quotient that defines D."]
     if not c.conditions:
         return
-    if c.sde.boundary or c.sde.constraints or c.sde.jumps or c.sde.events:
+    if not c._has_step_bound:
         yield [f"With rules, constraints, jumps or events, no safe step is known. {_STAYING}"]
-    elif math.inf in (c.D.lower, c.S.lower):
+        return
+    if sp.oo in (c.D.bound, c.S.bound):
         yield [f"No step is safe over {'the whole box' if c.ranges is None else 'this part of the box'}. {_STAYING}"]
         if c.ranges is None:
             yield ["analyze(sde, x0=...) and analyze(sde, within=...) give the bounds over a part of it."]
-    elif c.verdict == "invariant" and max(c.D.upper, c.S.upper) < math.inf:
-        yield [f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em". It bounds the risk of one step.']
-        yield [f"max_step(0.01, T=1) = {c.max_step(0.01, 1):.6g}. It bounds the risk of a whole path."]
+        return
+    formula = h0_for_report(c)
+    has_numbers = c.verdict == "invariant" and max(c.D.upper, c.S.upper) < math.inf
+    if formula is not None:
+        eps, d = unused_symbol(c._system, "epsilon", "eps"), c._system.channels
+        general = f"LambertW(D/({f'{d * d}*' * (d > 1)}S**2*erfinv(1 - {eps})**2))/(2*D)"
+        yield [f"h0({eps}) = ", formula if _is_short(formula) else general]
+    if has_numbers:
+        yield [f'h0(0.01) = {c.h0(0.01):.6g}, against {c.h0(0.01, "em"):.6g} for "em".']
+        yield [f"max_step(0.01, T=1) = {c.max_step(0.01, 1):.6g}."]
+    if has_numbers or formula is not None:
+        yield ["h0 bounds the risk that one step leaves the box, and max_step the risk that a whole path does."]
+    elif c.verdict in ("invariant", "conditional") and len(c.params) < len(c._system.parameters):
+        yield [f"h0 and max_step need values for the parameters. {_STAYING}"]
     else:
         yield [f"No safe step is known. {_STAYING}"]
 
 
-def _nested(value: Any) -> Any:
-    return [_nested(item) for item in value] if isinstance(value, list) else text(value)
+def nested(value: Any) -> Any:
+    """Lists of formulas, as lists of text."""
+    return [nested(item) for item in value] if isinstance(value, list) else text(value)
 
 
 def _flat(formula: sp.Basic) -> str:
     def join(value: Any) -> str:
         return f"[{', '.join(map(join, value))}]" if isinstance(value, list) else str(value)
 
-    return join(_nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
+    return join(nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
 
 
 def as_text(certificate: Certificate, from_start: Certificate | None = None) -> str:
     """The report for a terminal, and then the bounds of a second certificate."""
-    blocks, sections = [str(certificate.sde)], list(_lines(certificate))
+    blocks, parts = [str(certificate.sde)], list(sections(certificate))
     if from_start is not None:
-        sections.append(("Bounds from the start", [*_own_bounds(from_start), *_scheme(from_start)]))
-    for heading, lines in sections:
+        parts.append(("Bounds from the start", [*_own_bounds(from_start), *_scheme(from_start)]))
+    for heading, lines in parts:
         body = ("".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip() for line in lines)
         blocks.append("\n  ".join([heading, *map(printable, body)]))
     return "\n\n".join(blocks)
-
-
-_LATEX_SIGNS = {
-    "φ": r"\varphi",
-    "∞": r"\infty",
-    "∂": r"\partial",
-    "\\": r"\backslash",
-    "^": r"\hat{}",
-    "~": r"\sim",
-}
-_LATEX_SIGNS |= {char: "\\" + char for char in "_%&#${}"}
-
-
-def _latex_words(words: str) -> str:
-    parts = re.split("([" + re.escape("".join(_LATEX_SIGNS)) + "])", printable(words))
-    return " ".join(_LATEX_SIGNS.get(part, rf"\text{{{part}}}") for part in parts if part)
-
-
-def as_latex(certificate: Certificate) -> str:
-    """The report for a notebook or a paper."""
-    rows = [certificate.sde._repr_latex_().strip("$")]
-    for heading, lines in _lines(certificate):
-        rows.append(rf"\textbf{{{heading}}}")
-        rows += [
-            r"\quad " + " ".join(_latex_words(p) if isinstance(p, str) else latex(p) for p in line) for line in lines
-        ]
-    return "$$\\begin{array}{l}\n" + " \\\\\n".join(rows) + "\n\\end{array}$$"
-
-
-def _number(value: float | None) -> float | str | None:
-    return value if value is None or math.isfinite(value) else str(value)
-
-
-def _formula(expr: sp.Basic | None) -> str | None:
-    return None if expr is None else str(expr)
-
-
-def _bound_records(c: Certificate, *names: str) -> dict[str, Any]:
-    bounds: dict[str, Bound] = {name: getattr(c, name) for name in names}
-    return {
-        name: {"expr": _formula(b.expr), "lower": _number(b.lower), "upper": _number(b.upper), "face": b.face}
-        for name, b in bounds.items()
-    }
-
-
-def _scope_record(c: Certificate) -> dict[str, Any]:
-    if c._scope is None or c.ranges is None:
-        return {}
-    return {
-        "x0": c._scope.x0,
-        "within": {name: list(map(_number, ends)) for name, ends in c._scope.within.items()},
-        "ranges": {name: list(map(_number, ends)) for name, ends in c.ranges.items()},
-    }
-
-
-def _fields(record: Any) -> dict[str, Any]:
-    return {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(record).items()}
-
-
-def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
-    """The report for a program, with the bounds of a second certificate under "from_start"."""
-    conditions = [_fields(k) | {"value": _number(k.value)} for k in c.conditions]
-    conditions = [{key: item for key, item in each.items() if key != "leap" or item} for each in conditions]
-    has_rules = not is_plain(c.sde)
-    record: dict[str, Any] = {
-        "format": "nsemgen certificate",
-        "version": VERSION_WITH_RULES if has_rules else FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES,
-        "nsemgen": __version__,
-        "model": model_text(c.sde),
-        "params": c.params,
-        "verdict": c.verdict,
-        "conditions": conditions,
-        "boundaries": [_fields(end) for end in c.boundaries],
-        "witness": c.witness,
-        "parameter_conditions": _formula(c.parameter_conditions),
-        "only_sufficient": c.only_sufficient,
-        "hypotheses": c.hypotheses,
-        "conserved": [_formula(law) for law in c.conserved],
-        "conserved_nonlinear": [_formula(law) for law in c.conserved_nonlinear],
-        **_bound_records(c, "D", "S", "corner_D", "corner_S"),
-        "drift_jacobian": _nested(c.drift_jacobian.tolist()),
-        "diffusion_jacobian": _nested(c.diffusion_jacobian.tolist()) if c.sde.channels else [],
-        "denominator": _formula(c.denominator),
-    }
-    record |= _scope_record(c)
-    if from_start is not None:
-        record["from_start"] = _scope_record(from_start) | _bound_records(from_start, "D", "S")
-        record["from_start"]["denominator"] = _formula(from_start.denominator)
-    return json.dumps(record, indent=1, allow_nan=False)

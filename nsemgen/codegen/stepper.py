@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import hashlib
 import linecache
+import os
+import sys
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from types import ModuleType
 from typing import Any
 
 import sympy as sp
@@ -41,7 +44,7 @@ _FUNCTIONS = {
 _FROM_SCIPY = {operation: name for name, operation in op.FROM_SCIPY.items()}
 _FROM_KERNELS = (op.LookUp, op.LookUpCubic, op.NextKnot, op.Modulo)  # Python cannot call these as they are
 _TABLE_PREFIX = "INPUT_"
-_TAKEN = {"math", "np", "abs", "len", "float", "ValueError", "out", "new", *_HELPERS.values()}
+_TAKEN = {"math", "np", "abs", "len", "float", "isinstance", "range", "ValueError", "out", "new", *_HELPERS.values()}
 
 
 def is_reserved_in_step(name: str) -> bool:
@@ -108,7 +111,6 @@ def _body(program: Program, printer: StepPrinter) -> Iterator[str]:
         for k, symbol in enumerate(symbols)
         if symbol in needed
     }
-    yield f"new = np.empty({len(rows.states)}) if out is None else out"
     reads = {name: f"float({name})" for name in ("t", "h") if sp.Symbol(name) in needed} | reads
     first = [name for name in reads if name not in arrays]
     last = [name for name in reads if name in arrays]  # each takes the name of an array, which is then gone
@@ -119,13 +121,29 @@ def _body(program: Program, printer: StepPrinter) -> Iterator[str]:
     yield from (f"new[{i}] = {printer.doprint(section.stores.get(x, x))}" for i, x in enumerate(rows.states))
 
 
-def render_step(program: Program, about: Sequence[str]) -> str:
+def render_step(program: Program, about: Sequence[str], confines: bool) -> str:
     """The source of a module that defines `step`, headed by the lines `about` it."""
     printer, rows = StepPrinter(program), program.rows
     body = "\n".join(f"    {line}" for line in _body(program, printer))
     sizes = len(rows.states), len(rows.normals), len(rows.parameters)
     tables = printer.table_columns()
-    return template("step.py.j2").render(about=about, printer=printer, body=body, sizes=sizes, tables=tables)
+    divides_by_h = confines or any(expr.has(op.Sqrt(*rows.h)) for expr in program.expressions())
+    return template("step.py.j2").render(
+        about=about, printer=printer, body=body, sizes=sizes, tables=tables, divides_by_h=divides_by_h
+    )
+
+
+class _NeverCached(str):
+    """The name of a step's module, which numba stores with each function that calls the step under `cache=True`.
+
+    numba reuses such code as long as the caller's file is the same, whatever the model has become. But an entry
+    that raises OSError as it is read counts as missing, so the caller is compiled afresh.
+    """
+
+    __slots__ = ()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return os.stat, ("",)
 
 
 @lru_cache(maxsize=256)
@@ -134,5 +152,6 @@ def load_step(source: str) -> Any:
     name = f"nsemgen_step_{hashlib.sha256(source.encode()).hexdigest()[:16]}"
     file, names = f"<{name}>", {"__name__": name}
     linecache.cache[file] = len(source), None, source.splitlines(keepends=True), file  # for errors, and `inspect`
+    sys.modules[name] = ModuleType(_NeverCached(name))
     exec(compile(source, file, "exec"), names)
     return names["step"]

@@ -7,15 +7,19 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.polys.fields import sfield
 
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
-from nsemgen.symbolic.algebra import expanded, is_zero
+from nsemgen.symbolic.algebra import expanded, is_zero, node_count
 from nsemgen.symbolic.expressions import as_expression
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _NEGLIGIBLE_PIVOT = sp.Rational(1, 10**14)
 _MOST_EXACT_BITS = 48
+# Cholesky's formulas grow fivefold with each channel unless they are cancelled. Small ones stay as they are, since
+# cancelling would change the rounding of seeded paths. The other two limits keep the work to some seconds.
+_MOST_PLAIN_CHANNELS, _MOST_TERMS, _MOST_NODES = 6, 60, 5000
 
 
 def read_correlation(correlation: Any, channels: Sequence[str]) -> sp.ImmutableMatrix | None:
@@ -77,10 +81,9 @@ def check_definite(correlation: sp.ImmutableMatrix, values: Values) -> None:
 
 def mixing_factor(correlation: sp.ImmutableMatrix, order: Sequence[int]) -> sp.ImmutableMatrix:
     """L with L Lᵀ = correlation, by Cholesky's method. Channel order[k] is driven by columns 0 to k alone."""
-    factor = sp.zeros(len(order))
+    factor, cancelled = sp.zeros(len(order)), _cancelled_rests(correlation, order)
     for column, j in enumerate(order):
-        rests = {i: correlation[i, j] - sum(factor[i, k] * factor[j, k] for k in range(column)) for i in order[column:]}
-        rests = {i: _shortened(rest) for i, rest in rests.items()}
+        rests = cancelled[column] if cancelled else _rests(correlation, factor, order, column)
         pivot = rests.pop(j)
         if pivot.is_number and pivot <= _NEGLIGIBLE_PIVOT:
             continue
@@ -88,6 +91,35 @@ def mixing_factor(correlation: sp.ImmutableMatrix, order: Sequence[int]) -> sp.I
         for i, rest in rests.items():
             factor[i, column] = sp.Piecewise((rest / sp.sqrt(pivot), pivot > _NEGLIGIBLE_PIVOT), (0, True))
     return sp.ImmutableMatrix(factor)
+
+
+def _rests(correlation: sp.ImmutableMatrix, factor: sp.Matrix, order: Sequence[int], column: int) -> dict[int, sp.Expr]:
+    """What the earlier columns leave of each covariance with this column's channel."""
+    j = order[column]
+    rests = {i: correlation[i, j] - sum(factor[i, k] * factor[j, k] for k in range(column)) for i in order[column:]}
+    if node_count(rests[j]) > _MOST_NODES and len(order) > _MOST_PLAIN_CHANNELS + 2:
+        raise ModelError(
+            f"The correlation of {len(order)} channels has too many different symbols to be factored as a formula. "
+            "Give numbers for its entries, or let them share a few symbols."
+        )
+    return {i: _shortened(rest) for i, rest in rests.items()}
+
+
+def _cancelled_rests(correlation: sp.ImmutableMatrix, order: Sequence[int]) -> list[dict[int, sp.Expr]] | None:
+    """The same for every column, as fractions in lowest terms. None if the plain way serves, or these grow too long."""
+    if len(order) <= _MOST_PLAIN_CHANNELS or not correlation.free_symbols:
+        return None
+    entries, size = sfield(list(correlation))[1], len(order)
+    left = {(i, j): entries[i * size + j] for k, j in enumerate(order) for i in order[k:]}
+    found = []
+    for column, j in enumerate(order):
+        if any(len(left[i, j].numer) + len(left[i, j].denom) > _MOST_TERMS for i in order[column:]):
+            return None
+        found.append({i: sp.factor(left[i, j].as_expr()) for i in order[column:]})
+        for place, k in enumerate(order[column + 1 :] if left[j, j] else (), column + 1):
+            share = left[k, j] / left[j, j]
+            left.update({(i, k): left[i, k] - left[i, j] * share for i in order[place:]})
+    return found
 
 
 def _shortened(value: sp.Expr) -> sp.Expr:

@@ -29,10 +29,14 @@ def declared(symbol: sp.Symbol) -> list[str]:
     return [word for word in _TESTS if getattr(symbol, f"is_{word}") or getattr(symbol, f"is_extended_{word}", None)]
 
 
+def sign_of_declaration(symbol: sp.Symbol, subject: sp.Expr) -> list[sp.Basic]:
+    """The sign that a symbol was declared with, if any, as an unsettled relation about `subject`."""
+    return [_SIGNS[word](subject, 0, evaluate=False) for word in declared(symbol)[:1] if word in _SIGNS]
+
+
 def conjoined(test: sp.Basic, symbols: Iterable[sp.Symbol]) -> sp.Basic:
     """`test`, and the declared signs of the symbols as relations that sympy has not settled."""
-    words = ((symbol, word) for symbol in symbols for word in declared(symbol)[:1])
-    assumed = [_SIGNS[word](symbol, 0, evaluate=False) for symbol, word in words if word in _SIGNS]
+    assumed = [sign for symbol in symbols for sign in sign_of_declaration(symbol, symbol)]
     parts = [*assumed, *(part for part in sp.And.make_args(test) if part != sp.true)]
     if not assumed or test == sp.false:
         return test

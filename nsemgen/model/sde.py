@@ -27,9 +27,10 @@ from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
 from nsemgen.reading.network import View
 from nsemgen.reading.reactions import read_reactions
-from nsemgen.symbolic.display import latex, printable, text
+from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.transitions import Event, Jump
+from nsemgen.symbolic.typesetting import aligned, latex
 
 CALCULI = ("ito", "stratonovich")
 
@@ -321,18 +322,30 @@ class SDE:
 
     __repr__ = __str__
 
-    def _repr_latex_(self) -> str:
+    def latex(self) -> str:
+        """The equations, the box and the values, for math mode. It needs only amsmath."""
         lines = [f"{left} &= {right}" for left, right in self._equations(latex, r"\left(%s\right)", r"\,", r"\circ ")]
         for transition in self._transitions:
-            lines.append("& " + re.sub(" (at the rate|when) ", r"\\text{ \1 }", described(transition, latex)))
-        lines += [rf"{latex(x)} &\in {latex(sp.Interval(*pair))}" for x, pair in self.domain.items()]
+            lines.append(
+                "& " + re.sub("^nothing| (?:at the rate|when) ", r"\\text{\g<0>}", described(transition, latex))
+            )
+        lines += [f"{latex(sp.Symbol(name))} &= {latex(expr)}" for name, expr in self.outputs.items()]
+        for x, (low, high) in self.domain.items():
+            left, right = "(" if low.is_infinite else "[", ")" if high.is_infinite else "]"
+            lines.append(rf"{latex(x)} &\in \left{left}{latex(low)}, {latex(high)}\right{right}")
         lines += [f"& {latex(constraint)}" for constraint in self.constraints]
         ruled = (face for face in self._system.faces if face.rule)
         lines += [rf"{latex(face.state)} &= {latex(face.bound)}: \text{{{face.rule}}}" for face in ruled]
         lines += [f"{latex(p)} &= {latex(sp.Float(value))}" for p, value in self.params.items()]
         if self.correlation is not None:
             lines.append(rf"\operatorname{{corr}} &= {latex(self.correlation)}")
-        return "$$\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}$$"
+        return aligned(lines)
+
+    def _latex(self, printer: Any) -> str:
+        return self.latex()
+
+    def _repr_latex_(self) -> str:
+        return f"$${self.latex()}$$"
 
 
 def _rebuild(keywords: dict[str, Any]) -> SDE:

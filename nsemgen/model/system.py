@@ -306,6 +306,14 @@ class System:
         shown = {c.symbol: c.total for c in (*self.constraints, *self.totals)} | dict.fromkeys(self.gates.values(), 1)
         return (plain(expr).xreplace(shown) if shown else plain(expr)).xreplace(self.originals)
 
+    def unsettled(self, test: sp.Basic) -> sp.Basic:
+        """A condition in the user's symbols. sympy must not settle it from the signs that they were declared with."""
+        if not any(declarations.declared(self.originals[p]) for p in self.parameters_in(test)):
+            return self.for_user(test)
+        if isinstance(test, sp.And | sp.Or):
+            return test.func(*map(self.unsettled, test.args), evaluate=False)
+        return test.func(*map(self.for_user, test.args), evaluate=False) if test.is_Relational else self.for_user(test)
+
     def stated(self, test: sp.Basic) -> sp.Basic:
         """A condition for the user, with the signs that its parameters were declared to have."""
         return declarations.conjoined(self.for_user(test), (self.originals[p] for p in self.parameters_in(test)))

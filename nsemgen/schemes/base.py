@@ -71,6 +71,7 @@ class Scheme(ABC):
 
     Attributes:
         name, formula, guarantee: For reports and generated source. The name is by default the class's, in lower case.
+        typeset: The new state in LaTeX, with $x, $f, $h, $phi and $noise for the parts that a model fills in.
         weak_order, strong_order: What it attains where the coefficients are Lipschitz.
         options: The keywords of `compile` that it takes.
         confines: Whether the step itself keeps any model in its box. If not, exits are counted.
@@ -90,6 +91,7 @@ class Scheme(ABC):
 
     name: ClassVar[str]
     formula: ClassVar[str] = "not stated"
+    typeset: ClassVar[str] = ""
     guarantee: ClassVar[str] = "none; paths may leave the box, and exits are counted"
     weak_order: ClassVar[float] = 1.0
     strong_order: ClassVar[float] = 0.5
@@ -156,6 +158,10 @@ class Scheme(ABC):
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """The φ of each state, in the system's symbols or the user's."""
         return [h] * len(self.system.states)
+
+    def about_denominators(self, certificate: Certificate) -> str:
+        """What a reader of those formulas must also know."""
+        return ""
 
     def settings(self, values: RunParameters) -> dict[str, Any]:
         """A value for each `Step.setting`."""

@@ -20,6 +20,7 @@ class BalancedImplicit(Scheme):
 
     name = "bim"
     formula = "x + (f h + g dW)/(1 + c0 h + c1 sum|dW|)"
+    typeset = r"$x + \frac{$f\,$h + $noise}{1 + c_0 $h + c_1 \sum_j \left|\Delta W_{j,$n}\right|}"
     guarantee = "with c0 >= D and c1 >= S, paths never leave the box; the mean is biased"
     weak_order = strong_order = 0.5
     options = ("c0", "c1")

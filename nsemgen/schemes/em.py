@@ -12,6 +12,7 @@ class EulerMaruyama(Scheme):
 
     name = "em"
     formula = "x + f h + g dW"
+    typeset = r"$x + $f\,$h + $noise"
     strong_order = 0.5
 
     def advance(self, step: Step) -> list[sp.Expr]:

@@ -33,6 +33,7 @@ class Fitted(Scheme):
 
     name = "fitted"
     formula = "y = x + f phi(alpha(x), h), then y + g sqrt(phi(2 alpha + gamma, h)) z, with z fitted to the box"
+    typeset = r"$x + $f\,$phi + $shaped"
     guarantee = "paths never leave the box, the noise has mean zero, and linear conservation laws hold"
     strong_order = 0.5
     confines = True

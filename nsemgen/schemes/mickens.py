@@ -27,6 +27,7 @@ class Nonlocal(Scheme):
 
     name = "nonlocal"
     formula = "x + f phi/(1 + L phi) + g dW"
+    typeset = r"$x + $f\,$phi + $noise"
     guarantee = "the drift never leaves the box; the noise may, and exits are counted"
     strong_order = 0.5
     options = ("alpha",)

@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.denominators import phi
+from nsemgen.analysis.bounds.denominators import unused_symbol
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.proof.prover import settle
 from nsemgen.analysis.proof.supremum import largest
@@ -24,6 +24,7 @@ from nsemgen.schemes.base import FinishedRun, RunParameters, Scheme
 from nsemgen.schemes.rates import face_quotient, phi_at_a_point, unless_infinite
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.display import text
 from nsemgen.symbolic.expressions import as_expression
 from nsemgen.symbolic.functions import U
 from nsemgen.symbolic.limits import value_at
@@ -39,6 +40,7 @@ class Nonstandard(Scheme):
 
     name = "nsem"
     formula = "x + f phi(alpha, h) + g dW"
+    typeset = r"$x + $f\,$phi + $noise"
     guarantee = "with alpha >= D, the drift never leaves the box; the noise may, within exit_probability"
     strong_order = 0.5
     options = ("alpha", "denominator")
@@ -53,7 +55,7 @@ class Nonstandard(Scheme):
         """Find out whether D may be infinite, at these parameter values or at others."""
         if self.alpha is None and self.system.faces:
             formula = Analysis.of(self.system).constant("D").formula
-            self._may_follow = certificate.D.upper == math.inf if formula is None else formula.has(sp.oo)
+            self._may_follow = certificate._enclosed("D").upper == math.inf if formula is None else formula.has(sp.oo)
 
     @cached_property
     def _local_rates(self) -> list[sp.Expr]:
@@ -96,17 +98,39 @@ class Nonstandard(Scheme):
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """The same φ for every state."""
-        d = certificate.D
-        alpha = self.alpha
-        if self._may_follow and d.upper == math.inf and (d.lower == math.inf or d.expr is None or d.expr.has(sp.oo)):
-            alpha = largest([sp.S.Zero, *self._local_rates])
-            if self.decay is None:
-                return [phi_at_a_point(alpha, h, self.system)] * len(self.system.states)
-        elif alpha is None:
-            alpha = d.expr if d.expr is not None else sp.Float(d.upper) if d.upper < math.inf else sp.Symbol("D")
-            alpha = sp.S.Zero if d.upper == 0 or (self.decay is not None and d.upper < 0) else alpha
-        value = phi(alpha, h) if self.decay is None or alpha == 0 else (1 - self.decay.xreplace({U: alpha * h})) / alpha
-        return [value] * len(self.system.states)
+        alpha = self._alpha_in_use(certificate)[0]
+        if self.decay is None:
+            return [phi_at_a_point(alpha, h, self.system)] * len(self.system.states)
+        alpha = largest([alpha, sp.S.Zero]) if certificate._enclosed("D").lower < 0 and self.alpha is None else alpha
+        return [h if alpha == 0 else (1 - self.decay.xreplace({U: alpha * h})) / alpha] * len(self.system.states)
+
+    def about_denominators(self, certificate: Certificate) -> str:
+        """Whether α is a number that `solve` finds."""
+        return self._alpha_in_use(certificate)[1]
+
+    def _alpha_in_use(self, certificate: Certificate) -> tuple[sp.Expr, str]:
+        """What `settings` and the step make of α, as a formula; and a remark if some of that is only a number."""
+        if self.alpha is not None:
+            return self.alpha, ""
+        numbers, formula = certificate._enclosed("D"), certificate._formulas("D").whole
+        is_valued = len(certificate.params) == len(self.system.parameters) or numbers.upper < math.inf
+        unbounded = largest([sp.S.Zero, *self._local_rates]) if self._may_follow else sp.S.Zero
+        if numbers.lower == math.inf or (is_valued and numbers.upper == math.inf):
+            return unbounded, ""
+        if numbers.lower == numbers.upper == 0 and (not self.system.faces or numbers.expr is not None):
+            return sp.S.Zero if numbers.expr is None or formula is None else formula.value, ""
+        found = unused_symbol(self.system, "alpha", "alpha_D")
+        remark = "a number that solve finds from the parameters' values: the upper end of D's enclosure"
+        if formula is not None and formula.is_exact and (formula.is_solved or formula.value == sp.oo):
+            value = formula.value.xreplace({sp.oo: unbounded}) if self._may_follow else formula.value
+            if formula.requires == sp.true and (not is_valued or math.isclose(numbers.lower, numbers.upper)):
+                return value, ""
+            if not is_valued:
+                where = text(formula.requires)
+                return sp.Piecewise((value, formula.requires), (found, True)), f"unless {where}, {found} is {remark}"
+        if is_valued:
+            return sp.Float(numbers.upper), f"alpha is {remark}" * bool(self.system.parameters)
+        return found, f"{found} is {remark}. If that is infinite, it follows the state"
 
     def safe_step(self, certificate: Certificate, eps: float, duration: float) -> float:
         """The certificate's `max_step`, which speaks only of the standard α and φ."""

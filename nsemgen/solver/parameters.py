@@ -13,7 +13,8 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
-from nsemgen.analysis.bounds.constants import Bound, Name
+from nsemgen.analysis.bounds.bound import Bound
+from nsemgen.analysis.bounds.constants import Name
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.analysis.report import explain, rule_advice
 from nsemgen.errors import ModelError, NotInvariantError, warn
@@ -133,7 +134,7 @@ class RunValues:
             raise _NoValueError
         result = np.empty(self.shape or 1)
         for certificate, paths in self.certificates():
-            upper = getattr(certificate, name).upper
+            upper = certificate._enclosed(name).upper
             result[paths] = upper if upper < math.inf or self.guard.system.faces else 0.0
         return result if self.shape else result[0]
 
@@ -153,5 +154,4 @@ class RunValues:
     def bound(self, name: Name) -> Bound:
         """D or S in full, for a path where it is largest."""
         upper = self.upper(name)
-        bound: Bound = getattr(next(self.certificates(upper == np.max(upper)))[0], name)
-        return bound
+        return next(self.certificates(upper == np.max(upper)))[0]._enclosed(name)

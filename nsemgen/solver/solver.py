@@ -24,12 +24,14 @@ from nsemgen.ir.features.gillespie import EXACT
 from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
+from nsemgen.solver.latex_scheme import scheme_in_latex
 from nsemgen.solver.parameters import RunValues
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
 from nsemgen.solver.running import run
 from nsemgen.solver.sweep import run_sweep
 from nsemgen.symbolic.display import printable, text
+from nsemgen.symbolic.typesetting import aligned, words
 
 
 class PerState(tuple[sp.Expr, ...]):
@@ -140,13 +142,27 @@ class Solver:
         lines += [
             printable(f"phi for {x}: {text(phi)}") for x, phi in zip(self.sde.state, self.denominator, strict=True)
         ]
-        lines += [
+        lines += self._remarks()
+        return for_console("\n".join([*lines, compiler]))
+
+    def _remarks(self) -> list[str]:
+        """The scheme's own values, and what it says of its denominators."""
+        lines = [
             f"{name} = {float(value):g}" if value < math.inf else f"{name} follows the state"
             for name, value in (self._planner.default_settings or {}).items()
         ]
-        return for_console("\n".join([*lines, compiler]))
+        return [*lines, *filter(None, [printable(self._guard.scheme.about_denominators(self.certificate))])]
 
     __repr__ = __str__
+
+    def latex(self) -> str:
+        """The scheme for this model, written out with its denominator, for math mode. It needs only amsmath."""
+        if self._planner.controller.only_jumps:
+            return aligned([f"& {self.sde.latex()}", f"& {words(EXACT)}"])
+        return scheme_in_latex(self._guard.scheme, self._guard.system, self.denominator, self._remarks())
+
+    def _latex(self, printer: Any) -> str:
+        return self.latex()
 
     def solve(
         self,

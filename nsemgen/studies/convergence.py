@@ -32,6 +32,7 @@ from nsemgen.symbolic.numeric import evaluate
 _REFINEMENT = 16  # how much finer the reference is than the finest step
 _MOST_STEPS = 10**7
 _CHUNK_NUMBERS = 2**22
+_MOST_TICKS = 7  # with more, their labels would touch
 
 PerScheme = dict[str, np.ndarray]
 Choice = str | type[Scheme]
@@ -73,17 +74,33 @@ class Convergence:
         return {name: self._order(errors, self.weak_stderr[name]) for name, errors in self.weak.items()}
 
     def plot(self, ax: Any = None) -> Any:
-        """Draw both errors on log-log axes, with bars of one standard error. Returns the Axes."""
+        """Draw both errors on log-log axes, with bars of one standard error and reference slopes. Returns the Axes."""
         if ax is None:
-            ax = require("matplotlib.pyplot", "plot").subplots(figsize=(7, 4.5), layout="constrained")[1]
+            ax = require("matplotlib.pyplot", "plot").subplots(figsize=(8.5, 4.5), layout="constrained")[1]
         for k, name in enumerate(self.strong):
             for kind, style in (("strong", "o-"), ("weak", "s:")):
                 errors, bars, order = (getattr(self, kind + part)[name] for part in ("", "_stderr", "_order"))
                 label = f"{name}, {kind}" + (f" (order {order:.2f})" if math.isfinite(order) else " (no clear order)")
                 ax.errorbar(self.h, errors, bars, fmt=style, color=f"C{k}", markersize=4, label=label)
+        self._draw_slopes(ax)
         ax.set(xscale="log", yscale="log", xlabel="step h", ylabel="error at the end of the run")
-        ax.legend(fontsize="small")
+        steps = np.sort(self.h)
+        shown = [steps[0]]
+        for h in steps[1:]:
+            shown += [h] * bool(math.log(h / shown[-1]) > math.log(steps[-1] / steps[0]) / _MOST_TICKS)
+        ax.set_xticks(shown, [f"{h:.3g}" for h in shown])
+        ax.set_xticks([], minor=True)
+        ax.legend(fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
         return ax
+
+    def _draw_slopes(self, ax: Any) -> None:
+        """A fan of grey lines from one point, just above the errors at the longest step."""
+        errors = np.array([*self.strong.values(), *self.weak.values()])[:, self.h.argmax()]
+        if len(self.h) > 1 and (seen := errors[np.isfinite(errors) & (errors > 0)]).size:
+            ends = np.array([self.h.min(), self.h.max()])
+            for order, name, style in ((0.5, "1/2", "--"), (1, "1", "-."), (2, "2", (0, (1, 3)))):
+                line = 2 * seen.max() * (ends / ends[1]) ** order
+                ax.plot(ends, line, color="0.55", linestyle=style, linewidth=1, zorder=1, label=f"slope {name}")
 
     def __repr__(self) -> str:
         rows = [["scheme", "h", "strong error", "weak error", "exits"]]

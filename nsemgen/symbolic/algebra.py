@@ -31,6 +31,11 @@ def symbols_in(expr: sp.Basic) -> frozenset[sp.Symbol]:
     return frozenset([expr]) if expr.is_Symbol else frozenset().union(*map(symbols_in, expr.args))
 
 
+def has_signed_symbol(expr: sp.Basic) -> bool:
+    """Whether a symbol is known not to be negative. A model's own never are: only those that stand for facts."""
+    return any(symbol.is_nonnegative for symbol in symbols_in(expr))
+
+
 def in_order(symbols: Iterable[sp.Symbol]) -> list[sp.Symbol]:
     """Symbols in an order that is the same in every process."""
     return sorted(symbols, key=lambda symbol: (symbol.name, getattr(symbol, "dummy_index", 0)))

@@ -1,4 +1,4 @@
-"""Expressions as text and LaTeX, with decimals where a person would write them."""
+"""Expressions as text, with decimals where a person would write them."""
 
 from __future__ import annotations
 
@@ -6,13 +6,13 @@ from decimal import Decimal
 from typing import Any
 
 import sympy as sp
-from sympy.printing.latex import LatexPrinter
 from sympy.printing.str import StrPrinter
 
 from nsemgen.symbolic.functions import plain
 
 
-def _as_decimal(number: sp.Expr) -> str | None:
+def as_decimal(number: sp.Expr) -> str | None:
+    """A fraction as a decimal, if that ends and is not a half."""
     if not number.is_Rational or number.q in (1, 2) or 10**40 % number.q:
         return None
     return format(Decimal(number.p) / Decimal(number.q), "g")
@@ -20,7 +20,7 @@ def _as_decimal(number: sp.Expr) -> str | None:
 
 class _Text(StrPrinter):
     def _print_Rational(self, number: sp.Rational) -> str:
-        return _as_decimal(number) or str(super()._print_Rational(number))
+        return as_decimal(number) or str(super()._print_Rational(number))
 
     def _print_Float(self, number: sp.Float) -> str:
         return f"{float(number):.15g}"
@@ -30,7 +30,7 @@ class _Text(StrPrinter):
 
     def _print_Mul(self, product: sp.Mul) -> str:
         coefficient, rest = product.as_coeff_Mul()
-        decimal = _as_decimal(coefficient)
+        decimal = as_decimal(coefficient)
         if decimal is None:
             return str(super()._print_Mul(product))
         text = self._print(rest)
@@ -49,20 +49,9 @@ class _Text(StrPrinter):
         return " or ".join(map(self._print, test.args))
 
 
-class _Latex(LatexPrinter):
-    def _print_Rational(self, number: sp.Rational) -> str:
-        decimal = _as_decimal(number)
-        return decimal if decimal and "e" not in decimal else str(super()._print_Rational(number))
-
-
 def text(expr: sp.Basic) -> str:
     """`expr` on one line."""
     return str(_Text().doprint(plain(expr)))
-
-
-def latex(expr: sp.Basic) -> str:
-    """`expr` in LaTeX."""
-    return str(_Latex().doprint(plain(expr)))
 
 
 def printable(name: str) -> str:

@@ -9,7 +9,6 @@ from sympy.core.function import AppliedUndef
 from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
-from nsemgen.jitted import WRITE_IT_OUT
 from nsemgen.symbolic.algebra import MOST_ORDER
 from nsemgen.symbolic.functionals import Functional
 from nsemgen.symbolic.table import Table
@@ -21,6 +20,10 @@ MOST_NESTING = 64
 MOST_NODES = 100_000
 
 _SYMPY_NAMES = 'If you meant a symbol of that name, make it with sp.Symbol("{}").'
+_WRITE_IT_OUT = (
+    "A model must be formulas, so that they can be differentiated and checked. Write the function in sympy "
+    "(a numba function's .py_func may already take symbols), or give its values with nsemgen.table."
+)
 
 
 def measure(expr: sp.Basic, known: dict[int, tuple[sp.Basic, int, int]]) -> tuple[int, int]:
@@ -67,7 +70,7 @@ def _checked(value: Any, place: str, on_paths: bool) -> sp.Basic:
     try:
         expr = sp.sympify(value, strict=True)
     except sp.SympifyError:
-        kind = f"a function. {WRITE_IT_OUT}" if callable(value) else f"{type(value).__name__}."
+        kind = f"a function. {_WRITE_IT_OUT}" if callable(value) else f"{type(value).__name__}."
         raise ModelError(f"{place} must be a sympy expression or a number, not {kind}") from None
     if not isinstance(expr, sp.Basic):
         raise ModelError(f"{place} must be a sympy expression or a number, not {value!r}.")

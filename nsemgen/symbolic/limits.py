@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from nsemgen.symbolic.algebra import factored, is_zero, power, rebuild, substitute
+from nsemgen.symbolic.algebra import factored, has_signed_symbol, is_zero, power, rebuild, substitute
 from nsemgen.symbolic.calculus import derivative, unwrapped
 from nsemgen.symbolic.decimals import exact
 from nsemgen.symbolic.functions import Filled, Logistic, plain
@@ -64,7 +64,8 @@ def leading(expr: sp.Expr, path: Mapping[sp.Symbol, sp.Expr]) -> Leading | None:
     """
     along = substitute(expr, path)
     try:
-        return None if along is None else _Expander().lead(along)
+        term = None if along is None else _Expander().lead(along)
+        return term if term is not None and term.diverges in (True, False) else None  # an order may be a formula
     except (
         _UnknownError,
         TypeError,
@@ -159,7 +160,8 @@ class _Expander:
             return self._exp(exponent * sp.log(base))
         term, exponent = self.lead(base), unwrapped(exponent)
         coefficient = power(term.coefficient, exponent)
-        if coefficient.has(sp.zoo, sp.nan, sp.I) or not (term.rank == (0, 0) or exponent.is_Rational):
+        is_ordered = term.rank == (0, 0) or exponent.is_Rational or has_signed_symbol(exponent)
+        if coefficient.has(sp.zoo, sp.nan, sp.I) or not is_ordered:
             raise _UnknownError
         return Leading(coefficient, term.order * exponent, term.logs * exponent)
 

@@ -9,17 +9,40 @@ from benchmarks.hard_runs import GIVEN, OWN
 from benchmarks.textbook_problems import PROBLEMS
 
 PATHS = 20_000
+# The hard runs that CI has time for. `make test-slow` runs the others.
 QUICK = {
-    "CIR near its face",
-    "an inverse gamma law",
-}
+    "CIR near its face", "an inverse gamma law", "time above a level", "an oscillator", "CIR far from 0", "Student's law",
+    "a kink", "a quartic well near 300", "an integral of a fourth power", "an integral of a cosine", "extinction",
+    "two coupled pendulums", "Lotka-Volterra",
+}  # fmt: skip
 # At a hundred steps these must warn, and of this. All the others must be right.
-WARNED = {}
+WARNED = {
+    "an inverse gamma law": "probabilities of x",
+    "time above a level": " of n at",
+    "noise that jumps": " of x at",
+    "escape from a well": "the mean of the stop time",
+    "a periodic potential": "the spread of x",
+    "CIR that keeps off its face": " of x at",
+    "fast CIR": " of x at",
+    "Student's law": "probabilities of x",
+    "a kink": " of x at",
+    "noise with a smooth step": "probabilities of x",
+    "a thin barrier": " of x at",
+    "a tilted washboard": " of x at",
+    "a finer periodic potential": "the spread of x",
+    "the minimum of a logistic": " of low at",
+    "an integral of a fourth power": " of sum at",
+    "an integral of a cosine": " of sum at",
+    "jumps at a rate that switches": " of n at",
+    "two coupled pendulums": "the mean of x",
+    "Lotka-Volterra": "the mean of x",
+}
 
 
 def cases(quick):
     return [
-        pytest.param(case, id=case.name, marks=() if case.name in quick else pytest.mark.slow) for case in (*GIVEN, *OWN)
+        pytest.param(case, id=case.name, marks=() if case.name in quick else pytest.mark.slow)
+        for case in (*GIVEN, *OWN)
     ]
 
 
@@ -34,16 +57,16 @@ def test_with_h_left_out(case):
     assert_right(case, 1)
 
 
-@pytest.mark.parametrize("case", cases(()))
+@pytest.mark.parametrize("case", cases(QUICK))
 def test_with_the_longest_steps(case):
     assert_right(case, 1, h="auto", save_at=[case.end])
 
 
-@pytest.mark.parametrize("case", cases(()))
+@pytest.mark.parametrize("case", cases(QUICK - {"a kink", "a quartic well near 300"}))
 def test_with_a_hundred_steps(case):
     if case.name not in WARNED:
         return assert_right(case, 2, h=case.end / 100)
-    with pytest.warns(ng.NsemgenWarning, match=WARNED[case.name]):
+    with pytest.warns(ng.NsemgenWarning, match=f"^With h = .*{WARNED[case.name]}"):
         assert case.solve(case.compile(), 100, h=case.end / 100)[-1].verified is False
 
 

@@ -81,7 +81,9 @@ def test_an_epidemic_that_has_ended_does_not_warn():
 def test_one_long_path_is_judged_from_a_small_part(force, monkeypatch):
     steps, run_pilot = [], coupled.run_locally
     monkeypatch.setattr(
-        coupled, "run_locally", lambda batch, *more: steps.append(batch.paths * batch.grid.steps) or run_pilot(batch, *more)
+        coupled,
+        "run_locally",
+        lambda batch, *more: steps.append(batch.paths * batch.grid.steps) or run_pilot(batch, *more),
     )
     solver = ng.compile(ng.SDE.from_equations(f"dx = v dt; dv = ({force}) dt + 0.3 dW"))
     run = solver.solve([0, 0], (0, 1e5), h=0.01, seed=1, save_at=np.arange(100, 1e5, 50))

@@ -1,6 +1,8 @@
 """`Solver.step`, against the paper's formula in NumPy, and against `solve`."""
 
 import inspect
+import subprocess
+import sys
 
 import numba
 import numpy as np
@@ -149,3 +151,47 @@ def test_what_has_no_step_says_so():
         solver = ng.compile(ng.SDE(x, -x, 1, **keywords), "em", observe=observe)
         with pytest.raises(ng.ModelError, match=f"no step for a model with .*{cause}"):
             solver.step(np.ones(1), 0.0, 0.1, np.ones(1), solver.pack())
+
+
+@pytest.mark.parametrize("scheme", ["matched", "fitted", "nsem"])
+def test_a_step_of_no_length_stays_and_out_must_hold_doubles(scheme):
+    solver = ng.compile(ng.SDE.from_equations("dx = k*(1 - x) dt + sqrt(x) dW", domain={"x": POSITIVE}), scheme)
+    given = np.array([0.3]), 0.0, 0.0, np.zeros(1), solver.pack({"k": 2})
+    assert (solver.step if scheme == "fitted" else solver.step.py_func)(*given).tolist() == [0.3]
+    for kind in (int, np.float32) if scheme == "nsem" else ():
+        with pytest.raises(ValueError, match="out must be an array of float64"):
+            solver.step(*given, np.zeros(1, kind))
+
+
+CACHED = """
+import sys, numba, numpy as np, nsemgen as ng
+solvers = [ng.compile(ng.SDE.from_equations(f"dx = {rate}*x dt + dW"), "em") for rate in (2, 3)]
+solver = solvers[int(sys.argv[1])]
+step, other = solver.step, solvers[0].step
+
+@numba.njit(cache=True)
+def once(x, p):
+    return step(x, 0.0, 1.0, x, p)[0], solver.step(x, 0.0, 1.0, x, p)[0]
+
+print(once(np.ones(1), solver.pack()))
+"""
+
+
+def test_a_caller_that_is_cached_is_never_stale(tmp_path):
+    (script := tmp_path / "caller.py").write_text(CACHED)
+    printed = [subprocess.check_output([sys.executable, "-W", "error", script, which], text=True) for which in "01"]
+    assert (printed, len(list(tmp_path.rglob("*.nbi")))) == (["(4.0, 4.0)\n", "(5.0, 5.0)\n"], 1)
+
+
+@pytest.mark.filterwarnings("ignore::numba.NumbaWarning")
+def test_numba_treats_symbols_as_it_would_without_us():
+    @numba.jit(forceobj=True)
+    def total(symbol):
+        found = 0
+        for k in range(4):
+            found = found + k * symbol
+        return found
+
+    assert total(sp.Symbol("x")) == 6 * sp.Symbol("x")
+    with pytest.raises(numba.TypingError):
+        numba.njit(lambda value: value)(sp.Symbol("x"))

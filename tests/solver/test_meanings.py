@@ -96,12 +96,12 @@ def test_a_parameter_that_breaks_its_declaration(word, good, bad):
             call()
 
 
-def test_the_conditions_state_what_was_assumed():
+def test_the_conditions_do_not_hide_behind_a_declaration():
     a = sp.Symbol("a", positive=True)
     certificate = ng.analyze(ng.SDE([x, y], [a, k], 0, domain={x: (0, None), y: (0, None)}))
-    assert set(map(str, certificate.parameter_conditions.args)) == {"a > 0", "k >= 0"}
-    assert "a > 0" in str(certificate)
-    assert "a > 0" in json.dumps(json.loads(certificate.to_json())["parameter_conditions"])
+    assert set(map(str, certificate.parameter_conditions.args)) == {"a >= 0", "k >= 0"}
+    assert "Declared: a > 0" in str(certificate)
+    assert "a >= 0" in json.loads(certificate.to_json())["parameter_conditions"]
 
 
 def test_a_solver_keeps_its_own_copy_of_observe():

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import sympy as sp
@@ -26,3 +28,16 @@ def test_a_fine_reference_serves_where_there_is_no_formula():
 def test_steps_are_counts():
     with pytest.raises(ng.ModelError, match="counts steps"):
         ng.convergence(models.decay(), 1, (0, 1), steps=(0.1, 0.05))
+
+
+@pytest.mark.parametrize("steps", [(8, 16, 32), (8, 10, 12, 16, 20, 24, 32, 40, 48, 64, 480)])
+def test_the_plot_has_reference_slopes_and_no_labels_that_touch(steps):
+    sde = ng.SDE.from_equations("dx = -x dt + x dW")
+    ax = ng.convergence(sde, 1, (0, 1), steps=steps, schemes=["em", "nsem"], paths=50, seed=1).plot()
+    ax.figure.canvas.draw()
+    lines = [line.get_xydata() for line in ax.lines if line.get_label().startswith("slope")]
+    assert [np.polyfit(*np.log(line.T), 1)[0] for line in lines] == pytest.approx([0.5, 1, 2])
+    boxes = [label.get_window_extent() for label in ax.get_xticklabels(which="both") if label.get_text()]
+    boxes += [ax.get_legend().get_window_extent()]
+    assert not any(a.overlaps(b) for a, b in itertools.combinations(boxes, 2))
+    assert not boxes[-1].overlaps(ax.get_window_extent())

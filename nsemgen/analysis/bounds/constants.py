@@ -9,6 +9,7 @@ from typing import Literal
 
 import sympy as sp
 
+from nsemgen.analysis.bounds.bound import Bound
 from nsemgen.analysis.bounds.secants import secant, secant_pieces
 from nsemgen.analysis.bounds.sub_box import Limits
 from nsemgen.analysis.faces.restriction import restrict
@@ -28,26 +29,6 @@ TOLERANCE = 0.008  # the relative width at which a search stops
 
 
 @dataclass(frozen=True)
-class Bound:
-    """A supremum: lower ≤ it ≤ upper, with `expr` its closed form in the parameters, if one was found.
-
-    `face` names the face that sets it. Without values for its parameters, the enclosure is all it could be.
-    """
-
-    expr: sp.Expr | None
-    lower: float
-    upper: float
-    face: str | None = None
-
-    def __str__(self) -> str:
-        if self.lower == self.upper or math.isclose(self.lower, self.upper, rel_tol=1e-12):
-            return f"{self.upper:.6g}"
-        if self.upper == math.inf:
-            return f"at least {self.lower:.6g}, and not known to be finite" if self.lower > -math.inf else "unknown"
-        return f"between {self.lower:.6g} and {self.upper:.6g}"
-
-
-@dataclass(frozen=True)
 class Problem:
     """The supremum over some pieces, or its square root. `known` settles it without them.
 
@@ -59,14 +40,15 @@ class Problem:
     root: bool = False
     limits: Limits | None = None
 
-    def _is_tied(self, piece: Piece) -> bool:
+    def is_tied(self, piece: Piece) -> bool:
+        """Whether the limits cut this piece by more than a range for each variable."""
         return self.limits is not None and self.limits.ties(piece[0])
 
     def closed_form(self) -> Supremum | None:
         """The exact supremum, if it can be found."""
         if self.known is not None:
             return self.known if self.known.exact else None
-        if any(map(self._is_tied, self.pieces)):
+        if any(map(self.is_tied, self.pieces)):
             return None
         parts = [closed_form(*piece) or INFINITE.loosened() for piece in self.pieces]
         top = join(parts)
@@ -93,7 +75,7 @@ class Problem:
             if found is None:
                 best = maximise(*piece, is_tight, work)
                 found = best.lower, best.upper
-            if self.limits is not None and self._is_tied(piece):
+            if self.limits is not None and self.is_tied(piece):
                 low, high = self.limits.supremum(*piece, TOLERANCE)
                 found = low, min(high, found[1])
             lower, upper = max(lower, found[0]), max(upper, found[1])
@@ -159,13 +141,14 @@ class Constant:
         self.system, self.name, self.limits = system, name, limits
         self.places: Sequence[Face | int] = system.faces or (range(len(system.states)) if name == "D" else [])
         frame = Frame(system, {})
-        self.formulas = [self._problem(frame, place).closed_form() for place in self.places]
+        self.formulas = [self.problem(frame, place).closed_form() for place in self.places]
         self.formula: sp.Expr | None = None  # in the system's symbols
         if INFINITE in self.formulas or None not in self.formulas:
             top = join([formula for formula in self.formulas if formula is not None] or [Supremum(sp.S.Zero)])
             self.formula = top.expression(sp.oo if system.faces else sp.S.Zero)
 
-    def _problem(self, frame: Frame, place: Face | int) -> Problem:
+    def problem(self, frame: Frame, place: Face | int) -> Problem:
+        """The supremum at one place."""
         problem = face_problem(frame, place, self.name) if isinstance(place, Face) else _free_problem(frame, place)
         if self.limits is None:
             return problem
@@ -187,7 +170,7 @@ class Constant:
         for place, formula in zip(self.places, self.formulas, strict=True):
             known = None if formula is None else numeric_value(formula, values)
             if known is None:
-                problem = self._problem(frame, place)
+                problem = self.problem(frame, place)
                 unvalued = any(self.system.parameters_in(expr) for expr, _ in problem.pieces)
                 known = (-math.inf, math.inf) if unvalued else problem.enclosure()
             found.append((max(known[0], 0.0), known[1]) if self.name == "S" else known)

@@ -7,7 +7,8 @@ from collections.abc import Sequence
 
 import sympy as sp
 
-from nsemgen.analysis.bounds.constants import Bound, Problem, numeric_value, user_formula
+from nsemgen.analysis.bounds.bound import Bound
+from nsemgen.analysis.bounds.constants import Problem, numeric_value, user_formula
 from nsemgen.analysis.bounds.secants import secant_pieces
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.analysis.proof.enclosure import Span, fraction

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from statistics import NormalDist
 
 import numpy as np
+import sympy as sp
 
 _SCAN_POINTS = 3000
 _SMALLEST_SHARE = 1e-15  # of T; no smaller step is tried
@@ -68,3 +69,19 @@ def paper_step(d: float, s: float, channels: int, eps: float, euler: bool) -> fl
     if width == 0 or 2 * d / width**2 < -1 / math.e:
         return math.inf
     return float(lambertw(2 * d / width**2).real) / (2 * d) if d else 1 / width**2
+
+
+def paper_step_formula(d: sp.Expr, s: sp.Expr, channels: int, eps: sp.Expr) -> sp.Expr:
+    """The same root for "nsem", as a formula. Where D or S is infinite, it is 0."""
+    (d, d_is_finite), (s, s_is_finite) = _finite_part(d), _finite_part(s)
+    spread = (s * channels) ** 2 * sp.erfinv(1 - eps) ** 2
+    step = sp.oo if spread == 0 else 1 / (2 * spread) if d == 0 else sp.LambertW(d / spread) / d / 2
+    if spread != 0 and d != 0 and d.is_nonpositive:  # a drift that only pushes away may leave no root
+        step = sp.Piecewise((step, d / spread >= -1 / sp.E), (sp.oo, True))
+    return sp.Piecewise((step, d_is_finite & s_is_finite), (0, True))
+
+
+def _finite_part(bound: sp.Expr) -> tuple[sp.Expr, sp.Basic]:
+    if isinstance(bound, sp.Piecewise) and len(bound.args) == 2 and bound.args[1].expr == sp.oo:
+        return bound.args[0].expr, bound.args[0].cond
+    return bound, sp.true

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,7 @@ from nsemgen.analysis.faces.conditions import (
 from nsemgen.analysis.faces.feller import classify
 from nsemgen.analysis.faces.landing import Landing
 from nsemgen.analysis.faces.restriction import restrict
+from nsemgen.analysis.facts import Facts, box_order
 from nsemgen.analysis.frame import Exact, Frame
 from nsemgen.errors import ModelError
 from nsemgen.model.system import Face, System
@@ -58,7 +60,7 @@ class Invariance:
     """The conditions of one system. What does not depend on parameter values is worked out once."""
 
     def __init__(self, system: System) -> None:
-        self.system = system
+        self.system, self._order = system, Facts(box_order(system))
         self.keys: list[Key] = [
             (face, kind) for face in system.walls for kind in (*KINDS, *_transitions_across(system, face))
         ]
@@ -93,7 +95,10 @@ class Invariance:
         """low ≤ high goes without saying."""
         pairs = [self.system.bounds[i] for i in self.system.moving_bounds]
         given = {test: sp.true for low, high in pairs for test in (high >= low, low <= high) if test.is_Relational}
-        return replace(requirement, test=requirement.test.xreplace(given))
+        test = requirement.test.xreplace(given)
+        if not pairs:
+            return replace(requirement, test=test)
+        return replace(requirement, test=test.xreplace({r: self._order.reduced(r) for r in test.atoms(sp.Ge, sp.Le)}))
 
     @property
     def is_refuted_without_parameters(self) -> bool:
@@ -123,6 +128,20 @@ class Invariance:
             if found[face, "noise"].status != "proved" and self._may_be_repelled(face, found[face, "drift"], values):
                 found[face, "noise"] = self._repelled(face, values, found[face, "noise"])
         return found
+
+    def assuming(self, key: Key, values: Exact, known: Sequence[sp.Basic]) -> Finding | None:
+        """A condition that the values leave open, if some facts about the other parameters settle it."""
+        open_facts = [fact for whole in known if (fact := substitute(whole, values)) is not None and fact.is_Relational]
+        facts, requirement = Facts(open_facts), self.requirements[key]
+        test = substitute(requirement.test, values)
+        settled = sp.false if test is None else facts.settled(test)
+        if settled == sp.true or _claim(self.system, key, {**values, **facts.forward}).requirement().test == sp.true:
+            return Finding("proved", "the facts that were assumed")
+        example = {**facts.example(), **values}
+        is_example = all(substitute(fact, example) == sp.true for fact in open_facts)
+        if test is not None and settled == sp.false and requirement.exact and is_example:
+            return self._refute_for_some_values(key, values, example)
+        return None
 
     def _repelled(self, face: Face, values: Exact, finding: Finding) -> Finding:
         """Noise need not vanish on a face that paths never reach."""
@@ -167,11 +186,11 @@ class Invariance:
             return Finding("proved", by_limit + "the signs with which the parameters' symbols were declared")
         elif remaining.test != sp.false or not remaining.exact:
             return Finding("conditional", "it depends on parameters that have no value")
-        return self._refute_for_some_values(key, values)
+        return self._refute_for_some_values(key, values, values)
 
-    def _refute_for_some_values(self, key: Key, values: Exact) -> Finding:
+    def _refute_for_some_values(self, key: Key, values: Exact, chosen: Exact) -> Finding:
         """The condition fails whatever the free parameters are. A witness needs values for them."""
-        trial = example_values(self.system, values)
+        trial = example_values(self.system, chosen)
         try:
             finding = _claim(self.system, key, trial).decide()
         except ModelError:

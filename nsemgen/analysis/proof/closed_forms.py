@@ -41,23 +41,25 @@ _RISING = {
 }
 
 
-class _GiveUpError(Exception):
-    pass
+class GiveUpError(Exception):
+    """No rule applies, or the work has reached its cap."""
 
 
-def closed_form(expr: sp.Expr, region: Region) -> Supremum | None:
+def closed_form(expr: sp.Expr, region: Region, kind: type[Eliminator] | None = None) -> Supremum | None:
     """The supremum, or an upper bound marked as such. Symbols outside the region are parameters."""
     if expr.has(Span):
         return None
     expr = expr.replace(MeanSlope, lambda quotient, *_: quotient)
-    return _cached(expr, tuple(restricted(region, expr).items()))
+    return _cached(expr, tuple(restricted(region, expr).items()), kind or Eliminator)
 
 
 @lru_cache(maxsize=4096)
-def _cached(expr: sp.Expr, region: tuple[tuple[sp.Symbol, tuple[End, End]], ...]) -> Supremum | None:
+def _cached(
+    expr: sp.Expr, region: tuple[tuple[sp.Symbol, tuple[End, End]], ...], kind: type[Eliminator]
+) -> Supremum | None:
     try:
-        return _Eliminator().sup(expr, dict(region))
-    except _GiveUpError:
+        return kind().sup(expr, dict(region))
+    except GiveUpError:
         return None
 
 
@@ -93,16 +95,17 @@ def _is_convex(expr: sp.Expr, x: sp.Symbol, region: Region) -> bool:
     return bool(bent and is_affine(core.args[0], x) and sign_of(factor, region) == 1)
 
 
-class _Eliminator:
+class Eliminator:
     """Each rule returns the supremum, or None if it does not apply."""
 
     def __init__(self) -> None:
         self.steps = 0
 
     def sup(self, expr: sp.Expr | None, region: Region) -> Supremum:
+        """By the first rule that applies."""
         self.steps += 1
         if expr is None or self.steps > _MOST_STEPS or node_count(expr) > _MOST_NODES:
-            raise _GiveUpError
+            raise GiveUpError
         region = restricted(region, expr)
         if not region:
             return Supremum(abs(expr.args[0]) if isinstance(expr, sp.Abs) else expr)
@@ -121,7 +124,7 @@ class _Eliminator:
                 if len(found.value.atoms(sp.Piecewise)) > _MOST_CASES:  # sympy multiplies nested cases out
                     break
                 return found
-        raise _GiveUpError
+        raise GiveUpError
 
     def _branches(self, expr: sp.Expr, region: Region) -> Supremum | None:
         if isinstance(expr, sp.Abs) and (parts := split_factor(expr.args[0], region))[0].free_symbols:

@@ -110,7 +110,7 @@ class Enclosure:
             result = reduce(lambda a, b: combine(a, b, precision), map(self.of, expr.args))
             return self._tamed_log(expr, result) if expr.is_Mul and (fninf in result or finf in result) else result
         if expr.is_Symbol:
-            return HALF_LINE if expr.is_positive else WHOLE_LINE
+            return HALF_LINE if expr.is_nonnegative else WHOLE_LINE
         if expr.is_Pow:
             return self._power(self.of(expr.base), expr.exp.args[0] if isinstance(expr.exp, Exponent) else expr.exp)
         if isinstance(expr, sp.NumberSymbol):

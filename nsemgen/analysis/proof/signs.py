@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import math
+import random
 from collections.abc import Iterator
+from fractions import Fraction
 from functools import lru_cache
 
 import sympy as sp
 
 from nsemgen.analysis.proof.enclosure import Enclosure, End, MeanSlope, Region, enclose
 from nsemgen.analysis.proof.intervals import UndefinedError
-from nsemgen.analysis.proof.regions import as_sympy, middle, pieces, restricted
-from nsemgen.symbolic.algebra import factors, fraction_size, in_order, is_zero
+from nsemgen.analysis.proof.polya import sign_by_coefficients
+from nsemgen.analysis.proof.regions import as_sympy, at_point, middle, pieces, restricted
+from nsemgen.symbolic.algebra import factors, fraction_size, has_signed_symbol, in_order, is_zero
 from nsemgen.symbolic.calculus import derivative, is_affine, jumps_in, unwrapped
 from nsemgen.symbolic.functions import Log1pOver
 from nsemgen.symbolic.table import HeldReading, Reading
 
-_MOST_DEGREE = 24
+_MOST_DEGREE, _PROBES = 24, 12
 _ODD_AND_RISING = (sp.sinh, sp.tanh, sp.atan, sp.asinh, sp.erf, sp.sign)
 
 
@@ -29,6 +33,8 @@ def _sign_of(expr: sp.Expr, sides: tuple[tuple[sp.Symbol, tuple[End, End]], ...]
     region = dict(sides)
     if (plain := _sign_between(*enclose(expr, region, 64 if expr.free_symbols else 256))) is not None:
         return plain
+    if has_signed_symbol(expr) and _takes_both_signs(expr, region):
+        return None
     if expr.func in _ODD_AND_RISING or isinstance(expr, sp.log):
         return sign_of(expr.args[0] - isinstance(expr, sp.log) * sp.S.One, region)
     powers = factors(expr)
@@ -41,6 +47,25 @@ def _sign_of(expr: sp.Expr, sides: tuple[tuple[sp.Symbol, tuple[End, End]], ...]
             sign *= part
         return sign
     return _sign_of_sum(expr, region) if expr.is_Add else None
+
+
+def _takes_both_signs(expr: sp.Expr, region: Region) -> bool:
+    """At a few points. That is far quicker to see than that no proof can be found."""
+    symbols, seen, scatter = in_order(expr.free_symbols), set(), random.Random(0)
+    for _ in range(_PROBES):
+        point = {}
+        for s in symbols:
+            low, high = region.get(s, (Fraction(0) if s.is_nonnegative else -math.inf, math.inf))
+            u = Fraction(2 ** scatter.uniform(-6, 6))
+            if low == -math.inf:
+                point[s] = scatter.choice((u, -u)) if high == math.inf else Fraction(high) - u
+            else:
+                point[s] = Fraction(low) + (u if high == math.inf else Fraction(high - low) * u / (1 + u))
+        least, most = enclose(expr, at_point(point))
+        seen.add((least > 0) - (most < 0))
+        if seen >= {1, -1}:
+            return True
+    return False
 
 
 def _sign_between(low: float, high: float) -> int | None:
@@ -63,7 +88,9 @@ def _sign_of_sum(expr: sp.Expr, region: Region) -> int | None:
         return plain
     polynomial = rational_polynomial(expr, region)
     if polynomial is None:
-        return 0 if is_zero(expr) else _shared_sign(expr, region)
+        if is_zero(expr):
+            return 0
+        return _shared_sign(expr, region) or (sign_by_coefficients(expr, region) if has_signed_symbol(expr) else None)
     ends = region[polynomial.gen]
     finite = [None if isinstance(end, float) else as_sympy(end) for end in ends]
     # Only a root of odd multiplicity changes the sign.

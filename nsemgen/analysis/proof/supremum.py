@@ -9,7 +9,7 @@ import sympy as sp
 
 from nsemgen.analysis.proof.enclosure import enclose
 from nsemgen.analysis.proof.signs import sign_of
-from nsemgen.symbolic.algebra import expanded, factors, product_of
+from nsemgen.symbolic.algebra import expanded, factors, has_signed_symbol, product_of
 
 _MOST_COMPARED = 8
 
@@ -49,13 +49,16 @@ def largest(values: Iterable[sp.Expr]) -> sp.Expr:
     found = [value for value in found if value not in numbers or numbers[value][1] >= floor]
     if len(found) <= _MOST_COMPARED:
         for value in list(found):
-            if any(other is not value and _is_at_least(other, value) for other in found):
+            if any(other is not value and is_at_least(other, value) for other in found):
                 found.remove(value)
     return sp.Max(*found, evaluate=False) if len(found) > 1 else found[0]
 
 
-def _is_at_least(a: sp.Expr, b: sp.Expr) -> bool:
-    return a == abs(b) or enclose(a - b, {}, 256)[0] >= 0
+def is_at_least(a: sp.Expr, b: sp.Expr) -> bool:
+    """Whether a ≥ b was shown for all values of the parameters."""
+    if (a.has(sp.Abs) and a == abs(b)) or enclose(a - b, {}, 256)[0] >= 0:
+        return True
+    return has_signed_symbol(a - b) and not (a - b).has(sp.Piecewise) and sign_of(a - b, {}) in (0, 1)
 
 
 def join(parts: list[Supremum]) -> Supremum:

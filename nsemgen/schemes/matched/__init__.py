@@ -42,6 +42,7 @@ class Matched(Scheme):
     formula = (
         "y = x + f phi(alpha(x), h) + delta, then y + c xi(z), with the size c and the shape xi matched to the box"
     )
+    typeset = r"$x + $f\,$phi + $delta + $shaped"
     guarantee = "paths never leave the box, the noise has mean zero, and linear conservation laws hold"
     strong_order = 1.0
     weak_order = 2.0
@@ -145,6 +146,10 @@ class Matched(Scheme):
     def is_exact_in_law(self) -> bool:
         """It is for separate Ornstein-Uhlenbeck processes, and for geometric Brownian motions."""
         return is_exact_in_law(self._structure)
+
+    def about_denominators(self, certificate: Certificate) -> str:
+        """Another program may run."""
+        return "with h left out, paths far from the faces may take Heun's step instead" * bool(self.alternatives())
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
         """φ(α(x), h); and h itself in a loop, where the step is kept short instead."""
