@@ -69,3 +69,8 @@ def manual_names(page, blocks):
     for code in re.findall(r"^```python\n(.*?)^```", text, re.MULTILINE | re.DOTALL)[:blocks]:
         exec(code, names)
     return names
+
+
+def with_keys_of(old, new):
+    """A JSON record, less the keys that an older one lacks, at any depth."""
+    return {key: with_keys_of(old[key], new[key]) for key in old} if isinstance(old, dict) else new

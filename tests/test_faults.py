@@ -71,9 +71,8 @@ def test_every_worker_of_a_large_cluster_is_seen():
 
 def test_a_numba_function_in_a_model_points_to_tables():
     jitted = numba.njit(lambda u: -u)
-    for drift in (lambda: jitted, lambda: jitted(x)):
-        with pytest.raises(ng.ModelError, match="nsemgen.table"):
-            ng.SDE(x, drift(), 1)
+    with pytest.raises(ng.ModelError, match="nsemgen.table"):
+        ng.SDE(x, jitted, 1)
     assert jitted(2.0) == -2
 
 

@@ -53,7 +53,7 @@ def test_numba_turned_off():
 
 @pytest.mark.parametrize(("error", "code"), [(KeyError("a\nb"), 4), (RecursionError(), 4), (MemoryError(), 2)])
 def test_no_failure_exits_with_1(monkeypatch, capsys, error, code):
-    def fail(*_):
+    def fail(*_, **__):
         raise error
 
     monkeypatch.setattr("nsemgen.analysis.certificate.analyze", fail)

@@ -129,7 +129,7 @@ def read_assumptions(system: System, assume: Any, values: Mapping[sp.Symbol, sp.
     if len(given) > _MOST_FACTS:
         raise ModelError(f"assume has {len(given)} facts, which is past the limit of {_MOST_FACTS}.")
     for item in given:
-        fact = read_formula(item, "assume", names, (), system.time.name) if isinstance(item, str) else item
+        fact: Any = read_formula(item, "assume", names, (), system.time.name) if isinstance(item, str) else item
         if fact is True or fact is sp.true:  # sympy has settled it from a declaration
             continue
         if fact is False or fact is sp.false:

@@ -32,6 +32,7 @@ _KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables
 _TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", *EVENT_OPTIONS)}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _FIT_KEYS = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method", "particles", "seed")
+_FIT_KEYS += ("accumulate", "covariates", "doses")
 _TABLE_KEYS = ("times", "values", "kind")
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")

@@ -100,7 +100,12 @@ class Nonstandard(Scheme):
         """The same φ for every state."""
         alpha = self._alpha_in_use(certificate)[0]
         if self.decay is None:
-            return [phi_at_a_point(alpha, h, self.system)] * len(self.system.states)
+            follows = isinstance(alpha, sp.Piecewise) and alpha.free_symbols & self.system.variables
+            cases = [
+                (phi_at_a_point(case, h, self.system), test)
+                for case, test in (alpha.args if follows else [(alpha, True)])
+            ]
+            return [sp.Piecewise(*cases)] * len(self.system.states)
         alpha = largest([alpha, sp.S.Zero]) if certificate._enclosed("D").lower < 0 and self.alpha is None else alpha
         return [h if alpha == 0 else (1 - self.decay.xreplace({U: alpha * h})) / alpha] * len(self.system.states)
 

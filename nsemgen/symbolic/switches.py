@@ -48,6 +48,16 @@ def next_switches(formulas: Iterable[sp.Basic], t: sp.Symbol, states: Collection
     return [wait for wait in found if not (wait.has(sp.zoo) or wait is sp.nan)]
 
 
+def soonest(waits: Sequence[sp.Expr]) -> sp.Expr:
+    """The least of those from `next_switches` that lie ahead, or ∞."""
+    return op.fold(op.FastMinimum, [*(op.Where(op.Less(0, wait), wait, sp.oo) for wait in waits), sp.oo])
+
+
+def is_stepwise(formulas: Iterable[sp.Expr], t: sp.Symbol) -> bool:
+    """Whether the formulas change with the time only at their switches."""
+    return all(derivative(formula, t) == 0 for formula in formulas)
+
+
 def next_switch(t: sp.Symbol, waits: Sequence[sp.Expr], values: Values, times: np.ndarray, h: float) -> np.ndarray:
     """The first switch after each of some times, or ∞. `waits` are from `next_switches`."""
     after, soonest = times + SLACK * (np.abs(times) + h), np.full(times.shape, np.inf)

@@ -14,8 +14,8 @@ from nsemgen.symbolic.display import as_decimal, printable
 from nsemgen.symbolic.functions import plain
 
 _GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi omega "
-    "Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega varepsilon vartheta varphi varrho varsigma varpi"
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon phi chi psi "
+    "omega Gamma Delta Theta Lambda Xi Pi Sigma Upsilon Phi Psi Omega varepsilon vartheta varphi varrho varsigma varpi"
 )
 _IN_NAMES = {
     *_GREEK.split(),
@@ -53,7 +53,8 @@ def words(text: str) -> str:
     """Plain text, for math mode."""
     parts = []
     for is_plain, run in itertools.groupby(printable(text), lambda char: _sign(char) is None):
-        parts += [rf"\text{{{''.join(run)}}}"] if is_plain else [str(_sign(char)) for char in run]
+        piece = "".join(run)
+        parts += [rf"\text{{{piece}}}"] if is_plain else [str(_sign(char)) for char in piece]
     return " ".join(parts)
 
 

@@ -11,9 +11,9 @@ from benchmarks.textbook_problems import PROBLEMS
 PATHS = 20_000
 # The hard runs that CI has time for. `make test-slow` runs the others.
 QUICK = {
-    "CIR near its face", "an inverse gamma law", "time above a level", "an oscillator", "CIR far from 0", "Student's law",
-    "a kink", "a quartic well near 300", "an integral of a fourth power", "an integral of a cosine", "extinction",
-    "two coupled pendulums", "Lotka-Volterra",
+    "CIR near its face", "an inverse gamma law", "time above a level", "an oscillator", "CIR far from 0",
+    "Student's law", "a kink", "a quartic well near 300", "an integral of a fourth power", "an integral of a cosine",
+    "extinction", "two coupled pendulums", "Lotka-Volterra",
 }  # fmt: skip
 # At a hundred steps these must warn, and of this. All the others must be right.
 WARNED = {

@@ -7,6 +7,7 @@ import subprocess
 import pytest
 import sympy as sp
 from pylatexenc.latexwalker import LatexWalker
+from sympy.stats import Normal
 
 import nsemgen as ng
 from benchmarks.bounded_models import MODELS, build
@@ -17,8 +18,8 @@ from tests.helpers import ROOT
 
 COMMANDS = (
     "begin end left right frac sqrt text quad in leq geq neq approx infty max min log exp sin cos tanh sum circ cdot "
-    "operatorname mathit mathrm mathcal hat bar sim backslash partial Delta alpha beta gamma delta epsilon kappa lambda "
-    "mu sigma tau theta varphi xi"
+    "operatorname mathit mathrm mathcal hat bar sim backslash partial Delta alpha beta gamma delta epsilon kappa "
+    "lambda mu sigma tau theta varphi xi"
 )
 NAMES = [
     "σ",
@@ -75,10 +76,10 @@ def test_models_of_many_kinds(tmp_path):
     models += [
         ng.SDE.from_file(ROOT / "examples" / "sir.toml"),
         ng.SDE.from_reactions("2 P <-> D, 0.01, off_rate"),
-        ng.SDE.from_equations("dx = -x dt + dW1; dy = sin(t) dt + y dW2", correlation=0.3, domain={"y": (0, None)}),
+        ng.SDE.from_equations("dx = -x dt + dW1; dy = sin(t)^2 dt + y dW2", correlation=0.3, domain={"y": (0, None)}),
         ng.SDE(x, ng.table("rain_fall", [0, 1], [1, 2])(t := sp.Symbol("t")) - x, 1, time=t),
         ng.SDE(x, 1, 1, domain={x: (0, None)}, boundary={x: "reflect"}, events=[ng.Event(x > 2, {x: 1})]),
-        ng.SDE(x, -x, 1, jumps=[ng.Jump(2, {x: ng.normal(0, 1)})], calculus="stratonovich"),
+        ng.SDE(x, -x, 1, jumps=[ng.Jump(2, {x: Normal("size", 0, 1)})], calculus="stratonovich"),
     ]
     pieces = [each.latex() for sde in models for each in (sde, ng.analyze(sde), ng.compile(sde))]
     pieces.append(ng.analyze(build("dx = x*(1 - x) dt", (0, None)), within={"x": (0, 10)}).latex())

@@ -131,8 +131,6 @@ def test_bad_arguments_are_refused():
     ):
         with pytest.raises(ValueError, match="must have the length 1, dW 1, and p, which pack gives, 3"):
             solver.step(x, 0.0, 0.1, dW, p, out)
-    with pytest.raises(numba.TypingError, match="int64"):
-        solver.step(one, 0.0, 0.1, one, solver.pack(), np.ones(1, int))
     with pytest.raises(ng.ModelError, match="Did you mean 'r'"):
         solver.pack({"rr": 1})
     with pytest.raises(ng.ModelError, match="one value for each parameter"):

@@ -10,7 +10,7 @@ import xarray
 from matplotlib import pyplot
 
 import nsemgen as ng
-from tests.helpers import allow_warnings
+from tests.helpers import allow_warnings, with_keys_of
 from tests.released import program, seeded_runs
 
 FILES = Path(__file__).with_name("files")
@@ -56,7 +56,7 @@ def test_tables_keep_their_columns_and_attributes(written):
 def test_a_certificate_keeps_every_key_and_its_meaning(written):
     old, new = (json.loads((folder / "certificate.json").read_text()) for folder in (FILES, written))
     del old["nsemgen"]
-    assert {key: new[key] for key in old} == old
+    assert with_keys_of(old, new) == old
 
 
 def test_an_exported_module_keeps_its_interface(written):

@@ -21,7 +21,7 @@ class Bound:
         expr: Its exact closed form, which needs only the declared signs and `assume`; None if none was found.
         lower, upper: It lies between these. Without values for its parameters, they are all it could be.
         face: The face that sets it.
-        bound: A formula that is proved to be at least as large, wherever `requires` holds. It is `expr` if there is one.
+        bound: A formula that is proved to be at least as large, where `requires` holds. It is `expr` if there is one.
         is_exact: Whether `bound` is the supremum itself.
         by_face: The same for each face, by the state's name and "low" or "high".
     """

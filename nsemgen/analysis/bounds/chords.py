@@ -1,4 +1,4 @@
-"""The supremum of a difference quotient from a face, by the mean value theorem where the quotient itself is too hard."""
+"""The supremum of a difference quotient from a face, with the mean value theorem for the hard ones."""
 
 from __future__ import annotations
 

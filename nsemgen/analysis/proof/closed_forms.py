@@ -50,7 +50,7 @@ def closed_form(expr: sp.Expr, region: Region, kind: type[Eliminator] | None = N
     if expr.has(Span):
         return None
     expr = expr.replace(MeanSlope, lambda quotient, *_: quotient)
-    return _cached(expr, tuple(restricted(region, expr).items()), kind or Eliminator)
+    return _cached(expr, tuple(restricted(region, expr).items()), kind or Eliminator)  # type: ignore[arg-type]
 
 
 @lru_cache(maxsize=4096)

@@ -7,15 +7,17 @@ from __future__ import annotations
 
 import sympy as sp
 
-from nsemgen.analysis.proof.closed_forms import Eliminator, closed_form, rays
+from nsemgen.analysis.proof.closed_forms import Eliminator, GiveUpError, closed_form, rays
 from nsemgen.analysis.proof.enclosure import Region
 from nsemgen.analysis.proof.peaks import peaks
 from nsemgen.analysis.proof.regions import as_sympy
 from nsemgen.analysis.proof.signs import fragile_parts, is_continuous_inside, is_nonzero_inside, sign_of
 from nsemgen.analysis.proof.supremum import INFINITE, Supremum, add, join, largest
-from nsemgen.symbolic.algebra import factored, split_factor, substitute, transform
+from nsemgen.symbolic.algebra import factored, node_count, split_factor, substitute, transform
 from nsemgen.symbolic.calculus import derivative
 from nsemgen.symbolic.limits import Leading, leading, towards
+
+_MOST_NODES = 400  # these rules differentiate twice, and factor what they get
 
 
 def parametric_form(expr: sp.Expr | None, region: Region) -> Supremum:
@@ -67,11 +69,18 @@ def _sure_leading(expr: sp.Expr, path: dict[sp.Symbol, sp.Expr], region: Region)
 
 
 def is_smooth(expr: sp.Expr, x: sp.Symbol, region: Region) -> bool:
-    """Whether `expr` and its slope are continuous along x in the open region."""
+    """Whether `expr` and its slope are continuous along x in the open region, and short enough to work with."""
+    if node_count(derivative(expr, x)) > _MOST_NODES:
+        return False
     return is_continuous_inside(expr, x, region) and is_continuous_inside(derivative(expr, x), x, region)
 
 
 class _Thorough(Eliminator):
+    def sup(self, expr: sp.Expr | None, region: Region) -> Supremum:
+        if expr is not None and node_count(expr) > _MOST_NODES:
+            raise GiveUpError
+        return super().sup(expr, region)
+
     def _at_end(self, expr: sp.Expr, x: sp.Symbol, which: int, region: Region) -> sp.Expr | None:
         return limit_at(expr, x, as_sympy(region[x][which]), 1 - 2 * which, region)
 

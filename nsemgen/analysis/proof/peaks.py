@@ -63,7 +63,8 @@ def _where_it_falls(slope: sp.Expr, x: sp.Symbol, region: Region) -> Peak | None
             peak = _line(a, b, low**n, high**n)
             return peak._replace(place=peak.place ** (1 / n))
     if powers is not None and powers.keys() <= {0, 1, 2}:
-        return _parabola(*(powers.get(sp.S(k), sp.S.Zero) for k in (2, 1, 0)), low, high)
+        a, b, c = (powers.get(sp.S(k), sp.S.Zero) for k in (2, 1, 0))
+        return _parabola(a, b, c, low, high)
     if len(others := [shape for shape in shapes if shape != 1]) != 1:
         return None
     call, a = others[0], shapes.get(sp.S.One, sp.S.Zero)

@@ -13,11 +13,12 @@ from numba import types
 from nsemgen.kernels.abi.job import copy
 from nsemgen.kernels.abi.primitives import Row, called, floats_at, inlined, offset
 from nsemgen.kernels.filters.likeliest_path import MOVES, Moves, by_likeliest_path, formulas_at
+from nsemgen.kernels.filters.switching import next_stop
 
 _MOST_CELLS = 1200
 _ROOM = 4 * _MOST_CELLS + 8
 _MESH, _POINTS, _DOWN, _UP, _PIVOT, _MASS, _TERM, _MARKS = 64 + _ROOM * np.arange(8, dtype=np.int64)
-MEMORY = int(_MARKS) + 8
+MEMORY = int(_MARKS) + 16
 _NEGLIGIBLE, _ENOUGH = 2e-6, 2e-5  # errors: of Laplace's method; and on a mesh, where the estimate is far too high
 _LEAST_SHARP, _MOST_SHARP = 3.0, 25.0  # cells to a standard deviation, which must be as many as the move is long
 _FAR_OUT = 100.0  # no mesh does better on a move whose log-density is below minus this
@@ -36,13 +37,21 @@ def _array(m: Moves, place: int) -> Row:
 
 
 @inlined
+def _next_stop(m: Moves, t: float, end: float) -> float:
+    return next_stop(m.switch, m.parameters, offset(_array(m, _MARKS), 8), t, end)
+
+
+@inlined
 def _fineness(m: Moves, move: Row, x: float, sharp: float) -> tuple[float, float, float]:
     """Cells for each unit of x; and the most of |f|/σ², and 1/σ, during the move."""
-    push, inverse = 0.0, 0.0
-    for part in range(3 if m.is_timed else 1):
-        here = formulas_at(m, m.coefficients, move[0] + 0.499 * part * move[1], x)
-        if here[1] > 0.0:
-            push, inverse = max(push, abs(here[0]) / here[1]), max(inverse, 1.0 / math.sqrt(here[1]))
+    push, inverse, t, end = 0.0, 0.0, move[0], move[0] + move[1]
+    while t < end:
+        stop = _next_stop(m, t, end)
+        for part in range(3 if m.is_timed else 1):
+            here = formulas_at(m, m.coefficients, t + (0.5 + 0.499 * (part - m.is_timed)) * (stop - t), x)
+            if here[1] > 0.0:
+                push, inverse = max(push, abs(here[0]) / here[1]), max(inverse, 1.0 / math.sqrt(here[1]))
+        t = stop
     to_face = min(x - m.low, m.high - x)
     grading = 0.5 / to_face if to_face > 0.0 else 0.0
     return sharp * (inverse / math.sqrt(move[1]) + grading) + _LEAST_SHARP * push, push, inverse
@@ -62,6 +71,9 @@ def _march(m: Moves, move: Row, x: float, end: float, sharp: float, count: int) 
             cell = min(1.0 / fineness, abs(end - x)) if fineness > 0.0 else 0.0
             while 2.0 * cell < abs(end - x) and _fineness(m, move, x + way * cell, sharp)[0] * cell > 4.0:
                 cell *= 0.5
+            if m.features:  # a node there shows a narrow one
+                ahead = formulas_at(m, m.features, move[0], x + 0.01 * way * cell)[0 if way > 0.0 else 1] + 0.01 * cell
+                cell = ahead if ahead < 1.3 * cell else cell
             climbed, gone = climbed + 2.0 * push * cell, gone + inverse * cell
         if not 0.0 < cell < math.inf:
             return _MOST_CELLS
@@ -138,7 +150,7 @@ def _flow_on(m: Moves, count: int) -> None:
 def _solve(m: Moves, move: Row, steps: int, parts: int) -> float:
     """The log-density with each cell and each step in so many parts. On a face that keeps paths, the log-chance."""
     mesh, marks, nodes, mass = _array(m, _MESH), _array(m, _MARKS), _array(m, _POINTS), _array(m, _MASS)
-    cells, k = np.int64(marks[0]) - 1, move[1] / (steps * parts)
+    cells, t = np.int64(marks[0]) - 1, move[0]
     count, end = cells * parts + 1, np.int64(marks[2]) * parts
     for cell in range(cells):
         for part in range(parts):
@@ -146,10 +158,15 @@ def _solve(m: Moves, move: Row, steps: int, parts: int) -> float:
     nodes[count - 1] = mesh[cells]
     for i in range(count):
         mass[i] = 1.0 if i == np.int64(marks[1]) * parts else 1e-200  # no subnormal number slows the sweeps
-    for step in range(steps * parts):
-        if step == 0 or m.is_timed:
-            _factorise(m, count, move[0] + (step + 0.5) * k, k)
-        _flow_on(m, count)
+    while t < move[0] + move[1]:
+        stop = _next_stop(m, t, move[0] + move[1])
+        own = parts * (1 + math.floor(steps * math.sqrt((stop - t) / move[1]) * (1.0 - 1e-6)))
+        k = (stop - t) / own if m.switch else move[1] / own
+        for step in range(own):
+            if step == 0 or m.is_timed:
+                _factorise(m, count, t + (step + 0.5) * k, k)
+            _flow_on(m, count)
+        t = stop
     if _array(m, _DOWN)[end] == 0.0 and _array(m, _UP)[end] == 0.0:
         return math.log(mass[end])
     return math.log(2.0 * mass[end] / (nodes[min(end + 1, count - 1)] - nodes[max(end - 1, 0)]))
@@ -169,7 +186,10 @@ def _on_meshes(m: Moves, move: Row, result: Row) -> None:
             logs[level] = _solve(m, move, steps, 1 << level)
         second = (4.0 * logs[2] - logs[1]) / 3.0
         fourth = second + (second - (4.0 * logs[1] - logs[0]) / 3.0) / 15.0
-        error = abs(fourth - second) if logs[2] > -400.0 else math.inf
+        error, last, earlier = abs(fourth - second), logs[2] - logs[1], logs[1] - logs[0]
+        if not 3.0 * last * last < last * earlier:  # the errors do not yet fall as h², so the rule says little
+            error = max(error, abs(last) / max(earlier / last - 1.0, 0.25) if last * earlier > 0.0 else abs(last))
+        error = error if logs[2] > -400.0 else math.inf
         if error < result[1]:
             result[0], result[1] = fourth, error
         action = max(math.log(_fineness(m, move, move[3], 1.0)[0]) - fourth, 0.0)
@@ -202,13 +222,15 @@ def weigh_moves(m: Moves) -> None:
     for k in range(m.count):
         move, result = offset(floats_at(m.moves), 4 * k), offset(floats_at(m.results), 2 * k)
         result[0], result[1] = math.nan, math.inf
+        for c in range(m.covariates):
+            floats_at(m.parameters)[m.covariates_at + c] = floats_at(m.held)[k * m.covariates + c]
         if m.cancelled or _on_face(m, move, result):
             continue
-        if m.potential:
+        if m.potential and _next_stop(m, move[0], move[0] + move[1]) == move[0] + move[1]:
             by_likeliest_path(m, move, result)
         if result[1] > _NEGLIGIBLE and not (result[0] < -_FAR_OUT and result[1] < -1e-4 * result[0]):
             _on_meshes(m, move, result)
         if not result[0] < math.inf:
-            here = formulas_at(m, m.coefficients, move[0], move[2])
+            here = formulas_at(m, m.coefficients, move[0] + 0.5 * move[1], move[2])
             miss, variance = move[3] - move[2] - here[0] * move[1], here[1] * move[1]
             result[0], result[1] = -0.5 * (math.log(2.0 * math.pi * variance) + miss * miss / variance), math.inf

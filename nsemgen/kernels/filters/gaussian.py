@@ -6,7 +6,18 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.abi.primitives import Row, call, floats_at, inlined, integers_at, offset
-from nsemgen.kernels.filters.prediction import BOUNDS, FILTER, POINT, RESULTS, SPARE, TRIAL, Filter, predict, section
+from nsemgen.kernels.filters.prediction import (
+    BOUNDS,
+    FILTER,
+    POINT,
+    RESULTS,
+    SPARE,
+    TRIAL,
+    Filter,
+    follow,
+    predict,
+    section,
+)
 
 LOST, UNDEFINED, CERTAIN = np.arange(1, 4, dtype=np.int64)  # the moments; a law; a value that differs from a sure one
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -68,17 +79,41 @@ def _measure(f: Filter, row: int, column: int) -> float:
     return math.nan
 
 
+@inlined
+def _take_covariates(f: Filter, table: int, row: int) -> None:
+    for k in range(f.covariates):
+        value = floats_at(table)[row * f.covariates + k]
+        if value != floats_at(f.parameters)[f.covariates_at + k]:
+            floats_at(f.parameters)[f.covariates_at + k], f.gap = value, -1.0  # the last flow no longer serves
+
+
+@inlined
+def _reset_and_dose(f: Filter, row: int) -> None:
+    n, mean = f.states, offset(section(f, POINT), 1)
+    keep, add = offset(floats_at(f.keep), row * n), offset(floats_at(f.add), row * n)
+    for i in range(n):
+        mean[i] = keep[i] * mean[i] + add[i]
+        for j in range(n):
+            mean[n + i * n + j] *= keep[i] * keep[j]
+
+
 FILTER_SERIES_SIGNATURE = types.void(FILTER)
 
 
 def filter_series(f: Filter) -> None:
     """Run through the rows, up to the first fault. A line of the trace has the means, variances and residuals."""
-    n, point, before = f.states, section(f, POINT), section(f, TRIAL)
+    n, point, before, event = f.states, section(f, POINT), section(f, TRIAL), np.int64(0)
     for row in range(f.rows):
         f.fault_row, trace = row, offset(floats_at(f.trace), row * (2 * n + f.columns))
+        _take_covariates(f, f.held, row)
         if integers_at(f.begins)[row] >= 0:
             _begin(f, integers_at(f.begins)[row], floats_at(f.since)[row])
+        while event < f.events and integers_at(f.event_rows)[event] == row:
+            predict(f, floats_at(f.event_times)[event])
+            follow(offset(floats_at(f.event_flows), event * (n + 2 * n * n)), offset(point, 1), section(f, SPARE), n)
+            event += 1
         predict(f, floats_at(f.times)[row])
+        _take_covariates(f, f.current, row)
         for i in range(n):
             before[i] = point[1 + n + i * n + i]
             if not abs(point[1 + i]) + abs(before[i]) < math.inf or f.cancelled:
@@ -93,3 +128,5 @@ def filter_series(f: Filter) -> None:
                 trace[2 * n + column] = residual
         for i in range(n if f.trace else 0):
             trace[i], trace[n + i] = point[1 + i], point[1 + n + i * n + i]
+        if f.keep:
+            _reset_and_dose(f, row)

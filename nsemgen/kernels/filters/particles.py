@@ -30,7 +30,9 @@ CLOUD_DTYPE = record_of(
     # The rows to take now, and those of their series.
     "row row_end series series_end "
     # For each row: its time, that before it, its steps and those before, its values, and where its draws start.
-    "times since steps steps_before values offsets columns slots "
+    "times since steps steps_before values offsets columns "
+    # What each row puts among the job's parameters, and where. After each row, a factor and a term for each state.
+    "inputs input_count slots keep add "
     # Shared, and for odd and even rows: the outputs and then the running sums of the weights; and `_TOP` and the rest.
     "fresh outputs totals "
     # The thread's own: the running sums over the blocks, and a block's weights. What is put out for each row.
@@ -87,6 +89,10 @@ def _resample(c: Cloud, job: Job, row: int, first: int, lanes: int) -> None:
             ancestor += 1
         for k in range(n):
             starts[i * n + k] = states[k * c.stride + ancestor]
+    for k in range(n if c.keep else 0):
+        keep, add = floats_at(c.keep)[(row - 1) * n + k], floats_at(c.add)[(row - 1) * n + k]
+        for i in range(lanes if keep != 1.0 or add != 0.0 else 0):
+            starts[i * n + k] = keep * starts[i * n + k] + add
 
 
 @inlined
@@ -118,16 +124,14 @@ def _weigh(c: Cloud, job: Job, row: int, block: int, lanes: int) -> None:
 
 @inlined
 def _aim(c: Cloud, job: Job, row: int) -> None:
-    """Set the job's grid to the gap before a row, and its last parameters to that row's values."""
+    """Set the job's grid to the gap before a row, and some of its parameters to that row's inputs."""
     grid, steps = job.grid, integers_at(c.steps)[row]
     grid.t0 = grid.origin = floats_at(c.since)[row]
     grid.t1, grid.steps, grid.steps_before = floats_at(c.times)[row], steps, integers_at(c.steps_before)[row]
     grid.h = grid.last_h = (grid.t1 - grid.t0) / steps if steps else 1.0
     integers_at(job.saves.steps)[0] = steps
-    for column in range(c.columns):
-        slot = integers_at(c.slots)[column]
-        if slot >= 0:
-            floats_at(job.paths.values)[slot] = floats_at(c.values)[row * c.columns + column]
+    for k in range(c.input_count):
+        floats_at(job.paths.values)[integers_at(c.slots)[k]] = floats_at(c.inputs)[row * c.input_count + k]
 
 
 FILTER_ROWS_SIGNATURE = types.void(CLOUD)

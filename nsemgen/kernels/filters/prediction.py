@@ -8,21 +8,26 @@ from numba import from_dtype
 
 from nsemgen.kernels.abi.job import copy, record_of
 from nsemgen.kernels.abi.primitives import Row, call, called, floats_at, inlined, offset
+from nsemgen.kernels.filters.switching import next_stop, slack_of
 
 Filter = Any  # one record of FILTER_DTYPE
 FILTER_DTYPE = record_of(
     # Sizes; and the formulas, with their parameters. `rates` gives the drift, its slopes and the noise's covariance.
-    "states columns rows start rates sensor parameters is_steady least_steps memory cancelled "
+    "states columns rows start rates sensor switch parameters is_steady least_steps most_tries memory cancelled "
+    # The covariates: how many, their place among the parameters, and their values before each row and at it.
+    "covariates covariates_at held current "
+    # After each row, a factor and a term for each state. For each event, its row, its time and its flow.
+    "keep add events event_rows event_times event_flows "
     # For each row: its time, that before it, its values and what their units add to the log-likelihood, and the
     # number of the series that it begins or −1. For each series, the starts that the data give. What is put out.
-    "times since values shifts begins given trace fault fault_row fault_column",
-    "loglik gap step",
+    "times since values shifts begins given trace fault fault_row fault_column is_stiff",
+    "loglik gap step earliest latest",
 )
 FILTER = from_dtype(FILTER_DTYPE)
 
 FILTER_SECTIONS = 13  # of the memory. The last seven are the stages of a step
 POINT, TRIAL, RESULTS, BOUNDS, FLOW, SPARE, _STAGES = np.arange(7, dtype=np.int64)
-_TOLERANCE, _MOST_TRIES, _TERMS = 1e-9, 10**6, 14
+_TOLERANCE, _TERMS = 1e-9, 14
 # Dormand and Prince's pair of the orders 5 and 4. The last line is for the error.
 # fmt: off
 _WEIGHTS: Any = np.array([
@@ -57,7 +62,7 @@ def _multiply(a: Row, b: Row, product: Row, n: int, transposed: int) -> None:
 
 
 @called
-def _follow(flow: Row, mean: Row, spare: Row, n: int) -> None:
+def follow(flow: Row, mean: Row, spare: Row, n: int) -> None:
     """Take a mean, and the covariance after it, through a flow: a shift, a covariance to add, and a matrix."""
     matrix, covariance = offset(flow, n + n * n), offset(mean, n)
     for i in range(n):
@@ -72,7 +77,7 @@ def _follow(flow: Row, mean: Row, spare: Row, n: int) -> None:
 
 
 @called
-def _find_flow(f: Filter, gap: float) -> None:
+def _find_flow(f: Filter, gap: float, time: float) -> None:
     """That of a linear model, by Taylor's series over a short time and then by doubling. No stiff mode overflows."""
     n, flow, spare, results, term = (
         f.states,
@@ -84,6 +89,7 @@ def _find_flow(f: Filter, gap: float) -> None:
     size, slopes = n + 2 * n * n, offset(results, n + n * n)
     for k in range(size):
         term[k] = flow[k] = 0.0
+    term[0] = time
     call(f.rates, (term, floats_at(f.parameters), results))
     norm, doublings, tau = 0.0, 0, gap
     for k in range(n * n):
@@ -111,7 +117,7 @@ def _find_flow(f: Filter, gap: float) -> None:
         for i in range(n):
             term[n + n * n + i * n + i] += 1.0
         if doubling < doublings:
-            _follow(term, flow, spare, n)
+            follow(term, flow, spare, n)
             _multiply(matrix, matrix, spare, n, np.int64(0))
             for k in range(n * n):
                 matrix[k] = 2.0 * matrix[k] + spare[k]
@@ -143,6 +149,7 @@ def _try_step(f: Filter, h: float) -> float:
                 total += _WEIGHTS[7 * stage + earlier] * section(f, _STAGES + earlier)[k]
             target[k] = h * total + (point[k] if stage < 7 else 0.0)
         if stage < 7:
+            trial[0] = min(max(trial[0], f.earliest), f.latest)  # on this side of a switch
             _change(f, trial, section(f, _STAGES + stage))
     errors, worst = section(f, RESULTS), 0.0
     for i in range(n):
@@ -159,33 +166,39 @@ def _integrate(f: Filter, end: float) -> None:
     """Follow the moment equations. If they cannot be followed, the mean is left NaN."""
     n, point = f.states, section(f, POINT)
     begun, gap, done = point[0], end - point[0], 0.0
-    for count in range(_MOST_TRIES):
+    f.earliest, f.latest = begun + 4.0 * slack_of(begun, end), end - 4.0 * slack_of(begun, end)
+    for count in range(f.most_tries):
         if done >= gap or f.cancelled:
             return
         h = min(f.step, gap / f.least_steps, gap - done)
         error = _try_step(f, h)
         is_shortest = h < 1e-12 * gap
-        if is_shortest and not (error < math.inf and count < _MOST_TRIES >> 6):
-            break
+        if is_shortest and not (error < math.inf and count < f.most_tries >> 1):
+            point[1] = math.nan
+            return
         if error <= 1.0 or is_shortest:
             copy(section(f, TRIAL), point, 1 + n + n * n)
             done = gap if h == gap - done else done + h
             point[0] = begun + done
         if done < gap or h == f.step:
             f.step = h * (min(0.9 * math.exp(-0.2 * math.log(error + 1e-9)), 5.0) if error < 1e4 else 0.15)
-    point[1] = math.nan
+    point[1], f.is_stiff = math.nan, 1
 
 
-@inlined
+@called
 def predict(f: Filter, time: float) -> None:
-    """Take the filter's point on to a time."""
+    """Take the filter's point on to a time, from switch to switch."""
     point = section(f, POINT)
-    gap = time - point[0]
-    if gap > 0.0 and f.is_steady:
-        if not abs(gap - f.gap) < min(1e-12 * gap + 5e-16 * abs(time), 1e-9 * gap):  # even gaps differ by rounding
-            f.gap = gap
-            _find_flow(f, gap)
-        _follow(section(f, FLOW), offset(point, 1), section(f, SPARE), f.states)
-    elif gap > 0.0:
-        _integrate(f, time)
+    while point[0] < time and point[1] == point[1] and not f.cancelled:
+        end = next_stop(f.switch, f.parameters, section(f, SPARE), point[0], time)
+        gap = end - point[0]
+        if f.is_steady:
+            # Even gaps differ by rounding.
+            if f.switch or not abs(gap - f.gap) < min(1e-12 * gap + 5e-16 * abs(time), 1e-9 * gap):
+                f.gap = gap
+                _find_flow(f, gap, point[0] + 0.5 * gap)
+            follow(section(f, FLOW), offset(point, 1), section(f, SPARE), f.states)
+        else:
+            _integrate(f, end)
+        point[0] = end
     point[0] = time

@@ -7,14 +7,20 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from nsemgen.checks import as_number, name_of
 from nsemgen.errors import ModelError
-from nsemgen.reading.data.cells import holds_dates, is_date, read_dates, read_numbers, texts_of
-from nsemgen.reading.data.table import read_table
+from nsemgen.reading.data.cells import read_labels, read_numbers
+from nsemgen.reading.data.dates import Calendar, holds_dates, is_date, read_dates, read_unit, warn_of_packed
+from nsemgen.reading.data.frames import INDEX, read_frame
+from nsemgen.reading.data.table import Table
+from nsemgen.reading.data.text_file import read_file
+
+_MOST_LISTED = 5
 
 
 @dataclass(frozen=True)
@@ -29,6 +35,10 @@ class Series:
     groups: np.ndarray | None  # the label of each row
     numbers: np.ndarray  # of each row in the user's table
     word: str  # what those count
+    inputs: dict[str, np.ndarray]  # the columns that are given and not measured, such as doses
+    calendar: Calendar | None
+    header: tuple[str, ...]  # the names of all the table's columns
+    summary: str  # what was read
 
     @property
     def spans(self) -> list[tuple[int, int]]:
@@ -42,15 +52,38 @@ class Series:
         since[self.firsts] = self.times[self.firsts] if self.t0 is None else self.t0
         return since
 
+    @cached_property
+    def owners(self) -> np.ndarray:
+        """The number of each row's series."""
+        return np.searchsorted(self.firsts, np.arange(len(self.times)), side="right") - 1
+
     def from_first_values(self) -> Series:
-        """Without the rows that come before the first value of their series."""
-        owner = np.searchsorted(self.firsts, np.arange(len(self.times)), side="right") - 1
+        """Without the rows that come before the first value of their series. Their inputs have served by then."""
         is_seen = ~np.isnan(self.values).all(axis=1)
         seen = np.cumsum(is_seen)
-        kept = seen > (seen - is_seen)[self.firsts][owner]
+        kept = seen > (seen - is_seen)[self.firsts][self.owners]
         arrays = {name: getattr(self, name) for name in ("times", "values", "groups", "numbers")}
-        firsts = np.flatnonzero(np.diff(owner[kept], prepend=-1))
-        return replace(self, firsts=firsts, **{name: a[kept] for name, a in arrays.items() if a is not None})
+        return replace(
+            self,
+            firsts=np.flatnonzero(np.diff(self.owners[kept], prepend=-1)),
+            inputs={name: column[kept] for name, column in self.inputs.items()},
+            **{name: a[kept] for name, a in arrays.items() if a is not None},
+        )
+
+    def with_held(self, names: Sequence[str]) -> Series:
+        """These inputs keep each value until the next, and have the first one before that."""
+        inputs, rows = dict(self.inputs), np.arange(len(self.times))
+        for name in names:
+            is_given = ~np.isnan(inputs[name])
+            last = np.maximum.accumulate(np.where(is_given, rows, -1))
+            following = np.minimum.accumulate(np.where(is_given, rows, len(rows) - 1)[::-1])[::-1]
+            source = np.where(last >= self.firsts[self.owners], last, following)
+            if (lacks := ~is_given[source] | (self.owners[source] != self.owners)).any():
+                raise ModelError(
+                    f"The column {name!r} has no value in the series of {self.place(int(lacks.argmax()))}."
+                )
+            inputs[name] = inputs[name][source]
+        return replace(self, inputs=inputs)
 
     def place(self, row: int) -> str:
         """The words that name a row."""
@@ -62,26 +95,49 @@ class Series:
         return f"{self.columns[column]} = {self.values[row, column]:.10g} in {self.place(row)}"
 
 
-def read_series(data: Any, columns: Sequence[str], times: Any, group: Any, t0: Any, time_unit: Any) -> Series:
-    """Rows with no time and no value are left out."""
-    clock, group = name_of(times, "times"), None if group is None else name_of(group, "group")
+def read_series(
+    data: Any, columns: Sequence[str], times: Any, group: Any, t0: Any, time_unit: Any, inputs: Sequence[str] = ()
+) -> Series:
+    """Rows with no time and no value are left out. With `times=None`, the times are the index of a DataFrame."""
+    clock, group = (
+        INDEX if times is None else name_of(times, "times"),
+        None if group is None else name_of(group, "group"),
+    )
+    unit, is_file = read_unit(time_unit), isinstance(data, str | os.PathLike)
+    names = list(dict.fromkeys([clock, *columns, *inputs, *filter(None, [group])]))
+    if is_file and times is None:
+        raise ModelError("times=None takes the index of a DataFrame, and a file has none. Name its column of times.")
     try:
-        return _read(data, columns, clock, group, t0, time_unit)
+        table = read_file(Path(data), names) if is_file else read_frame(data, names)
+        return _read(table, columns, inputs, clock, group, t0, unit)
     except ModelError as error:
-        is_file = isinstance(data, str | os.PathLike) and not str(error).startswith("Cannot read")
-        raise ModelError(f"{os.fspath(data)}: {error}" if is_file else str(error)) from None
+        is_named = not is_file or str(error).startswith("Cannot read")
+        raise ModelError(str(error) if is_named else f"{os.fspath(data)}: {error}") from None
 
 
-def _read(data: Any, columns: Sequence[str], clock: str, group: str | None, t0: Any, time_unit: Any) -> Series:
-    table = read_table(data, list(dict.fromkeys([clock, *columns, *filter(None, [group])])))
-    are_dates = holds_dates(table.columns[clock])
-    read = read_numbers(table, [*columns, *[clock] * (not are_dates)])
-    if is_date(t0) and not are_dates:
+def _read(
+    table: Table,
+    columns: Sequence[str],
+    inputs: Sequence[str],
+    clock: str,
+    group: str | None,
+    t0: Any,
+    unit: str | None,
+) -> Series:
+    are_dates, numbers = holds_dates(table.columns[clock]), table.columns[clock].index.to_numpy()
+    read = read_numbers(table, [*columns, *inputs, *[clock] * (not are_dates)])
+    for name in (name for name in (*columns, *inputs) if np.isnan(read[name]).all()):
+        raise ModelError(f"The column {name!r} has no values.")
+    labels = np.zeros(len(numbers)) if group is None else read_labels(table.columns[group])
+    if are_dates:
+        times, t0, calendar = read_dates(table, clock, unit, t0, labels)
+    elif is_date(t0):
         raise ModelError(f"t0 is the date {t0}, but the column {clock!r} holds numbers.")
-    times = read_dates(table, clock, time_unit, t0 if is_date(t0) else None) if are_dates else read[clock]
-    t0 = None if t0 is None else 0.0 if is_date(t0) else as_number(float(t0) if isinstance(t0, str) else t0, "t0")
-    values, numbers = np.stack([read[name] for name in columns], axis=1), table.columns[clock].index.to_numpy()
-    labels = np.zeros(len(times)) if group is None else _labels(table.columns[group])
+    else:
+        times, calendar = read[clock], None
+        warn_of_packed(times, clock, unit)
+    t0 = None if t0 is None else as_number(float(t0) if isinstance(t0, str) else t0, "t0")
+    values = np.stack([read[name] for name in (*columns, *inputs)], axis=1)
     is_kept, is_seen = ~np.isnan(times), ~np.isnan(values).all(axis=1)
     for name, lacks in ((clock, ~is_kept), (group, labels == "" if group else False)):
         if (wrong := lacks & is_seen).any():
@@ -89,32 +145,42 @@ def _read(data: Any, columns: Sequence[str], clock: str, group: str | None, t0: 
                 f"{table.word.title()} {numbers[wrong][0]} has values, but nothing in the column {name!r}."
             )
         is_kept &= ~np.asarray(lacks)
-    for name in (name for name in columns if np.isnan(read[name]).all()):
-        raise ModelError(f"The column {name!r} has no values.")
     keys = labels if group is None else _ranks(labels, group)
     order = np.flatnonzero(is_kept)
-    order = order[np.lexsort([*values[order].T, times[order], keys[order]])]
+    # Rows at one time keep the table's order where that matters, as it does around a dose.
+    order = order[np.lexsort([*(() if inputs else values[order].T), times[order], keys[order]])]
+    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
     series = Series(
         columns=tuple(columns),
         times=times[order],
-        values=np.ascontiguousarray(values[order]),
-        firsts=np.flatnonzero(np.diff(keys[order], prepend=-1)),
+        values=np.ascontiguousarray(values[order, : len(columns)]),
+        firsts=firsts,
         t0=t0,
         groups=None if group is None else labels[order],
         numbers=numbers[order],
         word=table.word,
+        inputs={name: read[name][order] for name in inputs},
+        calendar=calendar,
+        header=table.header,
+        summary=_summary(
+            table, {name: read[name] for name in (*columns, *inputs)}, clock, times[order], calendar, len(firsts)
+        ),
     )
     if (early := series.times < series.since).any():
         raise ModelError(f"t0 = {t0:.10g} comes after {series.place(int(early.argmax()))}.")
     return series
 
 
-def _labels(column: Any) -> np.ndarray:
-    """As they are, but for an empty text where one is missing. "NA" may be a place."""
-    texts = texts_of(column)
-    cells = (cell.strip() if isinstance(cell, str) else cell for cell in column.tolist())
-    return np.array(
-        [cell if text or cell == "NA" else "" for cell, text in zip(cells, texts, strict=True)], dtype=object
+def _summary(
+    table: Table, read: dict[str, np.ndarray], clock: str, times: np.ndarray, calendar: Calendar | None, count: int
+) -> str:
+    counts = {name: int((~np.isnan(column)).sum()) for name, column in read.items()}
+    columns = ", ".join(name + f" ({number:,} given)" * (number < len(times)) for name, number in counts.items())
+    since = "" if calendar is None else f" {calendar.unit}s since {str(calendar.origin).removesuffix(' 00:00:00')}"
+    lines = ", ".join(map(str, table.passed_over[:_MOST_LISTED])) + ", ..." * (len(table.passed_over) > _MOST_LISTED)
+    return (
+        f"Read {len(times):,} rows of {columns}{f' in {count:,} series' * (count > 1)}, with {clock} from "
+        f"{times.min():.10g} to {times.max():.10g}{since}{f'; took these lines for remarks: {lines}' * bool(lines)}"
     )
 
 

@@ -1,4 +1,4 @@
-"""The maximum of a smooth function: scipy's trust regions, on differences along the function's own axes."""
+"""The maximum of a smooth function: trust regions, on differences along the function's own axes."""
 
 from __future__ import annotations
 
@@ -12,7 +12,9 @@ from scipy import optimize
 
 Heights = Callable[[np.ndarray], np.ndarray]  # from points (m, p) to values, which may be −∞
 _BEND, _WIDEST = 2e-3, 0.05  # the second difference that is aimed at; the longest step for one
-_SETTLED, _NEAR, _MOST_TURNS = 1e-8, 1e-3, 300  # what is left to gain
+_SETTLED, _NEAR = 1e-8, 1e-3  # what is left to gain
+_MOST_TURNS, _LONGEST = 300, 3.0
+WEAK = 0.7  # a standard error, in free coordinates, that calls for a closer look
 
 
 class Peak(NamedTuple):
@@ -59,6 +61,13 @@ class _Slopes:
         self.axes = directions.T * np.clip(np.sqrt(bend / (np.abs(rates) + 1e-300)), 1e-11, _WIDEST)[:, None]
 
 
+def free_covariance(curvature: np.ndarray) -> np.ndarray:
+    """A direction with no curvature gets a very large variance."""
+    scales = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-6))
+    rates, directions = np.linalg.eigh(curvature / np.outer(scales, scales))
+    return np.asarray(directions / np.maximum(rates, 1e-12) @ directions.T / np.outer(scales, scales))
+
+
 def _gain(gradient: np.ndarray, curvature: np.ndarray) -> float:
     """What a step of Newton's would gain, if it were no longer than about 1."""
     rates, directions = np.linalg.eigh(curvature)
@@ -88,37 +97,49 @@ def climb(heights: Heights, start: np.ndarray, is_final: bool = False) -> Peak:
     return peak._replace(curvature=(4 * fine - coarse) / 3, is_quadratic=bool((rough < 1.3 * smooth).all()))
 
 
+def _best_step(gradient: np.ndarray, curvature: np.ndarray, radius: float) -> np.ndarray:
+    """The top of the quadratic within a ball. scipy's solvers of this fail at a saddle, where the gradient is 0."""
+    rates, directions = np.linalg.eigh(curvature)
+    slopes = directions.T @ gradient
+    if rates[0] > 0 and np.linalg.norm(slopes / rates) <= radius:
+        return np.asarray(directions @ (slopes / rates))
+    rates = rates - min(rates[0], 0)
+    low, high = np.array([1e-30, 1]) * (np.linalg.norm(slopes) / radius + 1e-200)
+    for _ in range(40):
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (middle, high) if np.linalg.norm(slopes / (rates + middle)) > radius else (low, middle)
+    step = slopes / (rates + high)
+    step[0] = math.copysign(math.sqrt(max(radius**2 - step[1:] @ step[1:], 0)), step[0])
+    return np.asarray(directions @ step)
+
+
 def _by_trust_regions(slopes: _Slopes, peak: Peak) -> Peak:
-    known: dict[bytes, Any] = {}
-    best, gain, idle = peak, math.inf, 0
+    point, height, radius, idle, is_new = peak.point, peak.height, 1.0, 0, True
+    slopes.follow(slopes.at(point, height)[1], height)
+    for _ in range(_MOST_TURNS):
+        if is_new:
+            gradient, curvature = slopes.at(point, height)
+            slopes.follow(curvature, height)
+            gain = _gain(gradient, curvature)
+        if gain < _SETTLED or idle > (3 if gain < _NEAR else 20) or slopes.is_cornered:
+            break
+        step = _best_step(gradient, curvature, radius)
+        there, length = float(slopes.heights(point[None] + step)[0]), float(np.linalg.norm(step))
+        share = (there - height) / max(float(gradient @ step - step @ curvature @ step / 2), 1e-300)
+        radius = length / 4 if not share > 0.25 else min(2 * radius, _LONGEST) if share > 0.75 else radius
+        idle, is_new = 0 if there > height + _SETTLED else idle + 1, there > height
+        point, height = (point + step, there) if is_new else (point, height)
+    return Peak(point, height, curvature, gain < _NEAR and not slopes.is_cornered, is_cornered=slopes.is_cornered)
 
-    def at(point: np.ndarray) -> Any:
-        nonlocal best, gain, idle
-        if (key := point.tobytes()) not in known:
-            height, size = float(slopes.heights(point[None])[0]), len(point)
-            gradient, curvature, idle = np.ones(size), np.eye(size), idle + 1  # a point that is lower will be refused
-            if height >= best.height:
-                idle *= height < best.height + _SETTLED
-                if not known:
-                    slopes.follow(slopes.at(point, height)[1], height)
-                gradient, curvature = slopes.at(point, height)
-                slopes.follow(curvature, height)
-                best = Peak(point.copy(), height, curvature, False, is_cornered=slopes.is_cornered)
-                gain = _gain(gradient, curvature)
-            known[key] = -max(height, -1e300), -gradient, curvature
-        return known[key]
 
-    def stop_if_settled(_: Any) -> None:
-        if gain < _SETTLED or idle > (3 if gain < _NEAR else 20) or best.is_cornered:
-            raise StopIteration
-
-    at(peak.point)
-    if gain >= _SETTLED:
-        fun, jac, hess = ((lambda u, k=k: at(u)[k]) for k in range(3))
-        options = {"gtol": 0, "maxiter": _MOST_TURNS, "max_trust_radius": 3.0}
-        with np.errstate(all="ignore"):
-            optimize.minimize(fun, peak.point, (), "trust-exact", jac, hess, callback=stop_if_settled, options=options)
-    return best._replace(converged=gain < _NEAR and not best.is_cornered)
+def by_coordinates(heights: Heights, start: np.ndarray, moved: np.ndarray) -> Peak:
+    """Bring these coordinates to about their best, one at a time. That sets scales right before any ridge is followed."""
+    point, height, axes = start, float(heights(start[None])[0]), np.eye(len(start))
+    for shifts in ((-4, -2, -1, 1, 2, 4), (-1, -0.4, 0.4, 1), (-0.4, -0.15, 0.15, 0.4)):
+        for i in moved:
+            if (found := heights(tried := point + np.outer(shifts, axes[i]))).max() > height:
+                point, height = tried[found.argmax()], float(found.max())
+    return Peak(point, height, np.zeros_like(axes), False)
 
 
 def _by_simplex(heights: Heights, peak: Peak) -> Peak:

@@ -4,51 +4,31 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-import sympy as sp
 
-from nsemgen.codegen.formulas import caller_of, compile_formulas
-from nsemgen.errors import ModelError
-from nsemgen.ir.face_values import with_face_limits
-from nsemgen.kernels.abi.launch import address, set_fields, structure_of
-from nsemgen.kernels.abi.layout import Kernel
-from nsemgen.kernels.filters.density import MEMORY
-from nsemgen.kernels.filters.likeliest_path import MOVES_DTYPE
-from nsemgen.model.system import is_rough
 from nsemgen.reading.data.series import Series
+from nsemgen.studies.fitting.diffusion_moves import DiffusionMoves
 from nsemgen.studies.fitting.gaussian import MomentFilter
+from nsemgen.studies.fitting.jump_moves import JumpMoves
 from nsemgen.studies.fitting.laws import EXACT
-from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
+from nsemgen.studies.fitting.legs import Leg, through_legs
+from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError
 from nsemgen.studies.fitting.model import Model
-from nsemgen.symbolic.algebra import node_count
-from nsemgen.symbolic.calculus import JUMPING, derivative
+from nsemgen.studies.fitting.schedule import Firings, are_known
+from nsemgen.studies.fitting.starts import cut_law, cut_off
 from nsemgen.symbolic.numeric import Values, evaluate
-from nsemgen.symbolic.table import Reading
 
-_WEIGH_MOVES = Kernel("nsemgen.kernels.filters.density", "weigh_moves")
-_Moves = structure_of(MOVES_DTYPE)
-_MOST_NODES, _DOUBTFUL = 400, 0.05  # of the formulas that are differentiated four times; an error in the log-likelihood
+_DOUBTFUL, _POOR = 0.05, 1e-3  # errors: of the log-likelihood; of one move, past which it is taken leg by leg
 
 
-def _code(model: Model) -> dict[str, Any]:
-    system = model.system
-    (x,), (f,), (sizes,) = system.states, system.drift, system.noise_sizes
-    variance = sp.Add(*(g**2 for g in sizes))
-    functions = {"coefficients": [with_face_limits(expr, system) for expr in (f, variance)]}
-    kinks = (node for e in (f, *sizes) for node in e.atoms(*JUMPING, Reading, sp.Abs, sp.Max, sp.Min) if node.has(x))
-    if not (system.depends_on_time or any(kinks) or node_count(f + variance) > _MOST_NODES):
-        sigma = sizes[0] if len(sizes) == 1 else sp.sqrt(variance)
-        mu = f / sigma - derivative(sigma, x) / 2
-        potential = [(mu**2 + sigma * derivative(mu, x)) / 2]
-        for _ in range(2):
-            potential.append(sigma * derivative(potential[-1], x))
-        functions["potential"] = [sigma, derivative(sigma, x), mu, *potential]
-    try:
-        return compile_formulas(functions, [system.time, x], list(model.parameters.values()))
-    except ModelError as error:
-        raise UnsuitedError(str(error)) from None
+class _Moves(NamedTuple):
+    """Each goes from a row where the state was known, or from the start if that is −1, to a row where it was seen."""
+
+    anchors: np.ndarray
+    rows: np.ndarray
+    firsts: np.ndarray  # the row whose gap it begins with
 
 
 class Density(Method):
@@ -58,74 +38,114 @@ class Density(Method):
 
     def __init__(self, model: Model, series: Series, threads: int) -> None:
         super().__init__(model, series, threads)
-        system, start = model.system, model.start[0]
+        system, start, schedule = model.system, model.start[0], self.schedule
         if len(model.names) > 1 or len(model.laws) > 1 or not model.shown:
             raise UnsuitedError("it needs one state, and one column that shows it exactly")
-        if system.transitions or not system.noise[0]:
-            raise UnsuitedError("it needs noise, and no jumps or events")
-        seen = np.flatnonzero(~np.isnan(series.values[:, 0]))
-        owner = np.searchsorted(series.firsts, seen, side="right") - 1
-        self._opens = np.diff(owner, prepend=-1) > 0
-        since = np.where(self._opens, series.since[series.firsts][owner], np.roll(series.times[seen], 1))
-        ends, gaps = series.values[seen, 0], series.times[seen] - since
-        if start is not None and start.kind != EXACT and gaps[self._opens].any():
+        if not system.noise[0] or not are_known(model):
+            raise UnsuitedError("it needs noise, and no events but linear ones at known times")
+        self._kernel: JumpMoves | DiffusionMoves = (
+            model.derived(JumpMoves) if system.jumps else model.derived(DiffusionMoves)
+        )
+        is_seen, every = ~np.isnan(series.values[:, 0]), np.arange(len(series.times))
+        known = np.maximum.accumulate(np.where(is_seen | (schedule.keep[:, 0] == 0), every, -1))
+        rows = np.flatnonzero(is_seen)
+        anchors, opening = np.append(-1, known[:-1])[rows], series.firsts[series.owners[rows]]
+        self._moves = moves = _Moves(np.where(anchors < opening, -1, anchors), rows, np.maximum(anchors + 1, opening))
+        if (
+            start is not None
+            and start.kind != EXACT
+            and (series.times[rows] > series.since[opening])[moves.anchors < 0].any()
+        ):
             raise UnsuitedError("its start has a law, and comes before the first value")
-        self._rows, self._moves = seen, np.stack([since, gaps, np.roll(ends, 1), ends], axis=1)
-        self._blank = _Moves(is_timed=system.depends_on_time)
-        self._code = model.derived(_code)
-        set_fields(self._blank, **{name: each.address for name, each in self._code.items()})
-        for face in system.faces:
-            side = "low" if face.side > 0 else "high"
-            mirrors = face.rule is not None or is_rough(system.noise_sizes[0], face)
-            set_fields(self._blank, **{f"{side}_absorbs": face.rule == "absorb", f"{side}_mirrors": mirrors})
+        # A dose or a new covariate at a row with no value is a stop within a move.
+        acts = np.append(0, np.cumsum((schedule.add[:, 0] != 0) | (schedule.current != schedule.held).any(axis=1)))
+        self._has_stops = acts[rows] > acts[moves.firsts]
+        if system.jumps and (self._has_stops.any() or system.events):
+            raise UnsuitedError("with jumps, it cannot take a dose, a covariate or an event between two values")
 
-    def _at_the_start(self, values: Values, firsts: np.ndarray) -> np.ndarray:
-        """The log-density of values that are seen at t0."""
-        law = self.model.start[0]
-        if law is None or law.kind == EXACT:
-            same = law is None or np.isclose(firsts, evaluate(law.args[0], values), rtol=1e-9, atol=0)
-            return np.where(same, np.zeros(len(firsts)), -np.inf)
-        from scipy import stats
-
-        name, args = law.family.in_scipy(*(evaluate(arg, values) for arg in law.args))
-        frozen = getattr(stats, name)(*args)
-        return np.asarray(frozen.logpdf(firsts) if hasattr(frozen, "pdf") else frozen.logpmf(firsts))
+    def _at_the_start(self, values: Values, series: np.ndarray, starts: np.ndarray, seen: np.ndarray) -> np.ndarray:
+        """The log-density of values that are seen at t0, in these series."""
+        if (law := cut_law(self.model, 0, self.at_start(values))) is None:
+            return np.where(np.isclose(seen, starts, rtol=1e-9, atol=0), 0.0, -np.inf)
+        own = series % law.args.shape[1]
+        logs = (law.family.logpdf if hasattr(law.family, "pdf") else law.family.logpmf)(seen, *law.args[:, own])
+        return np.asarray(logs - np.log(law.inside[own]))
 
     def score(self, values: Values, seed: int) -> Score:
         """The moves are shared among the threads."""
-        start, moves, packed = self.model.start[0], self._moves.copy(), self.packed(values)
+        series, schedule, (anchors, rows, firsts), law = self.series, self.schedule, self._moves, self.model.start[0]
         low, high = (evaluate(bound, values) for bound in self.model.system.float_bounds[0])
-        if (outside := (moves[:, 3] < low) | (moves[:, 3] > high)).any():
-            return Score(-math.inf, fault=f"{self.series.cell(self._rows[outside.argmax()], 0)} is outside the box")
-        if start is not None:
-            moves[self._opens, 2] = evaluate(start.args[0], values)
-        results, is_move = np.zeros((len(moves), 2)), moves[:, 1] > 0
-        results[~is_move, 0] = self._at_the_start(values, moves[~is_move, 3])
-        shares = [np.flatnonzero(is_move)[k :: self.threads] for k in range(self.threads)]
-        parts = [(moves[share], np.empty((len(share), 2)), np.empty(MEMORY)) for share in shares]
-        records = [_Moves.from_buffer_copy(self._blank) for _ in parts]
-        for record, (own, found, memory) in zip(records, parts, strict=True):
-            set_fields(record, count=len(own), moves=address(own), results=address(found), memory=address(memory))
-            set_fields(record, parameters=address(packed), low=low, high=high)
+        ends, since = series.values[rows, 0], series.since[firsts]
+        if (outside := (ends < low) | (ends > high)).any():
+            return Score(-math.inf, fault=f"{series.cell(rows[outside.argmax()], 0)} is outside the box")
+        after = np.nan_to_num(series.values[:, 0]) * schedule.keep[:, 0] + schedule.add[:, 0]
+        first = self.first_rows()[:, 0] if law is None else evaluate(law.args[0], self.at_start(values))
+        starts = np.where(anchors < 0, np.broadcast_to(first, len(series.firsts))[series.owners[rows]], after[anchors])
+        moves = np.stack([since, series.times[rows] - since, starts, ends], axis=1)
+        firings = schedule.firings(values) if self.model.system.events else None
+        has_stops = self._has_stops.copy()
+        if firings is not None:
+            has_stops |= np.searchsorted(firings.rows, firsts) < np.searchsorted(firings.rows, rows, side="right")
+        results, is_move, weigh = (
+            np.zeros((len(moves), 2)),
+            moves[:, 1] > 0,
+            partial(self._kernel.weigh, values=values, threads=self.threads),
+        )
+        results[~is_move, 0] = self._at_the_start(values, series.owners[rows[~is_move]], *moves[~is_move, 2:].T)
+        if (is_plain := is_move & ~has_stops).any():
+            results[is_plain] = weigh(moves[is_plain], schedule.held[firsts[is_plain]])
+        is_poor = (results[:, 1] > _POOR) & bool(self._kernel.is_quick and self._kernel.waits)
+        if (has_stops | is_poor).any():
+            switches = schedule.switches(list(self._kernel.waits) * self._kernel.is_quick, values)
+            for k in np.flatnonzero(is_move & (has_stops | is_poor)):
+                found = self._leg_by_leg(values, firsts[k], rows[k], starts[k], ends[k], switches, firings)
+                results[k] = found if has_stops[k] or found[1] < results[k, 1] else results[k]
+        return self._total(results[:, 0], results[:, 1], cut_off(self.model, self.at_start(values))[1])
 
-        def cancel() -> None:
-            for record in records:
-                record.cancelled = 1
+    def _leg_by_leg(
+        self,
+        values: Values,
+        first: int,
+        last: int,
+        start: float,
+        end: float,
+        switches: tuple[np.ndarray, ...],
+        firings: Firings | None,
+    ) -> tuple[float, float]:
+        """A move through the gaps of these rows."""
+        series, schedule, legs, time = self.series, self.schedule, list[Leg](), self.series.since[first]
+        for row in range(first, last + 1):
+            stops = [(t, 1.0, 0.0) for t in switches[1][switches[0] == row]]
+            if firings is not None:
+                own = firings.rows == row
+                stops += zip(firings.times[own], firings.matrices[own, 0, 0], firings.shifts[own, 0], strict=True)
+            stops = [*sorted(stops), (series.times[row], 1.0, schedule.add[row, 0] * (row < last))]
+            for until, factor, shift in stops:
+                if until > time + 1e-12 * abs(time):
+                    legs.append(Leg(time, until, schedule.held[row], factor, shift))
+                elif legs:
+                    legs[-1] = legs[-1]._replace(factor=factor * legs[-1].factor, shift=factor * legs[-1].shift + shift)
+                else:
+                    start = factor * start + shift
+                time = until
+        for k in reversed([k for k, leg in enumerate(legs[:-1]) if not leg.factor][-1:]):  # the past is then forgotten
+            start, legs = legs[k].shift, legs[k + 1 :]
+        if not legs or not (factor := legs[-1].factor):
+            return -math.inf, 0.0
+        weigh = partial(self._kernel.weigh, values=values, threads=self.threads)
+        found, error = through_legs(self.model, values, legs, start, (end - legs[-1].shift) / factor, weigh)
+        return found - math.log(abs(factor)), error
 
-        side_by_side([partial(caller_of(_WEIGH_MOVES), record) for record in records], self.threads, cancel)
-        for share, (_, found, _) in zip(shares, parts, strict=True):
-            results[share] = found
-        return self._total(*results.T)
-
-    def _total(self, logs: np.ndarray, errors: np.ndarray) -> Score:
+    def _total(self, logs: np.ndarray, errors: np.ndarray, doubts: tuple[str, ...]) -> Score:
+        rows = self._moves.rows
         if (wrong := ~np.isfinite(logs)).any():
-            cell = self.series.cell(self._rows[wrong.argmax()], 0)
+            cell = self.series.cell(rows[wrong.argmax()], 0)
             cause = "The model has no noise there, or the value is on a face or differs from x0"
             return Score(-math.inf, fault=f"{cell} has no density, from the value before it. {cause}")
-        error, cell = float(errors.sum()), self.series.cell(self._rows[errors.argmax()], 0)
+        error, cell = float(errors.sum()), self.series.cell(rows[errors.argmax()], 0)
         size = f"by {error:.2g}" if error < math.inf else "by any amount"
         doubt = f"The log-likelihood may be off {size}: the density of {cell} is hard to solve for at these values."
-        return Score(float(logs.sum()), error, doubts=(doubt,) * (error > _DOUBTFUL))
+        return Score(float(logs.sum()), error, doubts=doubts + (doubt,) * (not error <= _DOUBTFUL))
 
     def trace(self, values: Values, seed: int) -> Trace:
         """The state is known where it was seen. The rest comes from the moment equations, where they serve."""

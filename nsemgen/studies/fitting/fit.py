@@ -18,9 +18,9 @@ from nsemgen.errors import ModelError, warn
 from nsemgen.model.sde import SDE
 from nsemgen.studies.fitting import surface, uncertainty
 from nsemgen.studies.fitting.climbing import Peak
-from nsemgen.studies.fitting.gaussian import MomentFilter
+from nsemgen.studies.fitting.gaussian import FEW_TRIES, STIFF, MomentFilter
 from nsemgen.studies.fitting.landscape import Landscape, NoisyLandscape
-from nsemgen.studies.fitting.likelihood import POOR, Likelihood, likelihood
+from nsemgen.studies.fitting.likelihood import POOR, Likelihood, doubt_of, likelihood
 from nsemgen.studies.fitting.method import Method, Score, UnsuitedError
 from nsemgen.studies.fitting.particles import Effort, Particles
 from nsemgen.studies.fitting.ranges import Range, find_ranges
@@ -39,7 +39,7 @@ class _Search:
         self.like, self.values, self.seed, self.report, self.count = like, values, seed, report, 0
         self.free = [like._model.parameters[name] for name in names]
         self.ranges = [Range(scale=abs(values[p]) or 1.0) for p in self.free]
-        self.landscape = self._on(like._method)
+        self.landscape, self.notes = self._on(like._method), list[str]()
 
     def _on(self, method: Method) -> Landscape:
         kind = NoisyLandscape if isinstance(method, Particles) else Landscape
@@ -63,16 +63,19 @@ class _Search:
         like, method = self.like, self.like._method
         first = self._first_score(method, self.values)
         self.landscape.best = first.value, self.landscape.start
-        if first.fault and first.rough == -math.inf and like._rival is None:
+        if first.fault and first.rough == -math.inf and not like._gives_way:
             raise ModelError(f"The log-likelihood is -inf at the start: {first.fault}.")
 
+        if first.fault.startswith(STIFF) and like._rival is not None:
+            method, first = like._rival, self._first_score(like._rival, self.values)
+
         def matters(values: Values) -> bool:
-            if like._model.fault(values):
+            if method.fault(values):
                 return True
             other = self._first_score(method, values)
             return not abs(other.value - first.value) < 1 + 4 * first.error
 
-        self.ranges = find_ranges(like._model, self.values, self.free, matters)
+        self.ranges = find_ranges(method, self.values, self.free, matters)
         self.landscape = self._on(method)
         self.landscape.best = first.value, self.landscape.start
         if isinstance(method, Particles):
@@ -83,7 +86,17 @@ class _Search:
                 break
             other = self.landscape.start + self.landscape.generator.normal(0, 1.5, len(self.free))
             peak = max(peak, self.landscape.peak(other), key=lambda each: each.height - 1e-3 * (each is not peak))
-        return self._by_particles(like._rival, peak) if like._rival and self._is_poor(like._rival, peak) else peak
+        if method.is_exact:
+            return peak
+        if like._rival is None:
+            self.notes.append(like._unchecked())
+        elif self._is_poor(like._rival, peak):
+            if like._gives_way:
+                return self._by_particles(like._rival, peak)
+            self.notes.append(
+                'The moment equations are poor here: particles disagree with them. Use method="particles".'
+            )
+        return peak
 
     def _misfit(self, peak: Peak) -> str:
         """A column that a Gaussian filter predicts far worse than it expects to, which may mean a local maximum."""
@@ -99,7 +112,8 @@ class _Search:
 
     def _guess(self) -> Peak | None:
         with contextlib.suppress(UnsuitedError):
-            landscape = self._on(MomentFilter(self.like._model, self.like._series, 1))
+            moments = MomentFilter(self.like._model, self.like._series, 1)
+            moments.most_tries, landscape = FEW_TRIES, self._on(moments)
             return landscape.peak(landscape.start)
         return None
 
@@ -110,6 +124,7 @@ class _Search:
         landscape, values, size = self._on(rival), self.landscape.values(peak.point), len(peak.point)
         rival.effort = replace(rival.checked(values, rival.effort), error=0.0)
         if (score := rival.score(values, self.seed)).fault or score.doubts:
+            self.notes.append(self.like._unchecked(doubt_of(score)))
             return False
         moves = 1.5 * surface.axes_of(peak.curvature).T
         points = peak.point + np.concatenate([moves, -moves, np.zeros((1, size))])
@@ -140,7 +155,7 @@ class _Search:
         score = landscape.method.score(values, self.seed)
         if peak.height == -math.inf:
             raise ModelError(f"No parameters were found that can give the data: {score.fault}. Start elsewhere.")
-        trouble, notes = uncertainty.troubles(landscape, peak), list(score.doubts)
+        trouble, notes = uncertainty.troubles(landscape, peak), [*self.notes, *score.doubts]
         flat, edge = ([self.free[i] for i in trouble if trouble[i] == k] for k in (uncertainty.FLAT, uncertainty.EDGE))
         if flat:
             notes.append(
@@ -158,8 +173,11 @@ class _Search:
         if not peak.converged:
             more = ", or use more particles" * bool(peak.error)
             notes.append(f"The fit has not converged. Start elsewhere, or fit fewer parameters{more}.")
-        if model.system.walls and model.certificate(values).verdict == "undecided":
-            notes.append(f"It is not known whether the model stays in its box: {explain(model.certificate(values))}.")
+        if (
+            model.system.walls
+            and (found := model.certificate(landscape.method.at_start(values))).verdict == "undecided"
+        ):
+            notes.append(f"It is not known whether the model stays in its box: {explain(found)}.")
         is_exact = landscape.method.is_exact and score.error < _INEXACT
         return Fit(landscape, peak, uncertainty.covariance(landscape, peak, trouble), is_exact, self.seed), notes
 
@@ -187,6 +205,9 @@ def fit(
     particles: int | None = None,
     threads: int | None = None,
     progress: bool | None = None,
+    accumulate: Any = None,
+    covariates: Any = None,
+    doses: Mapping[Any, Any] | None = None,
 ) -> Fit:
     """Fit a model to measured series, by maximum likelihood. Ctrl-C returns the best so far, with a warning.
 
@@ -200,6 +221,7 @@ def fit(
     The other arguments are those of `likelihood`.
     """
     keywords = {"x0": x0, "t0": t0, "group": group, "time_unit": time_unit, "method": method, "particles": particles}
+    keywords |= {"accumulate": accumulate, "covariates": covariates, "doses": doses}
     like = likelihood(sde, data, measure, times=times, threads=threads, **keywords)
     guesses, fixed = (
         by_name(given, like.parameters, place, "parameter") for given, place in ((start, "start"), (params, "params"))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,14 @@ from nsemgen.reading.data.series import Series
 from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
 from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.moments import Moments, in_best_terms, in_own_terms, lognormal_moments
+from nsemgen.studies.fitting.starts import cut_off
 from nsemgen.symbolic.numeric import Values
 
 _FILTER_SERIES = Kernel("nsemgen.kernels.filters.gaussian", "filter_series")
 _Filter = structure_of(FILTER_DTYPE)
+STIFF = "the equations of the mean and the variance are too stiff to follow"
+# Steps between two rows: the most; and the most where another method can take over, which makes that a few milliseconds.
+_MOST_TRIES, FEW_TRIES = 10**6, 4000
 _BRIEF = 10**7  # rows times the cube of the states, with which a pass needs no thread to keep it open to Ctrl-C
 
 
@@ -30,6 +35,7 @@ class MomentFilter(Method):
 
     def __init__(self, model: Model, series: Series, threads: int) -> None:
         super().__init__(model, series, threads)
+        self.most_tries = _MOST_TRIES
         moments = model.derived(in_best_terms)
         logs = [k for k, (_, _, is_log) in enumerate(moments.sensors) if is_log]
         if moments.logged and (series.values[:, logs] <= 0).any():
@@ -45,30 +51,52 @@ class MomentFilter(Method):
         begins = np.full(len(values), -1, dtype=np.int64)
         begins[series.firsts] = np.arange(len(series.firsts))
         self._arrays = {"times": series.times, "since": series.since, "values": values, "shifts": shifts}
-        self._arrays |= {"given": given, "begins": begins}
-        is_steady = not (moments.nonlinearity or moments.is_timed)
+        self._arrays |= {"given": given, "begins": begins, "held": self.schedule.held, "current": self.schedule.current}
+        self._arrays |= {"keep": self.schedule.keep, "add": self.schedule.add} if self.schedule.acts else {}
+        self.is_exact, is_steady = not moments.nonlinearity or moments.is_certain, moments.is_steady
         self._blank = _Filter(states=n, columns=values.shape[1], rows=len(values), is_steady=is_steady)
+        set_fields(self._blank, covariates=len(model.covariates), covariates_at=len(model.parameters))
         set_fields(self._blank, **{name: address(a, kind=a.dtype.type) for name, a in self._arrays.items()})
         set_fields(self._blank, **{name: each.address for name, each in code.items()})
-        self._blank.least_steps = 64 if moments.switches else 1
+        self._blank.least_steps = 64 if moments.may_spike else 1
         self._memory_size = FILTER_SECTIONS * (n + 2) * (2 * n + values.shape[1] + 2)
         self._is_brief, self._call = is_steady and len(values) * n**3 < _BRIEF, caller_of(_FILTER_SERIES)
+        self._is_brief &= "switch" not in code
+        self._event_symbols = model.system.parameters_in(*(e for each in model.system.events for e in each.expressions))
+        self._events: tuple[Any, tuple[np.ndarray, ...]] = None, ()
 
     def _require(self, moments: Moments) -> None:
         """Any equations will do."""
 
+    def _firings(self, values: Values) -> tuple[np.ndarray, ...]:
+        """The rows, times and flows of the events. They stay as long as their own parameters do."""
+        key, (last, found) = [values.get(p) for p in self._event_symbols], self._events
+        if key != last:
+            rows, times, matrices, shifts = self.schedule.firings(values)
+            flat = matrices.reshape(len(rows), shifts.shape[1] ** 2)
+            self._events = key, (found := (rows, times, np.concatenate([shifts, np.zeros_like(flat), flat], axis=1)))
+        return found
+
     def _run(self, values: Values, trace: np.ndarray | None) -> Score:
         record, memory, packed = _Filter.from_buffer_copy(self._blank), np.empty(self._memory_size), self.packed(values)
         record.memory, record.parameters, record.trace = address(memory), address(packed), address(trace)
+        record.most_tries = self.most_tries
+        if self.model.system.events:
+            rows, times, flows = self._firings(values)
+            set_fields(record, events=len(rows), event_rows=address(rows, kind=np.int64))
+            set_fields(record, event_times=address(times), event_flows=address(flows))
         if self._is_brief:
             self._call(record)
         else:
             side_by_side([partial(self._call, record)], 1, partial(setattr, record, "cancelled", 1))
         if not record.fault:
-            return Score(record.loglik)
+            lost, doubts = cut_off(self.model, self.at_start(values), "but this method cannot cut it off")
+            return Score(record.loglik, lost, doubts=doubts)
         row, column = record.fault_row, record.fault_column
+        if record.is_stiff:
+            return Score(-math.inf, fault=f"{STIFF} before {self.series.place(row)}")
         if record.fault == LOST:
-            cause = "explode, be too stiff for these equations, or start outside its box"
+            cause = "explode, or start outside its box"
             fault = f"the mean or the variance is not finite in {self.series.place(row)}. The model may {cause}"
         elif record.fault == CERTAIN:
             fault = f"{self.series.cell(row, column)} cannot be: the model, with no noise there, gives another value"

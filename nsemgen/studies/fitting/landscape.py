@@ -11,13 +11,15 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.studies.fitting import surface
-from nsemgen.studies.fitting.climbing import Heights, Peak, by_simplex, climb
+from nsemgen.studies.fitting.climbing import WEAK, Heights, Peak, by_coordinates, by_simplex, climb, free_covariance
 from nsemgen.studies.fitting.method import Method, Score
 from nsemgen.studies.fitting.particles import Effort, Particles
 from nsemgen.studies.fitting.ranges import FARTHEST, Range
 from nsemgen.symbolic.numeric import Values
 
 _SEARCHING, _MOST_SEARCHING, _MOST_SETTLING, _MOST_IN_ALL_ROWS = 1000, 8000, 200_000, 2 * 10**7  # particles
+# The first are powers of e. A start that stays so far below the best is not climbed.
+_FAR_STARTS, _MOST_STARTS, _HOPELESS = (4, -4, 9, -9, 16, -16), 18, 30
 _NOISE = 0.2  # that of one pass, which the number of particles aims at
 
 
@@ -46,7 +48,7 @@ class Landscape:
         """−∞ where the model is not valid."""
         found, values = np.full(len(points), -math.inf), [self.values(point) for point in points]
         is_near = np.abs(points - self.start).max(axis=1, initial=0) < FARTHEST
-        valid = [k for k, each in enumerate(values) if is_near[k] and not self.method.model.fault(each)]
+        valid = [k for k, each in enumerate(values) if is_near[k] and not self.method.fault(each)]
         for k, score in zip(valid, self.scores([values[k] for k in valid]), strict=True):
             found[k] = score.rough if roughly and score.fault else score.value
             if score.value > self.best[0]:
@@ -56,7 +58,25 @@ class Landscape:
         return found
 
     def peak(self, start: np.ndarray, curvature: np.ndarray | None = None) -> Peak:
-        """The maximum. Next to the end of a range all is flat, so a weak parameter is also tried far away."""
+        """The maximum. A climb that ends in doubt may be on a ridge, so others start far along each weak parameter."""
+        best = self._climbed(start)
+        is_doubtful = (np.diag(free_covariance(best.curvature)) > WEAK**2) | (not best.converged)
+        weak, axes = np.flatnonzero(is_doubtful), np.eye(len(start))
+        moves = (axes[i] * (self.ranges[i].times(start[i], far) - start[i]) for far in _FAR_STARTS for i in weak)
+        others = [start, *(start + move for move in moves)] if len(weak) else []
+        for other in others[: 1 + _MOST_STARTS]:
+            swept = by_coordinates(self.heights, other, np.flatnonzero(other == start))
+            if (
+                swept.height > best.height - _HOPELESS
+                and (peak := self._climbed(swept.point)).height > best.height + self.resolution
+            ):
+                best = peak
+                if peak.converged and (np.diag(free_covariance(peak.curvature)) <= WEAK**2).all():
+                    break
+        return best
+
+    def _climbed(self, start: np.ndarray) -> Peak:
+        """Next to the end of a range all is flat, so a weak parameter is also tried far away."""
         for _ in range(4):
             peak = climb(self.heights, start, is_final=True)
             weak = np.flatnonzero(np.diag(peak.curvature) < 0.5)

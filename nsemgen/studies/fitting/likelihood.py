@@ -19,19 +19,23 @@ from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.model.sde import SDE
 from nsemgen.model.system import require_values
 from nsemgen.reading.data.series import Series, read_series
+from nsemgen.reading.data.table import places_of
+from nsemgen.studies.fitting.conditioning import exactly_observed
 from nsemgen.studies.fitting.density import Density
-from nsemgen.studies.fitting.gaussian import Kalman, MomentFilter
+from nsemgen.studies.fitting.gaussian import FEW_TRIES, STIFF, Kalman, MomentFilter
 from nsemgen.studies.fitting.laws import EXACT
 from nsemgen.studies.fitting.method import Method, Score, UnsuitedError
-from nsemgen.studies.fitting.model import Model, read_model
+from nsemgen.studies.fitting.model import Model, read_model, read_roles
 from nsemgen.studies.fitting.particles import DEFAULT_PARTICLES, Effort, Particles
+from nsemgen.studies.fitting.schedule import check_schedule
 from nsemgen.symbolic.display import printable
 from nsemgen.symbolic.numeric import Values
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Kalman, Density, MomentFilter, Particles)}
 MOST_PARTICLES = 10**7
 POOR = 0.5  # how far the moments' log-likelihood may lie from the particles'
-_MOST_CHECKS, _CHECKED_PARTICLES, _CHECK_SEED = 32, 4 * 10**6, 0x636865636B  # the second is over all rows
+_MOST_CHECKS, _CHECK_SEED = 32, 0x636865636B
+_CHECKED_PARTICLES, _FEWEST_CHECKING = 4 * 10**6, 200  # over all rows, and in each
 
 
 class Likelihood:
@@ -50,6 +54,8 @@ class Likelihood:
         self.method, self.exact, self.parameters = self._method.name, self._method.is_exact, tuple(model.parameters)
         self._checked: list[tuple[np.ndarray, Effort | str]] = []
         self._lock = threading.Lock()
+        if self._gives_way and isinstance(self._method, MomentFilter):
+            self._method.most_tries = FEW_TRIES
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Likelihood, (self._model, self._series, *self._options), {"_checked": self._checked}
@@ -93,13 +99,17 @@ class Likelihood:
         for name, value in by_name(params, symbols, "params", "parameter").items():
             number = value if isinstance(value, float) else as_number(value, f"The parameter {name!r}")
             values[symbols[name]] = np.float64(number)
+        for name in (name for name, p in symbols.items() if p not in values and places_of(name, self._series.header)):
+            raise ModelError(
+                f'No value for the parameter {name!r}. To take it from that column, pass covariates=["{name}"].'
+            )
         if len(values) < len(symbols):
             require_values(list(symbols.values()), values, self._model.system)
         return values
 
     def _fault(self, values: Values) -> str:
         wrong = [p.name for p, value in values.items() if not math.isfinite(value)]
-        return f"{wrong[0]} is not finite" if wrong else self._model.fault(values)
+        return f"{wrong[0]} is not finite" if wrong else self._method.fault(values)
 
     def _score(self, values: Values, seed: int) -> Score:
         method = self._method
@@ -108,22 +118,42 @@ class Likelihood:
             assert isinstance(effort, Effort)
             return method.scores([(values, seed)], effort)[0]
         score = method.score(values, seed)
-        if self._rival is not None and (doubt := self._checked_near(values)):
+        if self._gives_way and score.fault.startswith(STIFF):
+            assert self._rival is not None
+            return self._rival.scores(
+                [(values, seed)], self._rival.checked(values, Effort(self._options[1] or DEFAULT_PARTICLES))
+            )[0]
+        if not (self.exact or score.fault) and (doubt := self._checked_near(values)):
             return score._replace(doubts=(*score.doubts, str(doubt)))
         return score
 
     @cached_property
-    def _rival(self) -> Particles | None:
-        """The particle filter that checks the moments, if those were not asked for and it can."""
-        if self.method != MomentFilter.name or self._options[0] is not None:
-            return None
+    def _checker(self) -> Particles | str:
+        """The particle filter that checks the moments, or why there is none."""
         try:
             rival = Particles(self._model, self._series, self._threads)
-        except UnsuitedError:
-            return None
-        count = self._options[1] or min(DEFAULT_PARTICLES // 2, _CHECKED_PARTICLES // len(self._series.times))
-        rival.effort = Effort(count)
-        return rival if count >= 200 else None
+        except UnsuitedError as error:
+            return str(error)
+        count = min(DEFAULT_PARTICLES // 2, max(_CHECKED_PARTICLES // len(self._series.times), _FEWEST_CHECKING))
+        rival.effort = Effort(self._options[1] or count)
+        return rival
+
+    @property
+    def _rival(self) -> Particles | None:
+        is_needed = self.method == MomentFilter.name and not self.exact
+        return self._checker if is_needed and isinstance(self._checker, Particles) else None
+
+    @property
+    def _gives_way(self) -> bool:
+        """Whether particles may take over from the moments, which were not asked for."""
+        return self._options[0] is None and self._rival is not None
+
+    def _unchecked(self, cause: str = "") -> str:
+        """The warning for moments that no particles have checked."""
+        return (
+            "The moment equations are an approximation, and nothing has checked it here. It is poor where a move between "
+            f"rows is far from normal. Particles cannot tell, as {cause or self._checker}."
+        )
 
     def _checked_near(self, values: Values) -> Effort | str:
         """The steps for particles, or any doubt of the moments. They are found anew once a parameter has doubled."""
@@ -141,13 +171,21 @@ class Likelihood:
     def _check(self, values: Values) -> Effort | str:
         if isinstance(self._method, Particles):
             return self._method.checked(values, Effort(self._options[1] or DEFAULT_PARTICLES))
-        assert self._rival is not None
+        if self._rival is None:
+            return self._unchecked()
         effort = replace(self._rival.checked(values, self._rival.effort), error=0.0)
         theirs = self._rival.scores([(values, _CHECK_SEED)], effort)[0]
         gap = abs(self._method.score(values, 0).value - theirs.value)
-        if theirs.fault or theirs.doubts or not gap > POOR + 4 * theirs.error:
+        if theirs.fault or theirs.doubts:
+            return self._unchecked(doubt_of(theirs))
+        if not gap > POOR + 4 * theirs.error:
             return ""
         return f'The moment equations are poor here: they are {gap:.2g} off a particle filter. Use method="particles".'
+
+
+def doubt_of(score: Score) -> str:
+    """Why a pass of particles is no check, as a clause."""
+    return score.fault or score.doubts[0][0].lower() + score.doubts[0][1:].rstrip(".")
 
 
 def _chosen(model: Model, series: Series, name: str | None, threads: int) -> Method:
@@ -157,7 +195,7 @@ def _chosen(model: Model, series: Series, name: str | None, threads: int) -> Met
         except UnsuitedError as error:
             raise ModelError(f'The method "{name}" cannot serve: {error}. Leave method out.') from None
     is_normal = not model.system.jumps and all(law.kind in (EXACT, "normal", "lognormal") for law in model.laws)
-    reasons = []
+    is_normal, reasons = is_normal and not (exactly_observed(model) and any(model.system.noise)), []
     for kind in (Kalman, Density, *((MomentFilter, Particles) if is_normal else (Particles, MomentFilter))):
         try:
             return kind(model, series, threads)
@@ -206,15 +244,18 @@ def likelihood(
     method: str | None = None,
     particles: int | None = None,
     threads: int | None = None,
+    accumulate: Any = None,
+    covariates: Any = None,
+    doses: Mapping[Any, Any] | None = None,
 ) -> Likelihood:
     """The log-likelihood of measured series, with all its constants, as a function of the parameters.
 
     Args:
         sde: The model.
-        data: A DataFrame, a dict of arrays, or the path of a CSV file. Values may be missing.
+        data: A DataFrame, an xarray Dataset, a dict of arrays, or the path of a CSV file. Values may be missing.
         measure: `{column: law}`, such as `"normal(x, tau)"` or `"poisson(I)"`, as text or from `sympy.stats`.
             A plain state is observed exactly. A new name is a parameter.
-        times: The name of the column of times, which may be uneven and in any order.
+        times: The name of the column of times, which may be uneven and in any order; or None for the index.
         x0: The start: numbers, formulas in the parameters, or laws. A state that is observed exactly may be left
             out, and the likelihood is then conditional on the first row.
         t0: The time of the start; by default that of the first row.
@@ -223,13 +264,18 @@ def likelihood(
         method: "kalman", "density", "moments" or "particles"; by default the best that serves.
         particles: How many a particle filter has; 10,000 by default.
         threads: By default all cores. No result depends on it.
+        accumulate: States that are set to 0 after each row, so that a row sees what has come since the last.
+        covariates: Columns that stand for the parameters of their names. The model holds each value until the next.
+        doses: `{state: column}`. The column's value is added to the state, after its row is measured.
     """
     if method is not None and (not isinstance(method, str) or method not in METHODS):
         raise ModelError(f"method cannot be {method!r:.40}. {suggestion(str(method), METHODS)}")
     particles = None if particles is None else as_count(particles, "particles", 2, MOST_PARTICLES)
     threads = None if threads is None else as_count(threads, "threads", 1, 4096)
-    model = read_model(sde, measure, x0)
-    series = read_series(data, model.columns, times, group, t0, time_unit)
+    model = read_model(sde, measure, x0, read_roles(sde, accumulate, covariates, doses))
+    series = read_series(data, model.columns, times, group, t0, time_unit, model.roles.columns)
+    series = series.with_held(model.roles.covariates)
+    check_schedule(model, series)
     series = series.from_first_values() if None in model.start and t0 is None else series
     _check_data(model, series)
     return Likelihood(model, series, method, particles, threads)

@@ -16,6 +16,7 @@ from nsemgen.ensemble.threads import Pool, in_turn
 from nsemgen.errors import ModelError
 from nsemgen.reading.data.series import Series
 from nsemgen.studies.fitting.model import Model
+from nsemgen.studies.fitting.schedule import Schedule
 from nsemgen.symbolic.numeric import Values
 
 
@@ -45,10 +46,10 @@ class Method(ABC):
     """Its constructor raises `UnsuitedError` if it cannot serve. It is given only values that are valid."""
 
     name: ClassVar[str]
-    is_exact: ClassVar[bool]
+    is_exact: bool
 
     def __init__(self, model: Model, series: Series, threads: int) -> None:
-        self.model, self.series, self.threads = model, series, threads
+        self.model, self.series, self.threads, self.schedule = model, series, threads, Schedule(model, series)
 
     def __reduce__(self) -> tuple[Any, ...]:
         kept = {name: value for name, value in vars(self).items() if name == "effort"}
@@ -62,9 +63,17 @@ class Method(ABC):
     def trace(self, values: Values, seed: int) -> Trace:
         """The filtered states and the residuals."""
 
+    def fault(self, values: Values) -> str:
+        """Why the model is not valid at these values, with some row's covariates; nothing if it is."""
+        return self.model.fault(self.schedule.at(self.schedule.distinct, values) if self.model.covariates else values)
+
     def packed(self, values: Values) -> np.ndarray:
-        """The parameters, as compiled formulas read them."""
-        return np.array([values[p] for p in self.model.parameters.values()], dtype=float)
+        """The parameters, as compiled formulas read them, with room for the covariates."""
+        return np.array([values.get(p, 0.0) for p in self.model.symbols], dtype=float)
+
+    def at_start(self, values: Values) -> Values:
+        """The values, with the covariates of each series' first row."""
+        return self.schedule.at(self.schedule.current[self.series.firsts], values)
 
     def first_rows(self) -> np.ndarray:
         """For each series and each state, the start that the data give, or NaN."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property, lru_cache
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -30,11 +30,24 @@ T = TypeVar("T")
 Entries = tuple[tuple[str, Any], ...]
 
 
+class Roles(NamedTuple):
+    """The states that are reset after each row, the columns that stand for parameters, and each dose's state and column."""
+
+    counters: tuple[str, ...] = ()
+    covariates: tuple[str, ...] = ()
+    doses: tuple[tuple[str, str], ...] = ()
+
+    @property
+    def columns(self) -> list[str]:
+        """Those that are given, and not measured."""
+        return list(dict.fromkeys([*self.covariates, *(column for _, column in self.doses)]))
+
+
 class Model:
     """`laws` has one for each column. `start` has one for each state, or None where the first row gives it."""
 
-    def __init__(self, sde: SDE, measure: Entries, x0: Entries | None) -> None:
-        self.given, self.sde, self.system = (sde, measure, x0), sde, system_of(sde)
+    def __init__(self, sde: SDE, measure: Entries, x0: Entries | None, roles: Roles) -> None:
+        self.given, self.sde, self.system, self.roles = (sde, measure, x0, roles), sde, system_of(sde), roles
         system = self.system
         self.names, self.columns = [x.name for x in system.states], [name for name, _ in measure]
         self._symbols = ({} if system.time in system.originals else {"t": system.time}) | system.symbols
@@ -48,9 +61,18 @@ class Model:
         }
         is_all_shown = len(self.shown) == len(system.states)
         starts = dict(x0) if x0 is not None else {} if is_all_shown else sde._x0 or {}
+        starts = dict.fromkeys(roles.counters, 0) | starts
         self.start = [self._start(i, starts.get(name)) for i, name in enumerate(self.names)]
-        self.parameters = {name: s for name, s in sorted(self._symbols.items()) if s not in system.variables}
-        self.defaults = default_values(sde)
+        named = {name: s for name, s in sorted(self._symbols.items()) if s not in system.variables}
+        self.covariates = {
+            name: named[name] for name in by_name(dict.fromkeys(roles.covariates), named, "covariates", "parameter")
+        }
+        self.parameters = {name: s for name, s in named.items() if name not in self.covariates}
+        self.symbols = [*self.parameters.values(), *self.covariates.values()]  # as compiled formulas read them
+        self.defaults = {p: value for p, value in default_values(sde).items() if p.name in self.parameters}
+        self.counters = [self.names.index(name) for name in roles.counters]
+        self.doses = {self.names.index(name): column for name, column in roles.doses}
+        self._check_roles()
         self._derived: dict[Any, Any] = {}
         self._certificate = lru_cache(maxsize=256)(lambda pairs: Certificate(sde, dict(pairs)))
 
@@ -65,6 +87,17 @@ class Model:
         found: T = self._derived[make]
         return found
 
+    def _check_roles(self) -> None:
+        system = self.system
+        for p in set(system.parameters_in(*(b for pair in system.bounds for b in pair))) & {*self.covariates.values()}:
+            raise ModelError(f"The covariate {p.name} stands in the domain, which must not change from row to row.")
+        for i in (*self.counters, *self.doses):
+            x, (low, high) = system.states[i], system.bounds[i]
+            if i in self.counters and (low.is_positive or high.is_negative):
+                raise ModelError(f"accumulate sets {x.name} to 0, which is outside its box.")
+            if any(event.trigger.has(x) for event in system.events):
+                raise ModelError(f"An event watches {x.name}, and would not see it reset or dosed at a row.")
+
     def _law(self, value: Any, place: str) -> Law:
         outputs = {name: expr for name, expr in self.sde.outputs.items() if name not in self._symbols}
         valued = [*outputs, *(name for name in self._symbols if name not in self.names)]
@@ -77,6 +110,8 @@ class Model:
                 self._originals.setdefault(s.name, s)
             return filled(canonical(expr, self._symbols, place, self.system.states, self.system.time))
 
+        if isinstance(value, Law):
+            return value._replace(args=tuple(map(exact, value.args)))
         if isinstance(value, str) and value.strip() in outputs:
             value = outputs[value.strip()]
         law = read_law(value, place, lambda typed: read_formula(typed, place, self.names, valued, clock), self._symbols)
@@ -140,27 +175,30 @@ class Model:
         return [(p, self._originals[name]) for name, p in self.parameters.items() if declared(self._originals[name])]
 
     def certificate(self, values: Values) -> Certificate:
-        """That at these values."""
-        return self._certificate(tuple((p, values[p]) for p in self.system.parameters))
+        """That at these values, and at the first of each covariate."""
+        return self._certificate(tuple((p, np.ravel(values[p])[0]) for p in self.system.parameters))
 
     def fault(self, values: Values) -> str:
-        """Why the model is not valid at these values; nothing if it is."""
+        """Why the model is not valid at these values; nothing if it is. Each covariate has an array of them."""
         for p, own in self._declared:
             if word := broken_by(own, values[p]):
                 return f"{p.name} was declared {word}"
         stays_inside = self._stays_inside
         with np.errstate(all="ignore"):
             for test, owner in self._needs:
-                if not evaluator(test)(values):
+                if not np.all(evaluator(test)(values)):
                     return f"{owner} needs {text(test)}"
         try:
             self.system.check_values(values)
-            if stays_inside is sp.true or evaluate(stays_inside, values):
+            if stays_inside is sp.true or np.all(passed := evaluate(stays_inside, values)):
                 return ""
-            certificate = self.certificate(values)
+            for k in np.flatnonzero(~np.ravel(passed)):
+                certificate = self.certificate({p: np.ravel(v)[k if np.ndim(v) else 0] for p, v in values.items()})
+                if certificate.verdict == "not_invariant":
+                    return f"it can leave its box: {explain(certificate)}"
         except ModelError as error:
             return str(error).rstrip(".")
-        return f"it can leave its box: {explain(certificate)}" if certificate.verdict == "not_invariant" else ""
+        return ""
 
     def ignores_sign_of(self, p: sp.Symbol) -> bool:
         """Whether a parameter only sizes the noise, so that its negative gives the same law."""
@@ -177,12 +215,29 @@ class Model:
 
 
 @lru_cache(maxsize=32)  # so that a second fit derives and compiles nothing
-def _model_of(sde: SDE, measure: Entries, x0: Entries | None) -> Model:
-    return Model(sde, measure, x0)
+def _model_of(sde: SDE, measure: Entries, x0: Entries | None, roles: Roles) -> Model:
+    return Model(sde, measure, x0, roles)
+
+
+def read_roles(sde: Any, accumulate: Any, covariates: Any, doses: Any) -> Roles:
+    """Check these arguments. One name may stand for a list of one."""
+    names = [x.name for x in system_of(sde).states]
+
+    def listed(given: Any, place: str) -> list[str]:
+        items = [] if given is None else given if isinstance(given, list | tuple | set | np.ndarray) else [given]
+        return sorted({name_of(item, place) for item in items})
+
+    if doses is not None and not isinstance(doses, Mapping):
+        raise ModelError(f'doses must be a dict such as {{"{names[0]}": "amount"}}, not {doses!r:.80}.')
+    return Roles(
+        tuple(by_name(dict.fromkeys(listed(accumulate, "accumulate")), names, "accumulate", "state")),
+        tuple(listed(covariates, "covariates")),
+        tuple((name, name_of(column, "doses")) for name, column in by_name(doses, names, "doses", "state").items()),
+    )
 
 
 @undisturbed()
-def read_model(sde: Any, measure: Any, x0: Any) -> Model:
+def read_model(sde: Any, measure: Any, x0: Any, roles: Roles) -> Model:
     """Check the user's arguments."""
     names = [x.name for x in system_of(sde).states]
     if not isinstance(measure, Mapping) or not measure:
@@ -197,4 +252,4 @@ def read_model(sde: Any, measure: Any, x0: Any) -> Model:
     for name, law in (*laws, *(starts or {}).items()):
         if not isinstance(law, str | sp.Basic | int | float | np.number) or isinstance(law, bool):
             raise ModelError(f"The entry for {name!r} must be a number, a formula or a law, not {law!r:.80}.")
-    return _model_of(sde, laws, None if starts is None else tuple(starts.items()))
+    return _model_of(sde, laws, None if starts is None else tuple(starts.items()), roles)

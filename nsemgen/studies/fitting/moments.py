@@ -19,11 +19,12 @@ from nsemgen.model.transitions import Transition
 from nsemgen.studies.fitting.laws import EXACT, Law
 from nsemgen.studies.fitting.method import UnsuitedError
 from nsemgen.studies.fitting.model import Model
+from nsemgen.studies.fitting.schedule import are_known
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, transform
-from nsemgen.symbolic.calculus import JUMPING, derivative
+from nsemgen.symbolic.calculus import derivative, has_steady_slope
 from nsemgen.symbolic.lowering import lowered
-from nsemgen.symbolic.table import Reading
+from nsemgen.symbolic.switches import is_stepwise, next_switches, soonest
 
 _RULES: dict[str, Any] = {
     "normal": lambda: np.polynomial.hermite_e.hermegauss(7),
@@ -70,9 +71,9 @@ class Moments:
         symbols = expr.free_symbols
         return [i for i, x in enumerate(self.states) if x in symbols]
 
-    def _is_affine(self, expr: sp.Expr) -> bool:
-        is_smooth = not any(self._held(node) for node in expr.atoms(*JUMPING))
-        return is_smooth and not any(self._held(derivative(expr, self.states[i])) for i in self._held(expr))
+    def _is_linear(self, expr: sp.Expr) -> bool:
+        states = set(self.states)
+        return all(has_steady_slope(form, x, states) for form in [expanded(expr)] for x in expr.free_symbols & states)
 
     @cached_property
     def nonlinearity(self) -> str:
@@ -81,40 +82,53 @@ class Moments:
 
     def _nonlinearities(self) -> Iterator[str]:
         model, system = self.model, self.model.system
-        if system.transitions or system.rules:
-            yield "the model has jumps, events or a rule on a face"
+        if system.jumps or system.rules or not are_known(model):
+            yield "the model has jumps, a rule on a face, or an event that is not linear at a known time"
         for i, (name, start) in enumerate(zip(model.names, model.start, strict=True)):
-            if not self._is_affine(self.drift[i]):
+            if not self._is_linear(self.drift[i]):
                 yield f"the drift of {name} is not linear"
             if any(map(self._held, self.noise[i].values())):
                 yield f"the noise of {name} depends on the states"
             if start is not None and start.kind not in (EXACT, "lognormal" if i in self.logged else "normal"):
                 yield f"the start of {name} has the law {start.kind}"
         for name, law, (mean, variance, _) in zip(model.columns, model.laws, self.sensors, strict=True):
-            if law.kind not in (EXACT, "normal", "lognormal") or self._held(variance) or not self._is_affine(mean):
+            if law.kind not in (EXACT, "normal", "lognormal") or self._held(variance) or not self._is_linear(mean):
                 yield f"{name} is not a linear function of the states with normal noise"
 
     @cached_property
-    def is_timed(self) -> bool:
-        """Whether the drift or the noise depends on the time."""
-        return self.model.system.depends_on_time
+    def is_certain(self) -> bool:
+        """Whether the states have no spread, so that their equations are exact for normal measures."""
+        model, system = self.model, self.model.system
+        is_sure = all(law is None or law.kind == EXACT for law in model.start) and not any(system.noise)
+        is_normal = all(law.kind in (EXACT, "normal", "lognormal") for law in model.laws)
+        return is_sure and is_normal and not (system.jumps or system.rules)
 
     @cached_property
-    def switches(self) -> bool:
-        """Whether they may do so abruptly."""
-        parts = (node for expr in self.model.system.formulas for node in expr.atoms(*JUMPING, Reading, sp.exp))
-        return any(node.has(self.model.system.time) for node in parts)
+    def _dynamics(self) -> list[sp.Expr]:
+        system = self.model.system
+        return [*(expr for _, expr in system.coefficients), *(e for jump in system.jumps for e in jump.expressions)]
+
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether the model is linear, and constant between its switches."""
+        return not self.nonlinearity and is_stepwise(self._dynamics, self.model.system.time)
+
+    @cached_property
+    def may_spike(self) -> bool:
+        """Whether an exponential of the time could make a pulse with no switch to mark it."""
+        return any(node.has(self.model.system.time) for expr in self._dynamics for node in expr.atoms(sp.exp))
 
     @cached_property
     def code(self) -> dict[str, Any]:
-        """The filter's three functions."""
+        """The filter's functions."""
         system, n = self.model.system, len(self.states)
-        if system.events or set(system.rules.values()) - {SOFT}:
-            raise UnsuitedError("the model has events, or a face that reflects or absorbs")
+        if not are_known(self.model) or set(system.rules.values()) - {SOFT}:
+            raise UnsuitedError("a face reflects or absorbs, or an event is not linear at a known time")
         if n > _MOST_STATES:
             raise UnsuitedError(f"the model has more states than the limit of {_MOST_STATES}")
         covariance = [[sp.Dummy("covariance") for _ in range(n)] for _ in range(n)]
-        bounds = [(-sp.oo, sp.oo) if i in self.logged else system.float_bounds[i] for i in range(n)]
+        is_free = [i in self.logged or not self.nonlinearity for i in range(n)]
+        bounds = [(-sp.oo, sp.oo) if is_free[i] else system.float_bounds[i] for i in range(n)]
         inside = {x: _clamped(x, *pair) for x, pair in zip(self.states, bounds, strict=True)}
 
         def mean(expr: sp.Expr) -> sp.Expr:
@@ -141,9 +155,11 @@ class Moments:
             "sensor": [sp.S(e).xreplace(inside) for e in sensor],
             "start": [e for part in (*zip(*starts, strict=True), *zip(*bounds, strict=True)) for e in part],
         }
+        if waits := next_switches(self._dynamics, system.time, system.states):
+            functions["switch"] = [soonest(waits)]
         point = [system.time, *self.states, *itertools.chain(*covariance)]
         try:
-            return compile_formulas(functions, point, list(self.model.parameters.values()))
+            return compile_formulas(functions, point, self.model.symbols)
         except ModelError as error:
             raise UnsuitedError(str(error)) from None
 
@@ -199,6 +215,8 @@ def _keeps_its_sign(model: Model, i: int) -> bool:
     system, start = model.system, model.start[i]
     x, (low, high) = system.states[i], system.bounds[i]
     if low not in (0, -sp.oo) or high != sp.oo or any(i in each.after for each in system.transitions):
+        return False
+    if i in (*model.counters, *model.doses) or any(e.has(x) for event in system.events for e in event.expressions):
         return False
     if start is not None and (start.kind == "normal" or (start.kind == EXACT and start.args[0].is_nonpositive)):
         return False

@@ -27,12 +27,14 @@ _PADDING = 16
 
 @dataclass
 class Course:
-    """What a pass goes through. `batch` has one step and one save. `slots` are its columns for a row's data, or −1."""
+    """What a pass goes through. `batch` has one step and one save. Each row puts its `inputs` in the `slots` of its values."""
 
     batch: Batch
     series: Series
     steps: np.ndarray  # before each row
     slots: np.ndarray
+    inputs: np.ndarray
+    changes: dict[str, np.ndarray]  # `keep` and `add`, if rows change the states
     draw_starts: Callable[[int, np.random.Generator], np.ndarray]  # of a series, as (particles, n)
     patience: int = 2**62
 
@@ -63,6 +65,7 @@ class Pass:
         before[series.firsts] = 0
         shared = {
             **{"times": series.times, "since": series.since, "values": series.values, "slots": course.slots},
+            **{"inputs": course.inputs, **course.changes},
             **{"steps": course.steps, "steps_before": before, "offsets": self._generator.random(rows)},
             **{
                 "fresh": self._fresh,
@@ -87,7 +90,8 @@ class Pass:
             cloud = _Cloud(
                 job=ctypes.addressof(unit.job), driver=machine.driver, count=count, width=width, blocks=blocks
             )
-            set_fields(cloud, stride=count + _PADDING, first_block=k, block_step=threads, columns=len(course.slots))
+            set_fields(cloud, stride=count + _PADDING, first_block=k, block_step=threads, columns=len(series.columns))
+            set_fields(cloud, input_count=len(course.slots))
             set_fields(cloud, **{name: address(a, kind=a.dtype.type) for name, a in (shared | arrays).items()})
             self._alive += [arrays, machine.equip(unit.job)]
             self._units.append(unit)

@@ -19,7 +19,6 @@ from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.accuracy.search import Candidate, Price, Trial, cheapest_grid, cheapest_passing, halving_factor
 from nsemgen.ensemble.batch import Batch
-from nsemgen.symbolic.numeric import Values
 
 PATHS, MOST_ROWS, _FEW_PATHS = 2048, 20, 256
 _TOLERANCE, _BUDGET = 0.1, 2e10  # in the log-likelihood; in nanoseconds of one core
@@ -32,11 +31,9 @@ class Gap(NamedTuple):
     is_seen: np.ndarray
 
 
-def choose_steps(
-    gaps: Sequence[Gap], rows: int, controller: Controller, values: Values, threads: int
-) -> tuple[Refinement, float]:
+def choose_steps(gaps: Sequence[Gap], rows: int, controller: Controller, threads: int) -> tuple[Refinement, float]:
     """The cheapest refinement that passes, given some of the rows; or else the best tried. Also any error left."""
-    found = cheapest_passing(_Likelihood(gaps, rows, controller, values, threads), [Candidate(Refinement(), _BUDGET)])
+    found = cheapest_passing(_Likelihood(gaps, rows, controller, threads), [Candidate(Refinement(), _BUDGET)])
     return found.refinement, max(found.error, 1) * _TOLERANCE if found.fault else 0.0
 
 
@@ -45,8 +42,8 @@ class _Likelihood:
 
     cases = 1
 
-    def __init__(self, gaps: Sequence[Gap], rows: int, controller: Controller, values: Values, threads: int) -> None:
-        self._gaps, self._scale, self._controller, self._values = gaps, rows / len(gaps), controller, values
+    def __init__(self, gaps: Sequence[Gap], rows: int, controller: Controller, threads: int) -> None:
+        self._gaps, self._scale, self._controller = gaps, rows / len(gaps), controller
         self._pilots = [Pilot(gap.batch, controller.programs, threads) for gap in gaps]
         order = controller.promise.least_order
         self._growth = 4 / 3 if order == 1 and controller.scheme.orders()[0] > 1 else growth_at(order)
@@ -67,7 +64,8 @@ class _Likelihood:
             coarse, fine = next(pilot.pairs(refinement, [PATHS]))
             found.append(_differences(coarse.outputs, fine.outputs, gap, len(model.states)))
             at = {x: fine.outputs[:, i, :_FEW_PATHS] for i, x in enumerate(model.states)}
-            at |= {**self._values, model.time: fine.grid.times()[:, None]}
+            at |= dict(zip(self._controller.promise.outputs.parameters.values(), gap.batch.values[0], strict=False))
+            at[model.time] = fine.grid.times()[:, None]
             limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, refinement)
             factor = max(factor, limit.factor(coarse.grid.h, by_halving=True))
         shift, noise, square, doubt = np.array(found).T

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -21,11 +22,13 @@ from nsemgen.reading.data.series import Series
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
 from nsemgen.studies.fitting import particle_steps
+from nsemgen.studies.fitting.conditioning import Conditioned, conditioned, conditioned_rows, exactly_observed
 from nsemgen.studies.fitting.laws import EXACT, IMPOSSIBLE, UNDEFINED, Law
-from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError, side_by_side
+from nsemgen.studies.fitting.method import Method, Score, Trace, side_by_side
 from nsemgen.studies.fitting.model import Model
+from nsemgen.studies.fitting.moments import lognormal_moments
 from nsemgen.studies.fitting.particle_pass import Course, Outcome, Pass
-from nsemgen.studies.fitting.particle_starts import Starts
+from nsemgen.studies.fitting.starts import Starts
 from nsemgen.symbolic.numeric import Values, evaluate
 
 DEFAULT_PARTICLES = 10_000
@@ -42,6 +45,11 @@ class _Code(NamedTuple):
     constants: list[sp.Expr]
 
 
+def _at_the_row(p: sp.Symbol) -> sp.Symbol:
+    """A law takes its own row's covariate, while the model still has the last one."""
+    return sp.Symbol(f"·now {p.name}", real=True)
+
+
 def _code(model: Model) -> _Code:
     system, observe, constants = model.system, {}, []
     seen = [sp.Symbol(f"·value{k}", real=True) for k in range(len(model.laws))]
@@ -51,8 +59,11 @@ def _code(model: Model) -> _Code:
         if needs := [test for test in law.family.needs(*law.args) if test.has(*states)]:
             weight = sp.Piecewise((weight, sp.And(*needs)), (UNDEFINED, True))
         constants.append(sp.Add(*(term for term in terms if not term.has(*states))))
+        weight = weight.xreplace({p: _at_the_row(p) for p in model.covariates.values()})
         observe[f"weight{y.name}"] = system.for_user(weight).xreplace({system.time: sp.Symbol("t")})
-    return _Code(generate(model.sde, observe=observe, backend="llvm")._planner, seen, constants)
+    with warnings.catch_warnings():  # the fit judges the model at its own values
+        warnings.filterwarnings("ignore", "It is not known whether the model stays")
+        return _Code(generate(model.sde, observe=observe, backend="llvm")._planner, seen, constants)
 
 
 @dataclass(frozen=True)
@@ -66,18 +77,17 @@ class Effort:
 
 
 class Particles(Method):
-    """`score` and `trace` take the method's own `effort`."""
+    """`score` and `trace` take the method's own `effort`. The particles follow `_model`, which may be `conditioned`."""
 
     name, is_exact = "particles", False
 
     def __init__(self, model: Model, series: Series, threads: int) -> None:
         super().__init__(model, series, threads)
-        counts = {model.system.states[i] for i in model.system.counts}
-        for name, law in zip(model.columns, model.laws, strict=True):
-            if law.kind == EXACT and law.free_symbols & set(model.system.states) - counts:
-                raise UnsuitedError(
-                    f"no particle would match {name} exactly. Give it a law, such as normal({law}, tau)"
-                )
+        self._model, self._series, self._schedule, self._shifts = model, series, self.schedule, np.zeros(1)
+        self._conditioned = model.derived(conditioned) if exactly_observed(model) else None
+        if self._conditioned is not None:
+            self._model = self._conditioned.model
+            self._series, self._schedule, self._shifts = conditioned_rows(self._conditioned, model, series)
         gaps = series.times - series.since
         typical = np.median(gaps[gaps > 0]) if gaps.any() else 1.0
         self._steps = np.ceil(gaps / typical * (1 - 1e-6)).astype(np.int64)
@@ -85,32 +95,62 @@ class Particles(Method):
 
     @property
     def _code(self) -> _Code:
-        return self.model.derived(_code)
+        return self._model.derived(_code)
+
+    @cached_property
+    def _inputs(self) -> tuple[np.ndarray, np.ndarray]:
+        """The places among the solver's parameters that each row fills, and with what."""
+        schedule, covariates = self._schedule, list(self._model.covariates.values())
+        symbols = [*self._code.seen, *covariates, *map(_at_the_row, covariates)]
+        table, names = (
+            np.hstack([self._series.values, schedule.held, schedule.current]),
+            [*self._code.planner.outputs.parameters],
+        )
+        used = [k for k, symbol in enumerate(symbols) if symbol.name in names]
+        return np.array([names.index(symbols[k].name) for k in used], dtype=np.int64), np.ascontiguousarray(
+            table[:, used]
+        )
+
+    def _starts(self, values: Values, count: int) -> Starts:
+        given, first = self.first_rows(), self._schedule.at(self._schedule.current[self.series.firsts], values)
+        if self._conditioned is None:
+            return Starts(self._model, first, given, count)
+        given[:, self._conditioned.logged] = np.log(given[:, self._conditioned.logged])
+        return Starts(
+            self._model,
+            first,
+            np.pad(given, ((0, 0), (0, len(self._conditioned.observed))), constant_values=np.nan),
+            count,
+        )
 
     def _course(self, values: Values, seed: int, effort: Effort) -> tuple[Course, Starts]:
         planner, layout = self._code.planner, self._code.planner.programs[MAIN].layout
         symbols = planner.outputs.parameters
-        given = {p.name: value for p, value in values.items()} | {IMPOSSIBLE.name: -np.inf, UNDEFINED.name: np.nan}
+        values_at_first = self._schedule.at(self._schedule.held[0], values)
+        given = {p.name: value for p, value in values_at_first.items()} | {
+            IMPOSSIBLE.name: -np.inf,
+            UNDEFINED.name: np.nan,
+        }
         _, table = planner.values({p: np.float64(given.get(name, 0)) for name, p in symbols.items()}, are_valid=True)
         table = effort.refinement.in_values(table, planner.programs)
         steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps * effort.refinement.parts
         if planner.outputs.readings:
             span = float(self.series.since.min()), float(self.series.times.max())
             whole = Grid(*span, 1.0, 1.0, int(steps.sum()))
-            check_tables(planner.outputs.readings, self.model.system.time, values, whole)
-        starts = Starts(self.model, values, self.first_rows(), effort.particles)
+            check_tables(planner.outputs.readings, self._model.system.time, values_at_first, whole)
+        starts = self._starts(values, effort.particles)
         batch = Batch(
             **planner.programs.members_of_batch(MAIN),
             grid=make_grid((0, 1), 1, [1]),
             partition=partition_for(layout, effort.particles, 1),
             seed=seed,
             paths=effort.particles,
-            starts=np.empty((1, len(self.model.names))),
+            starts=np.empty((1, len(self._model.names))),
             values=table,
         )
-        slots = [list(symbols).index(y.name) if y.name in symbols else -1 for y in self._code.seen]
-        patience = int(min(effort.patience * effort.particles, 2**62))
-        return Course(batch, self.series, steps, np.array(slots, dtype=np.int64), starts, patience), starts
+        patience, schedule = int(min(effort.patience * effort.particles, 2**62)), self._schedule
+        changes = {"keep": schedule.keep, "add": schedule.add} if schedule.acts or self._conditioned else {}
+        return Course(batch, self._series, steps, *self._inputs, changes, starts, patience), starts
 
     def _run(self, courses: Sequence[Course], watch: Callable[..., None] | None = None) -> list[Outcome | str]:
         """Threads share the rows of one pass if those are long enough; and else take a pass each."""
@@ -140,23 +180,31 @@ class Particles(Method):
         return self.scores([(values, seed)], self.effort)[0]
 
     def _score(self, values: Values, done: Outcome | str, starts: Starts, effort: Effort) -> Score:
-        series, code = self.series, self._code
+        series, code = self._series, self._code
         if isinstance(done, str):
             return Score(-math.inf, fault=done)
         logs, effective, tally = done[:3]
         self.trials = done.trials / effort.particles
-        point = {**values, self.model.system.time: series.times, IMPOSSIBLE: -np.inf}
+        point = {**self._schedule.at(self._schedule.current, values), self._model.system.time: series.times}
+        point, logs = point | {IMPOSSIBLE: -np.inf}, logs + self._shifts
+        if fault := self._differs_from_x0(values):
+            return Score(-math.inf, fault=fault)
         for y, constant, seen in zip(code.seen, code.constants, series.values.T, strict=True):
             logs = logs + np.where(np.isnan(seen), 0, evaluate(constant, {**point, y: seen}))
         if (wrong := ~np.isfinite(logs)).any():
             row = int(wrong.argmax())
-            laws = zip(series.columns, series.values[row], self.model.laws, strict=True)
+            laws = zip(series.columns, self.series.values[row], self.model.laws, strict=True)
             shown = " and ".join(f"{name} = {y:.10g} under {law}" for name, y, law in laws if y == y)
             cause = "The law is undefined at some" if done.undefined else "They may have died out, or be too few"
+            if any(value == 0 for event in self.model.system.events for value in event.after.values()):
+                cause += ". An event resets a state before its row is measured; to reset it after, use accumulate="
             fault = f"none of the {effort.particles:,} particles can give {shown} in {series.place(row)}. {cause}"
             return Score(-math.inf, fault=fault, rough=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
         error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
-        doubts = [*starts.doubts, *tally.troubles(self.model.names, code.planner.programs[MAIN].layout.doubts).values()]
+        doubts = [
+            *starts.doubts,
+            *tally.troubles(self._model.names, code.planner.programs[MAIN].layout.doubts).values(),
+        ]
         if effective[row] < min(_STARVED, effort.particles / 20):
             doubts.append(
                 f"The filter starves in {series.place(row)}, where only {effective[row]:.2g} of {effort.particles:,} "
@@ -174,14 +222,26 @@ class Particles(Method):
             )
         return Score(float(logs.sum()), error, doubts=tuple(doubts))
 
+    def _differs_from_x0(self, values: Values) -> str:
+        """A state that is observed exactly at t0 must have the value that x0 gives it."""
+        series, firsts = self.series, self.series.firsts
+        for i in () if self._conditioned is None else self._conditioned.observed:
+            if (law := self.model.start[i]) is not None and law.kind == EXACT:
+                seen, start = series.values[firsts, self.model.shown[i]], evaluate(law.args[0], self.at_start(values))
+                if (
+                    wrong := (series.since == series.times)[firsts] & (np.abs(seen - start) > 1e-9 * np.abs(seen))
+                ).any():
+                    return f"{series.cell(firsts[wrong.argmax()], self.model.shown[i])} differs from x0"
+        return ""
+
     def _weights(self, row: int, outputs: np.ndarray) -> np.ndarray:
-        is_seen = ~np.isnan(self.series.values[row])
+        is_seen = ~np.isnan(self._series.values[row])
         logs = np.nan_to_num(outputs[-len(is_seen) :][is_seen].sum(axis=0), nan=-1e300, posinf=-1e300, neginf=-1e300)
         return np.asarray(np.exp(logs - logs.max()))
 
     def checked(self, values: Values, effort: Effort) -> Effort:
         """That effort, with the steps that these values need."""
-        planner, series, n = self._code.planner, self.series, len(self.model.names)
+        planner, series, n = self._code.planner, self._series, len(self._model.names)
         moving = np.flatnonzero(self._steps)
         if planner.controller.is_exact_in_law or not len(moving):
             return effort
@@ -191,28 +251,29 @@ class Particles(Method):
 
         def note(row: int, cloud: np.ndarray, weights: np.ndarray, goes_on: bool) -> None:
             t0, t1, table = series.since[row], series.times[row], course.batch.values.copy()
-            table[:, course.slots[course.slots >= 0]] = series.values[row, course.slots >= 0]
+            table[:, course.slots] = course.inputs[row]
             grid = replace(make_grid((t0, t1), (t1 - t0) / self._steps[row], None), steps_before=int(goes_on))
             batch = replace(course.batch, grid=grid, values=table, first_path=row * particle_steps.PATHS)
             gaps[row] = particle_steps.gap_before(batch, cloud, weights, ~np.isnan(series.values[row]))
 
         def watch(row: int, outputs: np.ndarray) -> None:
             if row + 1 in rows and row + 1 not in series.firsts:
-                note(row + 1, outputs[:n], self._weights(row, outputs), True)
+                cloud = outputs[:n] * self._schedule.keep[row, :, None] + self._schedule.add[row, :, None]
+                note(row + 1, cloud, self._weights(row, outputs), True)
 
         for number in (k for k, row in enumerate(series.firsts.tolist()) if row in rows):
             note(series.firsts[number], starts(number, np.random.default_rng(0)).T, np.ones(1000), False)
         try:
             if isinstance(self._run([course], watch)[0], str):
                 return effort
-            found = particle_steps.choose_steps([*gaps.values()], len(moving), planner.controller, values, self.threads)
+            found = particle_steps.choose_steps([*gaps.values()], len(moving), planner.controller, self.threads)
         except ModelError:  # the pass itself will meet that, and name it
             return effort
         return replace(effort, refinement=found[0], error=found[1])
 
     def trace(self, values: Values, seed: int) -> Trace:
         """The moments of the weighted particles."""
-        system, series, n = self.model.system, self.series, len(self.model.names)
+        model, series, n = self._model, self._series, len(self._model.names)
         found = Trace(*(np.full((len(series.times), size), np.nan) for size in (n, n, len(series.columns))))
 
         def watch(row: int, outputs: np.ndarray) -> None:
@@ -220,11 +281,24 @@ class Particles(Method):
             states, weights = outputs[:n, weights > 0], weights[weights > 0] / weights.sum()
             found.means[row] = mean = states @ weights
             found.deviations[row] = np.sqrt((states - mean[:, None]) ** 2 @ weights)
-            point = {**values, **dict(zip(system.states, outputs, strict=False)), system.time: series.times[row]}
-            found.residuals[row] = [*map(partial(_residual, point), self.model.laws, series.values[row])]
+            point = {**self._schedule.at(self._schedule.current[row], values), model.system.time: series.times[row]}
+            point |= dict(zip(model.system.states, outputs, strict=False))
+            found.residuals[row] = [*map(partial(_residual, point), model.laws, series.values[row])]
 
         self._run([self._course(values, seed, replace(self.effort, patience=math.inf))[0]], watch)
-        return found
+        return found if self._conditioned is None else self._in_own_terms(found, self._conditioned)
+
+    def _in_own_terms(self, found: Trace, terms: Conditioned) -> Trace:
+        """An observed state is known where it was seen, and else normal or lognormal."""
+        n, means, variances = len(self.model.names), found.means, found.deviations**2
+        variances[:, terms.observed] += means[:, n:]
+        means[:, terms.logged], variances[:, terms.logged] = lognormal_moments(
+            means[:, terms.logged], variances[:, terms.logged]
+        )
+        for i in terms.observed:
+            is_seen = ~np.isnan(seen := self.series.values[:, self.model.shown[i]])
+            means[is_seen, i], variances[is_seen, i] = seen[is_seen], 0
+        return Trace(means[:, :n], np.sqrt(np.maximum(variances[:, :n], 0)), found.residuals)
 
 
 def _cancel(passes: Sequence[Pass]) -> None:

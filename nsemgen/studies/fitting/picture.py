@@ -35,6 +35,7 @@ def plot_fit(method: Method, values: Values, trace: Trace, ax: Any) -> Any:
         return np.insert(np.broadcast_to(each_row, series.times.shape).astype(float), series.firsts[1:], np.nan)
 
     t, dots = apart(series.times), {"marker": "." if len(series.times) < _MANY_ROWS else ",", "linestyle": ""}
+    values = method.schedule.at(method.schedule.current, values)
     point = {**values, **dict(zip(model.system.states, trace.means.T, strict=True)), model.system.time: series.times}
     for k, (panel, name) in enumerate(zip(panels, columns, strict=False)):
         panel.plot(t, apart(evaluate(model.laws[k].moments[0], point)), label="at the filtered states")

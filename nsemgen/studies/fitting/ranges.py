@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import sympy as sp
 
-from nsemgen.studies.fitting.model import Model
+from nsemgen.studies.fitting.method import Method
 from nsemgen.symbolic.numeric import Values
 
 FARTHEST = 60.0  # from 0, in a free coordinate
@@ -38,6 +38,12 @@ class Range(NamedTuple):
         above, below = (1.0 if gap == math.inf else gap or 1e-3 for gap in (value - self.low, self.high - value))
         return math.log(above) - math.log(below)
 
+    def times(self, u: float, power: float) -> float:
+        """The coordinate of a value exp(power) times as large, as measured from an end or from 0."""
+        if self.low > -math.inf or self.high < math.inf:
+            return u + power
+        return math.asinh((math.sinh(u) or 1.0) * math.exp(power))
+
     def slope(self, u: float) -> float:
         """The derivative of the value."""
         if self.low == -math.inf and self.high == math.inf:
@@ -48,13 +54,13 @@ class Range(NamedTuple):
 
 
 def find_ranges(
-    model: Model, values: Values, free: Sequence[sp.Symbol], matters: Callable[[Values], bool]
+    method: Method, values: Values, free: Sequence[sp.Symbol], matters: Callable[[Values], bool]
 ) -> list[Range]:
     """The ends at which the model stops being valid, among 0, ±1, its own bounds and the other parameters' values.
 
     Any other edge is met as a likelihood of −∞. `matters` says whether other values change the likelihood by much.
     """
-    fixed = [float(value) for p, value in values.items() if p not in free]
+    model, fixed = method.model, [float(value) for p, value in values.items() if p not in free]
     bounds = [float(b) for pair in model.system.float_bounds for b in pair if b.is_number and b.is_finite]
     ends, found = sorted({0.0, 1.0, -1.0, *bounds, *fixed[:8]}), []
     for p in free:
@@ -65,8 +71,8 @@ def find_ranges(
             outside, inside = ({**values, p: np.float64(end + sign * side * gap)} for sign in (1, -1))
             if end == 0 and (start or side < 0) and model.ignores_sign_of(p):
                 return True
-            is_barred = model.fault(outside) or model.fault({**values, p: np.float64(end)})  # as a divisor is at 0
-            return bool(is_barred) and not model.fault(inside)
+            is_barred = method.fault(outside) or method.fault({**values, p: np.float64(end)})  # as a divisor is at 0
+            return bool(is_barred) and not method.fault(inside)
 
         low = next((end for end in reversed(ends) if end <= start and is_end(end, -1)), -math.inf)
         high = next((end for end in ends if end >= start and end > low and is_end(end, 1)), math.inf)

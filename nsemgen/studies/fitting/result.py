@@ -23,7 +23,8 @@ from nsemgen.studies.fitting.picture import plot_fit
 from nsemgen.studies.fitting.uncertainty import interval_end
 from nsemgen.symbolic.display import printable
 
-FORMAT_VERSION = 1
+# A reader of version 1 would not know that rows reset or dose the states, or give parameters their values.
+FORMAT_VERSION, VERSION_WITH_ROLES = 1, 2
 
 
 class Fit:
@@ -105,6 +106,9 @@ class Fit:
             "t0": self._landscape.method.series.t0,
             "model": to_record(self.sde),
         }
+        if any(roles := model.roles):
+            record |= {"version": VERSION_WITH_ROLES, "accumulate": roles.counters, "covariates": roles.covariates}
+            record |= {"doses": dict(roles.doses)}
         return json.dumps(for_json(record), indent=1)
 
     def __repr__(self) -> str:
@@ -117,4 +121,5 @@ class Fit:
             digits = math.log10(abs(value) / error) if 0 < error < math.inf and value else 2
             lines.append(f"  {name:<{width}} = {value:.{min(max(math.ceil(digits) + 3, 3), 15)}g} ± {error:.3g}")
         lines.append(f"log-likelihood {self.loglik:.{2 if self.loglik_error else 4}f}{noise}")
+        lines.append(self._landscape.method.series.summary)
         return for_console("\n".join(map(printable, lines)))

@@ -6,30 +6,23 @@ import math
 
 import numpy as np
 
-from nsemgen.studies.fitting.climbing import Peak
+from nsemgen.studies.fitting.climbing import WEAK, Peak, free_covariance
 from nsemgen.studies.fitting.landscape import Landscape
 
 FLAT, EDGE = "flat", "edge"
-_WEAK, _FAR = 0.7, 2.0  # in free coordinates: a standard error that calls for a look; how far away that is taken
+_FAR = 2.0  # in free coordinates: how far away a weak parameter is looked at
 _CLEAR, _OPEN = 7.0, 45.0  # shifts: beyond which a level profile stays so; and the longest
-
-
-def _free_covariance(curvature: np.ndarray) -> np.ndarray:
-    """A direction with no curvature gets a very large variance."""
-    scales = np.sqrt(np.maximum(np.abs(np.diag(curvature)), 1e-6))
-    rates, directions = np.linalg.eigh(curvature / np.outer(scales, scales))
-    return np.asarray(directions / np.maximum(rates, 1e-12) @ directions.T / np.outer(scales, scales))
 
 
 def _starts(peak: Peak, i: int, shift: float) -> list[np.ndarray]:
     """From which to climb with one coordinate shifted: along the ridge, or straight across."""
-    column = _free_covariance(peak.curvature)[i]
+    column = free_covariance(peak.curvature)[i]
     return [peak.point + np.clip(shift * column / column[i], -8, 8), peak.point]
 
 
 def troubles(landscape: Landscape, peak: Peak) -> dict[int, str]:
     """The parameters in which the likelihood, at its best over the others, does not fall away on both sides."""
-    errors = np.sqrt(np.diag(_free_covariance(peak.curvature))).tolist()
+    errors = np.sqrt(np.diag(free_covariance(peak.curvature))).tolist()
     return {i: kind for i, error in enumerate(errors) if (kind := _trouble(landscape, peak, i, error))}
 
 
@@ -38,9 +31,9 @@ def _trouble(landscape: Landscape, peak: Peak, i: int, error: float) -> str:
     if peak.is_cornered:
         beside = peak.point + np.outer([-1, 1], axis) * (min(error, 1) if peak.error else 1e-4)
         return EDGE * bool(np.isinf(landscape.heights(beside)).any())
-    if error <= _WEAK and peak.is_quadratic:
+    if error <= WEAK and peak.is_quadratic:
         return ""
-    shifts = np.array([-1, 1]) * (_FAR if error > _WEAK else 0.3)
+    shifts = np.array([-1, 1]) * (_FAR if error > WEAK else 0.3)
     falls = [peak.height - landscape.profile(peak, i, peak.point[i] + d, _starts(peak, i, d))[0] for d in shifts]
     level = [end for end, fall in zip(own[:2], falls, strict=True) if fall < landscape.resolution]
     if len(level) == 2 and peak.curvature[i, i] < 0.1:  # it may be so near an end that only a long way in tells
@@ -58,7 +51,7 @@ def covariance(landscape: Landscape, peak: Peak, trouble: dict[int, str]) -> np.
     is_flat = np.array([trouble.get(i) == FLAT for i in range(size)])
     curvature = peak.curvature + np.diag(is_flat * (1e-3 * np.abs(np.diag(peak.curvature)) + 1))
     slopes = np.array([each.slope(u) for each, u in zip(landscape.ranges, peak.point.tolist(), strict=True)])
-    found[np.ix_(kept, kept)] = _free_covariance(curvature[np.ix_(kept, kept)]) * np.outer(slopes[kept], slopes[kept])
+    found[np.ix_(kept, kept)] = free_covariance(curvature[np.ix_(kept, kept)]) * np.outer(slopes[kept], slopes[kept])
     found[is_flat], found[:, is_flat] = np.nan, np.nan
     found[is_flat, is_flat] = np.inf
     return found
@@ -67,7 +60,7 @@ def covariance(landscape: Landscape, peak: Peak, trouble: dict[int, str]) -> np.
 def interval_end(landscape: Landscape, peak: Peak, i: int, side: int, root: float) -> tuple[float, float]:
     """Where the profile has fallen by root²/2, or else the end of the range; and the greatest height on the way."""
     own, centre, top = landscape.ranges[i], float(peak.point[i]), peak.height
-    shift = min(root * math.sqrt(_free_covariance(peak.curvature)[i, i]), 1.0)
+    shift = min(root * math.sqrt(free_covariance(peak.curvature)[i, i]), 1.0)
     near, far = (0.0, 0.0), (math.inf, math.inf)  # each is a shift, and its root
     last, way = peak.point, _starts(peak, i, side * shift)[0] - peak.point
     clear = _CLEAR + max(side * (landscape.start[i] - centre), 0)  # from an edge, it is a long way in

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import nsemgen as ng
-from tests.helpers import allow_warnings
+from tests.helpers import allow_warnings, with_keys_of
 from tests.released.test_promises import CLOSE
 from tests.released.v0_2 import program, seeded_runs
 
@@ -40,7 +40,7 @@ def test_what_was_stored_opens_whole(written):
     for name in (*program.MODEL_FILES, "ranged"):
         old, new = (json.loads((folder / f"{name}.json").read_text()) for folder in (FILES, written))
         del old["nsemgen"]
-        assert {key: new[key] for key in old} == old
+        assert with_keys_of(old, new) == old
     old, new = (json.loads((folder / "estimate.json").read_text()) for folder in (FILES, written))
     assert (old["version"], old.keys()) == (new["version"], new.keys())
     assert abs(old["value"] - new["value"]) <= old["error"] + new["error"]

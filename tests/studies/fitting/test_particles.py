@@ -178,4 +178,5 @@ def test_a_langevin_equation_has_moments():
     like = ng.likelihood(sde, {"t": times, "A": [900, 920], "B": [900, 870]}, {"A": "A", "B": "B"}, times="t")
     flow = np.exp(-1) * np.array([[1, 0], [1, 1]])  # at rest, the covariance is that of Poisson's laws
     truth = stats.multivariate_normal([900, 900], 900 * (np.eye(2) - flow @ flow.T)).logpdf([920, 870])
-    assert (like.method, like()) == ("moments", pytest.approx(truth, abs=1e-6))
+    with pytest.warns(ng.NsemgenWarning, match="nothing has checked it"):
+        assert (like.method, like()) == ("moments", pytest.approx(truth, abs=1e-6))
