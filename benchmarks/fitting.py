@@ -1,8 +1,11 @@
-"""Likelihoods and fits beside their peers. Arguments choose among influenza, nile, rows and coverage."""
+"""Likelihoods and fits beside their peers. Arguments choose among the names of its parts."""
 
+import contextlib
 import sys
+import tempfile
 import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from scipy import optimize, stats
@@ -10,9 +13,17 @@ from scipy import optimize, stats
 import nsemgen as ng
 from benchmarks import filter_peers as peers
 from benchmarks import likelihoods as known
+from benchmarks.compiling import BASELINE, process
 from benchmarks.measure import describe_machine, in_turns, print_table, print_targets, ratio, typical
 
 LANGEVIN, JUMPS, PASSES = -60.91, -60.3756, 60
+EXAMPLES = Path(__file__).parents[1] / "examples"
+WARM = """
+import nsemgen as ng
+for method in ("kalman", "particles"):
+    sde, data = ng.SDE.from_equations("dx = dW"), {"t": [1], "y": [1]}
+    ng.likelihood(sde, data, {"y": "normal(x, 1)"}, times="t", x0=0, t0=0, method=method)()
+"""
 
 
 def mean_loglik(run, passes=PASSES):
@@ -101,10 +112,59 @@ def coverage(series=100):
     return [("intervals that cover, less the exact likelihood's", abs(ours - exact), "at most", 2)]
 
 
+def _jump_diffusion(rng):
+    gap, sde = 1 / 250, known.equations("dx = s dW", jumps=[ng.Jump("rate", {"x": "normal(0, size)"})])
+    path = np.cumsum(np.r_[0, rng.normal(0, np.sqrt(0.04 * gap + rng.poisson(10 * gap, 1000) * 0.05**2))])
+    start = {"rate": 5, "s": 0.3, "size": 0.1}
+    return ng.fit(sde, {"t": gap * np.arange(1001), "x": path}, {"x": "x"}, start, times="t"), "rate", 10
+
+
+def _fast_process(rng):
+    gap, path = 1 / 525_960, [0.35]
+    for z in rng.normal(size=1999):
+        fade = np.exp(-20_000 * gap)
+        path.append(0.35 + fade * (path[-1] - 0.35) + 0.4 * np.sqrt((1 - fade**2) / 40_000) * z)
+    data, start = {"t": gap * np.arange(2000), "x": path}, {"k": 100, "mu": 0.3, "s": 0.1}
+    return ng.fit(known.equations("dx = k*(mu - x) dt + s dW"), data, {"x": "x"}, start, times="t"), "k", 20_000
+
+
+EPIDEMIC = ng.SDE.from_reactions("S + I -> 2 I + C, beta/500 \n I -> 0, 1")
+
+
+def _epidemic(rng):
+    """By a plain Gillespie loop. Half of the new cases are reported."""
+    t, susceptible, infected, cases = 0.0, 485, 15, np.zeros(8, dtype=int)
+    while infected and (t := t + rng.exponential(1 / (infected * (1 + 2 * susceptible / 500)))) < 8:
+        is_new = rng.random() * (1 + 2 * susceptible / 500) > 1
+        susceptible, infected, cases[int(t)] = susceptible - is_new, infected + 2 * is_new - 1, cases[int(t)] + is_new
+    data, keywords = {"t": np.arange(1, 9), "y": rng.binomial(cases, 0.5)}, {"t0": 0, "x0": {"S": 485, "I": 15}, "seed": 1}
+    measure = {"y": "binomial(C, 0.5)"}
+    return ng.fit(EPIDEMIC, data, measure, {"beta": 1.5}, times="t", accumulate=["C"], **keywords), "beta", 2
+
+
+def intervals(series=100):
+    """How many 95% intervals cover the truth."""
+    for simulate in (_jump_diffusion, _fast_process, _epidemic):
+        fits = (simulate(np.random.default_rng(seed)) for seed in range(series))
+        covered = sum(low < truth < high for fit, name, truth in fits for low, high in [fit.interval(name)])
+        print(name := simulate.__name__[1:].replace("_", " "), covered, flush=True)
+        yield from ((f"{name}: intervals that cover", covered, *target) for target in (("at least", 90), ("at most", 99)))
+
+
+def examples():
+    """From the start of a new process, with the shared kernels in the cache."""
+    with tempfile.TemporaryDirectory() as cache, contextlib.chdir(cache):
+        process(WARM, cache)
+        baseline = process(BASELINE, cache)["seconds"]
+        for name in ("weekly_cases", "dosing"):
+            code = f"import runpy, sys; sys.stdout = sys.stderr; runpy.run_path({str(EXAMPLES / name)!r} + '.py')['main']()"
+            yield f"{name}.py, in baselines", process(code, cache)["seconds"] / baseline, "at most", 20
+
+
 def main(names):
     describe_machine("statsmodels", "particles", "pypomp")
     warnings.simplefilter("ignore", ng.NsemgenWarning)  # 1,000 particles are few for 10⁵ rows
-    parts = [part for part in (influenza, nile, rows, coverage) if not names or part.__name__ in names]
+    parts = [part for part in (influenza, nile, rows, coverage, intervals, examples) if not names or part.__name__ in names]
     print_targets([target for part in parts for target in part()])
 
 

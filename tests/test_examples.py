@@ -12,4 +12,5 @@ def test_an_example_passes_its_own_checks_at_a_small_size(script, tmp_path, monk
     runpy.run_path(str(script))["main"](paths=400)
     pyplot.close("all")
     assert len(list(tmp_path.glob("*.png"))) == {"paper": 7, "decay": 0}.get(script.stem, 1)
-    assert ("1.246317 for nsem" if script.stem == "paper" else "Verdict: invariant") in capsys.readouterr().out
+    shown = {"paper": "1.246317 for nsem", "dosing": '"kalman" (exact)', "weekly_cases": "Read 78 rows of cases"}
+    assert shown.get(script.stem, "Verdict: invariant") in capsys.readouterr().out

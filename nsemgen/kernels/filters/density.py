@@ -21,6 +21,7 @@ _MESH, _POINTS, _DOWN, _UP, _PIVOT, _MASS, _TERM, _MARKS = 64 + _ROOM * np.arang
 MEMORY = int(_MARKS) + 16
 _NEGLIGIBLE, _ENOUGH = 2e-6, 2e-5  # errors: of Laplace's method; and on a mesh, where the estimate is far too high
 _LEAST_SHARP, _MOST_SHARP = 3.0, 25.0  # cells to a standard deviation, which must be as many as the move is long
+_LARGE = 0.01  # past this an estimate on meshes was seen to be up to four times too low
 _FAR_OUT = 100.0  # no mesh does better on a move whose log-density is below minus this
 _NEAREST = 1e-6  # the last node before a face, as a share of the distance to it
 # exp(z) to the fifth order, as a sum of the powers 1 to 5 of 1/(1 − γz). It damps what is fast.
@@ -63,6 +64,8 @@ def _march(m: Moves, move: Row, x: float, end: float, sharp: float, count: int) 
     mesh, way, is_outward = _array(m, _MESH), 1.0 if end > x else -1.0, end != move[2] and end != move[3]
     nearest = _NEAREST * min(abs(end - x), 1.0 / _fineness(m, move, x, sharp)[0])
     climbed, gone, enough = 0.0, 0.0, 19.0 + 0.25 * sharp * sharp
+    _, push, inverse = _fineness(m, move, x, sharp)
+    staying = 0.5 * move[1] * (push / inverse) ** 2 if inverse > 0.0 else 0.0  # what it costs to hold out against the drift
     while x != end and count < _MOST_CELLS:
         if x == m.low or x == m.high:  # the mesh leaves a face as it would come to it
             cell = max(_NEAREST * min(abs(end - x), _reach_from_face(m, move, x)), 4e-16 * abs(x))
@@ -74,7 +77,8 @@ def _march(m: Moves, move: Row, x: float, end: float, sharp: float, count: int) 
             if m.features:  # a node there shows a narrow one
                 ahead = formulas_at(m, m.features, move[0], x + 0.01 * way * cell)[0 if way > 0.0 else 1] + 0.01 * cell
                 cell = ahead if ahead < 1.3 * cell else cell
-            climbed, gone = climbed + 2.0 * push * cell, gone + inverse * cell
+            is_uphill = way * formulas_at(m, m.coefficients, move[0] + 0.5 * move[1], x)[0] < 0.0
+            climbed, gone = climbed + (2.0 * push * cell if is_uphill else 0.0), gone + inverse * cell
         if not 0.0 < cell < math.inf:
             return _MOST_CELLS
         is_last = abs(end - x) < max(1.3 * cell, 1e-13 * abs(x)) or (
@@ -82,7 +86,7 @@ def _march(m: Moves, move: Row, x: float, end: float, sharp: float, count: int) 
         )
         x = end if is_last else x + way * cell
         mesh[count], count = x, count + 1
-        if is_outward and max(climbed, 2.0 * gone * gone / move[1]) > enough:
+        if is_outward and max(climbed, 2.0 * gone * gone / move[1] - staying) > enough:
             break
     return count
 
@@ -189,7 +193,7 @@ def _on_meshes(m: Moves, move: Row, result: Row) -> None:
         error, last, earlier = abs(fourth - second), logs[2] - logs[1], logs[1] - logs[0]
         if not 3.0 * last * last < last * earlier:  # the errors do not yet fall as h², so the rule says little
             error = max(error, abs(last) / max(earlier / last - 1.0, 0.25) if last * earlier > 0.0 else abs(last))
-        error = error if logs[2] > -400.0 else math.inf
+        error = (error if error < _LARGE else 4.0 * error) if logs[2] > -400.0 else math.inf
         if error < result[1]:
             result[0], result[1] = fourth, error
         action = max(math.log(_fineness(m, move, move[3], 1.0)[0]) - fourth, 0.0)

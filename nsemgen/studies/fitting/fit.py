@@ -40,6 +40,7 @@ class _Search:
         self.free = [like._model.parameters[name] for name in names]
         self.ranges = [Range(scale=abs(values[p]) or 1.0) for p in self.free]
         self.landscape, self.notes = self._on(like._method), list[str]()
+        self._judged: tuple[Peak, dict[int, str]] | None = None
 
     def _on(self, method: Method) -> Landscape:
         kind = NoisyLandscape if isinstance(method, Particles) else Landscape
@@ -86,6 +87,8 @@ class _Search:
                 break
             other = self.landscape.start + self.landscape.generator.normal(0, 1.5, len(self.free))
             peak = max(peak, self.landscape.peak(other), key=lambda each: each.height - 1e-3 * (each is not peak))
+        if peak.height > -math.inf and (doubtful := self._doubtful(peak)):
+            peak = self.landscape.from_afar(peak, doubtful)
         if method.is_exact:
             return peak
         if like._rival is None:
@@ -97,6 +100,16 @@ class _Search:
                 'The moment equations are poor here: particles disagree with them. Use method="particles".'
             )
         return peak
+
+    def _troubles(self, peak: Peak) -> dict[int, str]:
+        if self._judged is None or self._judged[0] is not peak:
+            self._judged = peak, uncertainty.troubles(self.landscape, peak)
+        return self._judged[1]
+
+    def _doubtful(self, peak: Peak) -> list[int]:
+        """The parameters that seem flat; or all, if the climb did not converge."""
+        flat = [i for i, trouble in self._troubles(peak).items() if trouble == uncertainty.FLAT]
+        return flat if flat or peak.converged else list(range(len(self.free)))
 
     def _misfit(self, peak: Peak) -> str:
         """A column that a Gaussian filter predicts far worse than it expects to, which may mean a local maximum."""
@@ -155,7 +168,7 @@ class _Search:
         score = landscape.method.score(values, self.seed)
         if peak.height == -math.inf:
             raise ModelError(f"No parameters were found that can give the data: {score.fault}. Start elsewhere.")
-        trouble, notes = uncertainty.troubles(landscape, peak), [*self.notes, *score.doubts]
+        trouble, notes = self._troubles(peak), [*self.notes, *score.doubts]
         flat, edge = ([self.free[i] for i in trouble if trouble[i] == k] for k in (uncertainty.FLAT, uncertainty.EDGE))
         if flat:
             notes.append(

@@ -60,8 +60,8 @@ class MomentFilter(Method):
         set_fields(self._blank, **{name: each.address for name, each in code.items()})
         self._blank.least_steps = 64 if moments.may_spike else 1
         self._memory_size = FILTER_SECTIONS * (n + 2) * (2 * n + values.shape[1] + 2)
-        self._is_brief, self._call = is_steady and len(values) * n**3 < _BRIEF, caller_of(_FILTER_SERIES)
-        self._is_brief &= "switch" not in code
+        self.is_brief, self._call = is_steady and len(values) * n**3 < _BRIEF, caller_of(_FILTER_SERIES)
+        self.is_brief &= "switch" not in code
         self._event_symbols = model.system.parameters_in(*(e for each in model.system.events for e in each.expressions))
         self._events: tuple[Any, tuple[np.ndarray, ...]] = None, ()
 
@@ -85,7 +85,7 @@ class MomentFilter(Method):
             rows, times, flows = self._firings(values)
             set_fields(record, events=len(rows), event_rows=address(rows, kind=np.int64))
             set_fields(record, event_times=address(times), event_flows=address(flows))
-        if self._is_brief:
+        if self.is_brief:
             self._call(record)
         else:
             side_by_side([partial(self._call, record)], 1, partial(setattr, record, "cancelled", 1))

@@ -18,8 +18,8 @@ from nsemgen.studies.fitting.ranges import FARTHEST, Range
 from nsemgen.symbolic.numeric import Values
 
 _SEARCHING, _MOST_SEARCHING, _MOST_SETTLING, _MOST_IN_ALL_ROWS = 1000, 8000, 200_000, 2 * 10**7  # particles
-# The first are powers of e. A start that stays so far below the best is not climbed.
-_FAR_STARTS, _MOST_STARTS, _HOPELESS = (4, -4, 9, -9, 16, -16), 18, 30
+_FAR_STARTS = 4, -4, 9, -9, 16, -16  # as powers of e
+_MOST_STARTS, _MOST_CLIMBS = 18, 4  # the second is for a method that is not brief
 _NOISE = 0.2  # that of one pass, which the number of particles aims at
 
 
@@ -58,25 +58,7 @@ class Landscape:
         return found
 
     def peak(self, start: np.ndarray, curvature: np.ndarray | None = None) -> Peak:
-        """The maximum. A climb that ends in doubt may be on a ridge, so others start far along each weak parameter."""
-        best = self._climbed(start)
-        is_doubtful = (np.diag(free_covariance(best.curvature)) > WEAK**2) | (not best.converged)
-        weak, axes = np.flatnonzero(is_doubtful), np.eye(len(start))
-        moves = (axes[i] * (self.ranges[i].times(start[i], far) - start[i]) for far in _FAR_STARTS for i in weak)
-        others = [start, *(start + move for move in moves)] if len(weak) else []
-        for other in others[: 1 + _MOST_STARTS]:
-            swept = by_coordinates(self.heights, other, np.flatnonzero(other == start))
-            if (
-                swept.height > best.height - _HOPELESS
-                and (peak := self._climbed(swept.point)).height > best.height + self.resolution
-            ):
-                best = peak
-                if peak.converged and (np.diag(free_covariance(peak.curvature)) <= WEAK**2).all():
-                    break
-        return best
-
-    def _climbed(self, start: np.ndarray) -> Peak:
-        """Next to the end of a range all is flat, so a weak parameter is also tried far away."""
+        """The maximum. Next to the end of a range all is flat, so a weak parameter is also tried far away."""
         for _ in range(4):
             peak = climb(self.heights, start, is_final=True)
             weak = np.flatnonzero(np.diag(peak.curvature) < 0.5)
@@ -85,6 +67,18 @@ class Landscape:
                 break
             start = far[int(heights.argmax())]
         return peak
+
+    def from_afar(self, best: Peak, doubtful: Sequence[int]) -> Peak:
+        """What looks flat may be a ridge or a plateau. So start again, with these parameters at other magnitudes."""
+        start, axes = self.start, np.eye(len(self.start))
+        moves = [axes[i] * (self.ranges[i].times(start[i], far) - start[i]) for far in _FAR_STARTS for i in doubtful]
+        swept = (by_coordinates(self.heights, start + move, np.flatnonzero(move == 0)) for move in [0 * start, *moves[:_MOST_STARTS]])
+        for near in sorted(swept, key=lambda each: -each.height)[: None if self.method.is_brief else _MOST_CLIMBS]:
+            if (peak := self.peak(near.point)).height > best.height + self.resolution:
+                best = peak
+                if peak.converged and (np.diag(free_covariance(peak.curvature)) <= WEAK**2).all():
+                    break
+        return best
 
     def profile(self, peak: Peak, i: int, u: float, starts: Sequence[np.ndarray]) -> tuple[float, np.ndarray]:
         """The maximum with one coordinate held, from the best of some starts; and where it is."""

@@ -47,6 +47,7 @@ class Method(ABC):
 
     name: ClassVar[str]
     is_exact: bool
+    is_brief = False  # whether a pass takes only a moment, at any values
 
     def __init__(self, model: Model, series: Series, threads: int) -> None:
         self.model, self.series, self.threads, self.schedule = model, series, threads, Schedule(model, series)

@@ -19,6 +19,7 @@ from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.accuracy.search import Candidate, Price, Trial, cheapest_grid, cheapest_passing, halving_factor
 from nsemgen.ensemble.batch import Batch
+from nsemgen.kernels.abi.layout import CHEAP, MAIN
 
 PATHS, MOST_ROWS, _FEW_PATHS = 2048, 20, 256
 _TOLERANCE, _BUDGET = 0.1, 2e10  # in the log-likelihood; in nanoseconds of one core
@@ -33,7 +34,10 @@ class Gap(NamedTuple):
 
 def choose_steps(gaps: Sequence[Gap], rows: int, controller: Controller, threads: int) -> tuple[Refinement, float]:
     """The cheapest refinement that passes, given some of the rows; or else the best tried. Also any error left."""
-    found = cheapest_passing(_Likelihood(gaps, rows, controller, threads), [Candidate(Refinement(), _BUDGET)])
+    candidates = [Candidate(Refinement(), _BUDGET)]
+    if controller.first_program() == CHEAP:
+        candidates.insert(0, Candidate(Refinement(program=CHEAP), _BUDGET / 4))
+    found = cheapest_passing(_Likelihood(gaps, rows, controller, threads), candidates)
     return found.refinement, max(found.error, 1) * _TOLERANCE if found.fault else 0.0
 
 
@@ -45,8 +49,11 @@ class _Likelihood:
     def __init__(self, gaps: Sequence[Gap], rows: int, controller: Controller, threads: int) -> None:
         self._gaps, self._scale, self._controller = gaps, rows / len(gaps), controller
         self._pilots = [Pilot(gap.batch, controller.programs, threads) for gap in gaps]
-        order = controller.promise.least_order
-        self._growth = 4 / 3 if order == 1 and controller.scheme.orders()[0] > 1 else growth_at(order)
+
+    def _growth(self, program: str) -> float:
+        promise = self._controller.promise
+        order = promise.scheme.orders()[0] if program == MAIN else promise.cheap_order
+        return 4 / 3 if promise.least_order == 1 and order > 1 else growth_at(promise.least_order)
 
     @property
     def spent(self) -> float:
@@ -64,16 +71,17 @@ class _Likelihood:
             coarse, fine = next(pilot.pairs(refinement, [PATHS]))
             found.append(_differences(coarse.outputs, fine.outputs, gap, len(model.states)))
             at = {x: fine.outputs[:, i, :_FEW_PATHS] for i, x in enumerate(model.states)}
-            at |= dict(zip(self._controller.promise.outputs.parameters.values(), gap.batch.values[0], strict=False))
+            at |= dict(zip(self._controller.promise.outputs.parameters.values(), np.nan_to_num(gap.batch.values[0]), strict=False))
             at[model.time] = fine.grid.times()[:, None]
-            limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, refinement)
-            factor = max(factor, limit.factor(coarse.grid.h, by_halving=True))
+            splits = refinement if refinement.program == MAIN else None
+            limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits)
+            factor = max(factor, limit.factor(coarse.grid.h, by_halving=True), 4 * (not splits and coarse.tally.nonfinite > 0))
         shift, noise, square, doubt = np.array(found).T
         in_weights = (abs(shift.sum()) - 2 * math.sqrt(noise.sum())) * math.sqrt(self._scale)
         in_laws = math.sqrt(self._scale * max(square.sum() - 2 * math.sqrt(doubt.sum()), 0))
-        error = self._growth * max(in_weights, in_laws) / _TOLERANCE
+        error = self._growth(refinement.program) * max(in_weights, in_laws) / _TOLERANCE
         if error <= 1 and factor == 1:
-            return Trial(refinement)
+            return Trial(refinement, bound=error)
         work = (self.spent - before) / 8  # the search counts on a sample of 8 paths, and this one cannot shrink
         return Trial(refinement, "the log-likelihood is off", max(factor, halving_factor(error)), work, error)
 

@@ -17,7 +17,6 @@ from nsemgen.compiler import generate
 from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.errors import ModelError, percent
-from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.reading.data.series import Series
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
@@ -124,8 +123,8 @@ class Particles(Method):
         )
 
     def _course(self, values: Values, seed: int, effort: Effort) -> tuple[Course, Starts]:
-        planner, layout = self._code.planner, self._code.planner.programs[MAIN].layout
-        symbols = planner.outputs.parameters
+        planner, program = self._code.planner, effort.refinement.program
+        symbols, layout = planner.outputs.parameters, planner.programs[program].layout
         values_at_first = self._schedule.at(self._schedule.held[0], values)
         given = {p.name: value for p, value in values_at_first.items()} | {
             IMPOSSIBLE.name: -np.inf,
@@ -140,7 +139,7 @@ class Particles(Method):
             check_tables(planner.outputs.readings, self._model.system.time, values_at_first, whole)
         starts = self._starts(values, effort.particles)
         batch = Batch(
-            **planner.programs.members_of_batch(MAIN),
+            **planner.programs.members_of_batch(program),
             grid=make_grid((0, 1), 1, [1]),
             partition=partition_for(layout, effort.particles, 1),
             seed=seed,
@@ -203,7 +202,7 @@ class Particles(Method):
         error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
         doubts = [
             *starts.doubts,
-            *tally.troubles(self._model.names, code.planner.programs[MAIN].layout.doubts).values(),
+            *tally.troubles(self._model.names, code.planner.programs[effort.refinement.program].layout.doubts).values(),
         ]
         if effective[row] < min(_STARVED, effort.particles / 20):
             doubts.append(

@@ -25,7 +25,8 @@ def test_the_treasury_bill_breaks_fellers_condition():
     assert fit.mean("r")[1] == 3.08
     moments = ng.likelihood(*arguments, times="t", method="moments")
     assert not moments.exact
-    assert 5 < moments(fit.params) - fit.loglik < 10
+    with pytest.warns(ng.NsemgenWarning, match="nothing has checked it"):
+        assert 5 < moments(fit.params) - fit.loglik < 10
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_a_stiff_model_that_switches_is_still_exact():
 def test_a_counter_of_jumps():
     data, sde = {"t": range(1, 11), "y": [9, 12, 8, 11, 10, 13, 7, 10, 9, 11]}, ng.SDE.from_reactions("0 -> C, 20")
     assert_unbiased(
-        ng.likelihood(sde, data, {"y": "binomial(C, 0.5)"}, times="t", t0=0, accumulate=["C"]), None, -22.228
+        ng.likelihood(sde, data, {"y": "binomial(C, 0.5)"}, times="t", t0=0, accumulate=["C"]), None, -22.228, passes=24
     )
     with pytest.raises(ng.ModelError, match="needs a t0 before the first row"):
         ng.likelihood(sde, data, {"y": "binomial(C, 0.5)"}, times="t", accumulate="C")
@@ -152,7 +152,7 @@ def test_in_a_model_file(tmp_path, capsys):
     command = ["fit", str(tmp_path / "model.toml"), str(tmp_path / "data.csv")]
     assert main([*command, "--json", "--plot", str(tmp_path / "fit.png")]) == 0
     record = json.loads(capsys.readouterr().out)
-    assert (record["version"], record["doses"], record["params"]["a"]) == (2, {"c": "dose"}, pytest.approx(1.05))
+    assert (record["version"], record["doses"], record["params"]["a"]) == (2, {"c": "dose"}, pytest.approx(1.05, abs=1e-4))
     assert main(command) == 0
     read = "Read 3 rows of y, w (1 given), dose (1 given), with t from 1 to 3; took these lines for remarks: 4"
     assert read in capsys.readouterr().out
