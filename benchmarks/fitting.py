@@ -137,7 +137,10 @@ def _epidemic(rng):
     while infected and (t := t + rng.exponential(1 / (infected * (1 + 2 * susceptible / 500)))) < 8:
         is_new = rng.random() * (1 + 2 * susceptible / 500) > 1
         susceptible, infected, cases[int(t)] = susceptible - is_new, infected + 2 * is_new - 1, cases[int(t)] + is_new
-    data, keywords = {"t": np.arange(1, 9), "y": rng.binomial(cases, 0.5)}, {"t0": 0, "x0": {"S": 485, "I": 15}, "seed": 1}
+    data, keywords = (
+        {"t": np.arange(1, 9), "y": rng.binomial(cases, 0.5)},
+        {"t0": 0, "x0": {"S": 485, "I": 15}, "seed": 1},
+    )
     measure = {"y": "binomial(C, 0.5)"}
     return ng.fit(EPIDEMIC, data, measure, {"beta": 1.5}, times="t", accumulate=["C"], **keywords), "beta", 2
 
@@ -148,7 +151,9 @@ def intervals(series=100):
         fits = (simulate(np.random.default_rng(seed)) for seed in range(series))
         covered = sum(low < truth < high for fit, name, truth in fits for low, high in [fit.interval(name)])
         print(name := simulate.__name__[1:].replace("_", " "), covered, flush=True)
-        yield from ((f"{name}: intervals that cover", covered, *target) for target in (("at least", 90), ("at most", 99)))
+        yield from (
+            (f"{name}: intervals that cover", covered, *target) for target in (("at least", 90), ("at most", 99))
+        )
 
 
 def examples():
@@ -157,14 +162,17 @@ def examples():
         process(WARM, cache)
         baseline = process(BASELINE, cache)["seconds"]
         for name in ("weekly_cases", "dosing"):
-            code = f"import runpy, sys; sys.stdout = sys.stderr; runpy.run_path({str(EXAMPLES / name)!r} + '.py')['main']()"
+            script = str(EXAMPLES / f"{name}.py")
+            code = f"import runpy, sys; sys.stdout = sys.stderr; runpy.run_path({script!r})['main']()"
             yield f"{name}.py, in baselines", process(code, cache)["seconds"] / baseline, "at most", 20
 
 
 def main(names):
     describe_machine("statsmodels", "particles", "pypomp")
     warnings.simplefilter("ignore", ng.NsemgenWarning)  # 1,000 particles are few for 10⁵ rows
-    parts = [part for part in (influenza, nile, rows, coverage, intervals, examples) if not names or part.__name__ in names]
+    parts = [
+        part for part in (influenza, nile, rows, coverage, intervals, examples) if not names or part.__name__ in names
+    ]
     print_targets([target for part in parts for target in part()])
 
 

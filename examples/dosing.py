@@ -1,4 +1,4 @@
-"""Fit a drug's absorption and clearance to 30 subjects, each with their own doses and weight. The data are simulated."""
+"""Fit a drug's absorption and clearance to 30 subjects, each with their own doses and weight. Data are simulated."""
 
 import numpy as np
 import pandas as pd

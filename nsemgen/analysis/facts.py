@@ -136,7 +136,7 @@ def read_assumptions(system: System, assume: Any, values: Mapping[sp.Symbol, sp.
             raise ModelError(
                 "A fact in assume is false as it stands, or by the signs that its symbols were declared with."
             )
-        parts = sp.And.make_args(fact) if isinstance(fact, sp.Basic) else [None]
+        parts: Any = sp.And.make_args(fact) if isinstance(fact, sp.Basic) else [None]
         if not all(isinstance(part, sp.Rel) for part in parts):
             raise ModelError(f"assume takes comparisons of parameters, such as a < 1, not {item!r:.80}.")
         for name in (symbol.name for symbol in fact.free_symbols if symbol.name not in names):

@@ -263,3 +263,8 @@ def test_a_table_comes_back_whole_or_is_refused(
     truth = np.array(rows, dtype=float)
     np.testing.assert_array_equal(series.values, truth[:, 1:])
     np.testing.assert_array_equal(series.times, truth[:, 0] - (truth[0, 0] if dates else 0))
+
+
+def test_a_total_is_no_group():
+    with pytest.raises(ng.ModelError, match="Row 2 has 'Total' in the column 'g'"):
+        read_series({"t": [1, 2, 3], "y": [4, 5, 9], "g": ["a", "a", "Total"]}, ["y"], "t", "g", None, None)

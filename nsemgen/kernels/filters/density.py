@@ -65,7 +65,9 @@ def _march(m: Moves, move: Row, x: float, end: float, sharp: float, count: int) 
     nearest = _NEAREST * min(abs(end - x), 1.0 / _fineness(m, move, x, sharp)[0])
     climbed, gone, enough = 0.0, 0.0, 19.0 + 0.25 * sharp * sharp
     _, push, inverse = _fineness(m, move, x, sharp)
-    staying = 0.5 * move[1] * (push / inverse) ** 2 if inverse > 0.0 else 0.0  # what it costs to hold out against the drift
+    staying = (
+        0.5 * move[1] * (push / inverse) ** 2 if inverse > 0.0 else 0.0
+    )  # what it costs to hold out against the drift
     while x != end and count < _MOST_CELLS:
         if x == m.low or x == m.high:  # the mesh leaves a face as it would come to it
             cell = max(_NEAREST * min(abs(end - x), _reach_from_face(m, move, x)), 4e-16 * abs(x))

@@ -23,6 +23,7 @@ _SECONDS |= {unit: months * 365.25 / 12 * 86400 for unit, months in _MONTHS.item
 _YEAR_AND_MONTH, _DAY = r"(1[89]|20)\d\d(0[1-9]|1[0-2])", r"(0[1-9]|[12]\d|3[01])"
 _PACKED = re.compile(rf"{_YEAR_AND_MONTH}({_DAY}([01]\d|2[0-4])([0-5]\d){{0,2}})?")
 _UNIX_YEARS = 3e8, 4e9  # seconds from 1970 to about 1980 and 2100
+_SERIAL_DAYS = 30_000, 60_000  # days from 1900 to about 1980 and 2060
 
 
 class Calendar(NamedTuple):
@@ -93,6 +94,8 @@ def warn_of_packed(times: np.ndarray, name: str, unit: str | None) -> None:
         ((_UNIX_YEARS[0] < seen / per) & (seen / per < _UNIX_YEARS[1])).all() for per in (1, 1e3, 1e6, 1e9)
     ):
         kind, remedy = "Unix times", "Convert them with pandas.to_datetime"
+    elif unit not in (None, "day") and len(seen) and ((_SERIAL_DAYS[0] < seen) & (seen < _SERIAL_DAYS[1])).all():
+        kind, remedy = "a spreadsheet's numbers for days", "Save them as dates"
     else:
         return
     warn(

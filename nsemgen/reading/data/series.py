@@ -139,12 +139,14 @@ def _read(
     t0 = None if t0 is None else as_number(float(t0) if isinstance(t0, str) else t0, "t0")
     values = np.stack([read[name] for name in (*columns, *inputs)], axis=1)
     is_kept, is_seen = ~np.isnan(times), ~np.isnan(values).all(axis=1)
-    for name, lacks in ((clock, ~is_kept), (group, labels == "" if group else False)):
+    for name, lacks in ((clock, ~is_kept), (str(group), labels == "" if group else False)):
         if (wrong := lacks & is_seen).any():
             raise ModelError(
                 f"{table.word.title()} {numbers[wrong][0]} has values, but nothing in the column {name!r}."
             )
         is_kept &= ~np.asarray(lacks)
+    if len(times) > 2 and str(labels[-1]).lower().strip(":") in ("total", "sum") and (labels == labels[-1]).sum() == 1:
+        raise ModelError(f"{table.cell(str(group), len(times) - 1)}, so it looks like a sum and no series. Remove it.")
     keys = labels if group is None else _ranks(labels, group)
     order = np.flatnonzero(is_kept)
     # Rows at one time keep the table's order where that matters, as it does around a dose.

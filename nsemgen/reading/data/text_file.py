@@ -116,7 +116,7 @@ def _headers(line: str, separator: str) -> Iterator[list[str]]:
 
 
 def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[int, str, list[str]]:
-    """The line that holds most of the names, its separator and its cells. Of several, the one that fits the next row."""
+    """The line that holds most of the names, its separator and its cells. Of several, that which fits the rows."""
     best: tuple[tuple[int, ...], int, str, list[str]] = (-1,), 0, ",", [""]
     for number, line in enumerate(lines[:_MOST_TITLE_LINES]):
         if best[0][0] == len(names) and _is_row(line, best[2], best[3], names[0]):
@@ -126,7 +126,10 @@ def _find_header(lines: Sequence[str], names: Sequence[str]) -> tuple[int, str, 
             for cells in _headers(line, separator):
                 below = (other for other in lines[number + 1 : number + 10] if re.match(r"[^#]*\d", other))
                 row = next(_records([next(below, "")], 0, separator, len(cells))).cells
-                count, is_split = sum(bool(places_of(name, cells)) for name in names), len(cells) > 1 and separator != " "
+                count, is_split = (
+                    sum(bool(places_of(name, cells)) for name in names),
+                    len(cells) > 1 and separator != " ",
+                )
                 rank = count * is_plain, not _COMMENT.match(line), is_split, len(row) == len(cells)
                 best = max(best, (rank, number, separator, cells), key=lambda each: each[0])
     _, first, separator, header = best
@@ -207,8 +210,8 @@ def _refuse_split_numbers(rows: Sequence[_Row], place: int, separator: str) -> N
         first, whole = row.cells[place], "".join(row.cells[place : place + 2])
         if fits_better(float(whole), float(first), usual):
             raise ModelError(
-                f"Line {row.number} may hold {first} and then another cell, or the one number {whole}: {row.line!r:.80}. "
-                f"Write numbers with no {'comma' if separator == ',' else 'space'} for thousands."
+                f"Line {row.number} may hold {first} and then another cell, or the one number {whole}: "
+                f"{row.line!r:.80}. Write numbers with no {'comma' if separator == ',' else 'space'} for thousands."
             )
 
 
@@ -229,6 +232,6 @@ def _check_lengths(rows: Sequence[_Row], header: Sequence[str], width: int, last
             )
         if len(row.cells) < needed and (len(row.cells) > 1 or not is_time(plain_text(row.cells[0]))):
             raise ModelError(
-                f"Line {row.number} has {len(row.cells)} cells where the header has {width}, so it is not clear which is "
-                f"missing: {row.line!r:.80}. Write NA for a missing value, and no space in a name."
+                f"Line {row.number} has {len(row.cells)} cells where the header has {width}, so it is not clear "
+                f"which is missing: {row.line!r:.80}. Write NA for a missing value, and no space in a name."
             )

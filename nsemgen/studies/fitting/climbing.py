@@ -133,7 +133,7 @@ def _by_trust_regions(slopes: _Slopes, peak: Peak) -> Peak:
 
 
 def by_coordinates(heights: Heights, start: np.ndarray, moved: np.ndarray) -> Peak:
-    """Bring these coordinates to about their best, one at a time. That sets scales right before any ridge is followed."""
+    """Bring these coordinates to about their best, one at a time. That sets scales before a ridge is followed."""
     point, height, axes = start, float(heights(start[None])[0]), np.eye(len(start))
     for shifts in ((-4, -2, -1, 1, 2, 4), (-1, -0.4, 0.4, 1), (-0.4, -0.15, 0.15, 0.4)):
         for i in moved:

@@ -107,12 +107,12 @@ def conditioned(model: Model) -> Conditioned:
         basis += filter(None, [_less(dict(system.noise[i]), basis)])
     states, drift, noise = [*map(user, system.states)], [*map(user, system.drift)], [dict(row) for row in system.noise]
     jumps, laws, starts = [dict(jump.changes) for jump in sde.jumps], list(model.laws), list(model.start)
-    domain, logged, private = dict(sde.domain), [], list[Noise]()
+    domain, logged, private = dict(sde.domain), list[int](), list[Noise]()
     for i in observed:
         x, k = system.states[i], model.shown[i]
         f, g, changes, is_log = _linear_form(model, i, seen - {x})
         own = _less(g, basis)
-        is_shared = any(_dot(own, other) != 0 for other in (*private, *(system.noise[j] for j in hidden)))
+        is_shared = any(_dot(own, other) != 0 for other in (*private, *(dict(system.noise[j]) for j in hidden)))
         if not own or is_shared:
             raise _refuse(model, k, f"{x.name} has no noise of its own")
         mean, variance = sp.Symbol(x.name), sp.Symbol(f"the variance of {x.name}")

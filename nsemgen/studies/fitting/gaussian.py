@@ -23,7 +23,7 @@ from nsemgen.symbolic.numeric import Values
 _FILTER_SERIES = Kernel("nsemgen.kernels.filters.gaussian", "filter_series")
 _Filter = structure_of(FILTER_DTYPE)
 STIFF = "the equations of the mean and the variance are too stiff to follow"
-# Steps between two rows: the most; and the most where another method can take over, which makes that a few milliseconds.
+# The most steps between two rows; and the most, a few milliseconds' worth, where another method can take over.
 _MOST_TRIES, FEW_TRIES = 10**6, 4000
 _BRIEF = 10**7  # rows times the cube of the states, with which a pass needs no thread to keep it open to Ctrl-C
 

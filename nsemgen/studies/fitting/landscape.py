@@ -72,7 +72,10 @@ class Landscape:
         """What looks flat may be a ridge or a plateau. So start again, with these parameters at other magnitudes."""
         start, axes = self.start, np.eye(len(self.start))
         moves = [axes[i] * (self.ranges[i].times(start[i], far) - start[i]) for far in _FAR_STARTS for i in doubtful]
-        swept = (by_coordinates(self.heights, start + move, np.flatnonzero(move == 0)) for move in [0 * start, *moves[:_MOST_STARTS]])
+        swept = (
+            by_coordinates(self.heights, start + move, np.flatnonzero(move == 0))
+            for move in [0 * start, *moves[:_MOST_STARTS]]
+        )
         for near in sorted(swept, key=lambda each: -each.height)[: None if self.method.is_brief else _MOST_CLIMBS]:
             if (peak := self.peak(near.point)).height > best.height + self.resolution:
                 best = peak

@@ -48,8 +48,8 @@ def _carried(model: Model, values: Values, leg: Leg, starts: np.ndarray) -> np.n
 
     first = np.concatenate([starts, 0 * starts, 1 + 0 * starts])
     scale = np.abs(rates(leg.since, first).reshape(3, -1)[1]).max() * (leg.until - leg.since) + 1e-300
-    sizes = np.repeat([1e-3 * math.sqrt(scale), 1e-4 * scale, 1e-4], len(starts))
-    found = solve_ivp(rates, (leg.since, leg.until), first, rtol=1e-7, atol=sizes)
+    tolerances = np.repeat([1e-3 * math.sqrt(scale), 1e-4 * scale, 1e-4], len(starts))
+    found = solve_ivp(rates, (leg.since, leg.until), first, rtol=1e-7, atol=tolerances)
     return np.asarray(found.y[:, -1].reshape(3, -1) if found.success else np.full((3, len(starts)), np.nan))
 
 

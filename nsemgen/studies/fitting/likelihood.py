@@ -151,8 +151,8 @@ class Likelihood:
     def _unchecked(self, cause: str = "") -> str:
         """The warning for moments that no particles have checked."""
         return (
-            "The moment equations are an approximation, and nothing has checked it here. It is poor where a move between "
-            f"rows is far from normal. Particles cannot tell, as {cause or self._checker}."
+            "The moment equations are an approximation, and nothing has checked it here. It is poor where a move "
+            f"between rows is far from normal. Particles cannot tell, as {cause or self._checker}."
         )
 
     def _checked_near(self, values: Values) -> Effort | str:

@@ -31,7 +31,7 @@ Entries = tuple[tuple[str, Any], ...]
 
 
 class Roles(NamedTuple):
-    """The states that are reset after each row, the columns that stand for parameters, and each dose's state and column."""
+    """The states that each row resets, the columns that stand for parameters, and each dose's state and column."""
 
     counters: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()

@@ -27,7 +27,7 @@ _PADDING = 16
 
 @dataclass
 class Course:
-    """What a pass goes through. `batch` has one step and one save. Each row puts its `inputs` in the `slots` of its values."""
+    """What a pass goes through. `batch` has one step and one save. A row puts its `inputs` in the `slots`."""
 
     batch: Batch
     series: Series

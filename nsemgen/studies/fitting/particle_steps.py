@@ -23,6 +23,7 @@ from nsemgen.kernels.abi.layout import CHEAP, MAIN
 
 PATHS, MOST_ROWS, _FEW_PATHS = 2048, 20, 256
 _TOLERANCE, _BUDGET = 0.1, 2e10  # in the log-likelihood; in nanoseconds of one core
+_FIXED_GRID_MARGIN = 5  # with no local tests, steps would use all of the tolerance, where split ones stay far below it
 
 
 class Gap(NamedTuple):
@@ -71,15 +72,24 @@ class _Likelihood:
             coarse, fine = next(pilot.pairs(refinement, [PATHS]))
             found.append(_differences(coarse.outputs, fine.outputs, gap, len(model.states)))
             at = {x: fine.outputs[:, i, :_FEW_PATHS] for i, x in enumerate(model.states)}
-            at |= dict(zip(self._controller.promise.outputs.parameters.values(), np.nan_to_num(gap.batch.values[0]), strict=False))
+            at |= dict(
+                zip(
+                    self._controller.promise.outputs.parameters.values(),
+                    np.nan_to_num(gap.batch.values[0]),
+                    strict=False,
+                )
+            )
             at[model.time] = fine.grid.times()[:, None]
             splits = refinement if refinement.program == MAIN else None
             limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits)
-            factor = max(factor, limit.factor(coarse.grid.h, by_halving=True), 4 * (not splits and coarse.tally.nonfinite > 0))
+            factor = max(
+                factor, limit.factor(coarse.grid.h, by_halving=True), 4 * (not splits and coarse.tally.nonfinite > 0)
+            )
         shift, noise, square, doubt = np.array(found).T
         in_weights = (abs(shift.sum()) - 2 * math.sqrt(noise.sum())) * math.sqrt(self._scale)
         in_laws = math.sqrt(self._scale * max(square.sum() - 2 * math.sqrt(doubt.sum()), 0))
         error = self._growth(refinement.program) * max(in_weights, in_laws) / _TOLERANCE
+        error *= 1 if refinement.program == MAIN else _FIXED_GRID_MARGIN
         if error <= 1 and factor == 1:
             return Trial(refinement, bound=error)
         work = (self.spent - before) / 8  # the search counts on a sample of 8 paths, and this one cannot shrink

@@ -108,8 +108,7 @@ def test_a_fit_with_an_event_has_no_moments_to_start_from():
 @pytest.mark.slow
 def test_poor_moments_give_way_to_particles_with_short_steps():
     sde, times = equations("dx = a*(x - x^3) dt + dW"), 2.0 * np.arange(1, 31)
-    path = ng.compile(sde).solve(1, (0, 60), h=0.02, params={"a": 3}, save_at=times, seed=3, verify=False)["x"][0]
-    seen, nodes = path + np.random.default_rng(3).normal(0, 0.3, 30), np.linspace(-2.2, 2.2, 111)
+    seen, nodes = np.resize([1, 1.2, -1, -0.9, -1.1, 0.8, -1.05], 30), np.linspace(-2.2, 2.2, 111)
 
     def exact(a):
         generator = diffusion_chain(nodes, lambda x: a * (x - x**3), np.ones_like)

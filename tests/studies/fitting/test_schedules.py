@@ -152,7 +152,11 @@ def test_in_a_model_file(tmp_path, capsys):
     command = ["fit", str(tmp_path / "model.toml"), str(tmp_path / "data.csv")]
     assert main([*command, "--json", "--plot", str(tmp_path / "fit.png")]) == 0
     record = json.loads(capsys.readouterr().out)
-    assert (record["version"], record["doses"], record["params"]["a"]) == (2, {"c": "dose"}, pytest.approx(1.05, abs=1e-4))
+    assert (record["version"], record["doses"], record["params"]["a"]) == (
+        2,
+        {"c": "dose"},
+        pytest.approx(1.05, abs=1e-4),
+    )
     assert main(command) == 0
     read = "Read 3 rows of y, w (1 given), dose (1 given), with t from 1 to 3; took these lines for remarks: 4"
     assert read in capsys.readouterr().out
