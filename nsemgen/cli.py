@@ -105,6 +105,8 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--json", action="store_true", help="print the fit as JSON")
     fit.add_argument("--plot", metavar="FILE", help="draw the fit as .png, .pdf or .svg")
     fit.add_argument("--method", help="kalman, density, moments or particles; by default the best that serves")
+    for sub in (estimate, fit):
+        sub.add_argument("--scheme", help="tau_leap takes the jumps of a large population many at a time")
     fit.add_argument("--particles", metavar="N", help="how many a particle filter has")
     fit.add_argument("--seed", metavar="N", help="the seed of a particle filter; drawn afresh by default")
     return parser
@@ -272,6 +274,7 @@ def _estimate(args: argparse.Namespace) -> int:
     _require(args, settings)
     keywords = {name: read_number(getattr(args, name), name) for name in ("rtol", "atol", "confidence", "max_seconds")}
     keywords |= {"wrt": [*map(standard_name, args.wrt)], "stop": args.stop, "seed": settings.get("seed")}
+    keywords |= {"scheme": args.scheme or (settings["scheme"] if settings.get("scheme") == "tau_leap" else None)}
     result = estimate(sde, args.quantity, settings["x0"], settings["t_span"], **keywords)
     print(result.to_json() if args.json else result)
     return 0 if result.converged else UNSETTLED
@@ -284,7 +287,7 @@ def _fit(args: argparse.Namespace) -> int:
 
     sde, settings = _read(args)
     settings |= {name: read_number(getattr(args, name), name) for name in ("particles", "seed") if getattr(args, name)}
-    settings |= {"method": args.method} if args.method else {}
+    settings |= {name: getattr(args, name) for name in ("method", "scheme") if getattr(args, name)}
     if args.plot:
         _check_picture(args.plot)
     result = fit(sde, args.data, **settings)

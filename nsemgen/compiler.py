@@ -20,6 +20,7 @@ from nsemgen.ir.features.conserving import keep_conserved
 from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
 from nsemgen.ir.features.gillespie import EXACT, exact_program, is_pure_jump
+from nsemgen.ir.features.leaps import watch_leaps, with_leaps
 from nsemgen.ir.features.network import network_program
 from nsemgen.ir.features.outputs import hide_states, observe_outputs
 from nsemgen.ir.features.prepare_system import with_hazard, with_totals, without_ruled_faces
@@ -71,11 +72,11 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, variant: Variant
         program = trace(scheme, parameters, advance=variant.advance if variant else None)
         program = variant.completed(program) if variant else program
         program = keep_conserved(drop_totals(program, system))
-        program = reflect_paths(program)
+        program = watch_leaps(reflect_paths(program))
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
         program = stop_paths(program, outputs.stop)
-        program = mark_rough_steps(program, shown)
+        program = mark_rough_steps(program, shown, outputs.stop)
         program = keep_books(program)
     program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
@@ -114,7 +115,7 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, programs: Progr
     model = system.source or system
     for what, has_it in (
         ("a functional of the path", outputs.tracked),
-        ("jumps or events", model.transitions),
+        ("jumps or events", model.transitions or system.leaps),
         ("a face that reflects or absorbs", set(model.rules.values()) - {SOFT}),
     ):
         if has_it:
@@ -149,8 +150,10 @@ def generate(
     chosen = read_backend("auto" if "backend" in kind.options else backend)
     if SOFT in system.rules.values() and not kind.confines:
         raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
-    stepped = with_hazard(without_ruled_faces(outputs.system))
-    method = kind(with_totals(stepped) if kind.confines else stepped, options, checked=check)
+    stepped = (
+        with_leaps(outputs.system, outputs.stop) if kind.leaps else with_hazard(without_ruled_faces(outputs.system))
+    )
+    method = kind(with_totals(stepped) if kind.confines and not kind.leaps else stepped, options, checked=check)
     guard = Guard(analyze(sde), method)
     guard.judge(guard.certificate)
     method.study(guard.certificate)

@@ -12,6 +12,10 @@ from typing import Any
 # Our own code is the package's folder or, in an exported module, this one file.
 _OWN_CODE = os.path.dirname(__file__) + os.sep if __name__ == "nsemgen.errors" else inspect.getfile(lambda: None)
 OTHER_VIEWS = "For large numbers, use the Langevin equation (langevin=True) or the rate equations (deterministic=True)."
+LEAPS = 'The scheme "tau_leap" takes many jumps at once, at a cost that does not grow with the counts.'
+TOO_LARGE_TO_COUNT = (
+    f"A count has passed 2^53, beyond which floats skip whole numbers. Shorten t_span, or stop sooner. {OTHER_VIEWS}"
+)
 
 
 class ModelError(ValueError):

@@ -27,10 +27,11 @@ from nsemgen.schemes.base import Scheme
 
 
 class Verdict(NamedTuple):
-    """The steps to take, and a warning if even those are in doubt."""
+    """The steps to take, and a warning if even those are in doubt. `aside` is one about the model itself."""
 
     refinement: Refinement = Refinement()
     warning: str = ""
+    aside: str = ""
 
 
 class Controller:
@@ -39,7 +40,7 @@ class Controller:
     def __init__(self, scheme: Scheme, outputs: Outputs, programs: Programs, only_jumps: bool) -> None:
         self.scheme, self.programs, self.only_jumps = scheme, programs, only_jumps
         self.promise = Promise(scheme, outputs)
-        self.max_step = MaxStep(outputs, self.promise.tolerance)
+        self.max_step = MaxStep(outputs, self.promise.tolerance, scheme.leaps)
         self._verdicts: dict[bytes, Verdict] = {}
 
     @cached_property
@@ -99,13 +100,20 @@ class Controller:
         if (found := self._verdicts.get(key := digest.digest())) is None:
             with Progress(int(policy.BUDGET), progress, "Checking the steps", is_aside=True) as report:
                 try:
-                    found = decide(Pilot(batch, self.programs, threads, report, self.promise.is_random))
+                    found = decide(pilot := Pilot(batch, self.programs, threads, report, self.promise.is_random))
+                    found = found._replace(aside=self._aside(pilot, found))
                 except ModelError as error:  # a path of the pilot met what the run's own may not
                     found = Verdict(warning=f"The run could not be checked. {error}")
             if len(self._verdicts) >= policy.REMEMBERED:
                 self._verdicts.clear()
             self._verdicts[key] = found
         return found
+
+    def _aside(self, pilot: Pilot, verdict: Verdict) -> str:
+        if not self.promise.is_langevin or verdict.warning or not (laws := self._laws(Laws, pilot)).cases:
+            return ""
+        name = laws.scarce_driver(verdict.refinement)
+        return name and messages.too_few_molecules(name)
 
     def _laws(self, kind: type[Laws], pilot: Pilot, is_given: bool = False) -> Laws:
         promise = self.promise

@@ -63,7 +63,7 @@ class ProvenLaws(Laws):
         """The local tests are made for the default grid. Only stiff steps gain from a coarser one."""
         self.enter(0)
         parts = math.ceil(self.pilot.batch.grid.h / self._scout_step)
-        if refinement.parts >= parts or refinement.finer > 1:
+        if refinement.parts >= parts or refinement.finer > 1 or not self.promise.splits:
             return refinement
         may_be_stiff = self.pilot.programs[MAIN].layout.rows.stiffness.size
         is_stiff = may_be_stiff and self.scout(refinement, 0).tally.rungs > self.few_paths(policy.PRICING_PATHS) * parts

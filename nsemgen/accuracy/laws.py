@@ -80,7 +80,7 @@ class Laws:
     def priced(self, refinement: Refinement) -> Price:
         """The cheapest grid for these steps."""
         self.enter(0)
-        if not self.may_spare:
+        if not self.may_spare or self.promise.scheme.leaps:
             return Price(refinement._replace(finer=1.0), 0.0)
         return cheapest_grid([self.pilot], refinement, self.few_paths(policy.PRICING_PATHS // 2))
 
@@ -133,6 +133,7 @@ class Laws:
         """One for each of the sizes, which may grow meanwhile."""
         before, swing, is_trusted = self.spent, None, False
         for coarse, fine in self.pilot.pairs(refinement, sizes):
+            fine.tally.troubles(self.promise.names, self.pilot.programs[refinement.program].layout.doubts)  # may raise
             found, failure = self._compare(refinement, coarse, fine, swing), None
             if found.sure_error > self.limit and swing is None and self.pilot.batch.grid.knots is None:
                 found = self._compare(refinement, coarse, fine, swing := self._swing(refinement, sizes[-1]))
@@ -146,7 +147,7 @@ class Laws:
             yield Look(coarse, fine, found, self.spent - before, failure)
 
     def _splits(self, refinement: Refinement) -> bool:
-        return refinement.program == MAIN and self.promise.scheme.adapts
+        return refinement.program == MAIN and self.promise.splits
 
     def _breakdown(self, run: Paths) -> str:
         """What keeps a run from being compared at all."""
@@ -198,6 +199,18 @@ class Laws:
         return self.max_step.limit(
             self._point(states, run), run.grid, step, refinement if self._splits(refinement) else None, self.limit
         )
+
+    def scarce_driver(self, refinement: Refinement) -> str:
+        """A species of a Langevin equation that stays under a few molecules, and drives one that does not; or ""."""
+        self.enter(0)
+        model, run = self.promise.outputs.model, self.pilot.run(refinement, policy.PRICING_PATHS)
+        at = self._point(run.outputs, run)
+        with np.errstate(all="ignore"):
+            most = run.outputs.mean(axis=-1).max(axis=0) / self.promise.molecule(at)
+        counts = [i for i, row in enumerate(model.noise) if row and model.faces_at(i)]
+        driven = set().union(*(model.drift[i].free_symbols for i in counts if most[i] >= policy.FEW_MOLECULES))
+        scarce = (model.states[i] for i in counts if 0 < most[i] < policy.FEW_MOLECULES)
+        return next((x.name for x in scarce if x in driven), "")
 
     def _point(self, states: np.ndarray, run: Paths) -> Values:
         """Some of the paths, as values for the model's symbols."""

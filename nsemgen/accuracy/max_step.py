@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,6 +24,7 @@ _MOST_HALVINGS = 16
 _RESOLVED = 1e-9  # beside a state: over a shorter reach, the rounding of a formula looks like a spike
 _HEIGHT = 3  # tolerances: of a barrier beside the noise, or of a dip in the noise
 _STABLE = 1.5  # a rate times the step. At 2, Heun's step and Euler's no longer damp at all
+_LEAP = 0.8  # the same for leaps, whose errors are hard to see at small counts; 1% comes at about half of it
 _USUAL = 0.9  # the share of the paths whose rates count; the step itself guards the far tails
 _RATE_PATHS, _POWER_STEPS, _NUDGE = 32, 6, 1e-6
 _PROBES = np.arange(2048) * ((5**0.5 - 1) / 2) % 1  # shares of the span, with no simple ratio to any grid
@@ -44,8 +46,10 @@ class Limit(NamedTuple):
 class MaxStep:
     """Looks at a model's formulas at the points that a pilot met."""
 
-    def __init__(self, outputs: Outputs, tolerance: float) -> None:
-        self._outputs, self._system, self._tolerance = outputs, outputs.model, tolerance
+    def __init__(self, outputs: Outputs, tolerance: float, leaps: bool = False) -> None:
+        self._outputs, self._system, self._tolerance, self._leaps = outputs, outputs.model, tolerance, leaps
+        if leaps:  # they must follow the rate equations
+            self._system = replace(self._system, drift=self._system.mean_drift)
         self._formulas = [*outputs.system.formulas, *(each.argument for each in outputs.tracked)]
         self._formulas += [] if outputs.stop is None else [outputs.stop]
 
@@ -73,7 +77,8 @@ class MaxStep:
     @cached_property
     def _coupling(self) -> list[tuple[int, list[int]]]:
         """Each state whose rate matters, with the states in its drift. One that is linear and alone may be exact."""
-        index, exact = {x: i for i, x in enumerate(self._system.states)}, set(self._system.linear_sources)
+        index = {x: i for i, x in enumerate(self._system.states)}
+        exact = set() if self._leaps else set(self._system.linear_sources)
         held = ((i, sorted(index[x] for x in f.free_symbols if x in index)) for i, f in enumerate(self._system.drift))
         return [(i, states) for i, states in held if states and i not in exact]
 
@@ -101,7 +106,8 @@ class MaxStep:
             vector = product / largest
         rates = np.sort(np.exp(np.mean(logs[_POWER_STEPS:], axis=0)), axis=-1)[:, int(_USUAL * (vector.shape[-1] - 1))]
         name = states[int(vector[:, rates.argmax()].sum(axis=-1).argmax())].name
-        return Limit(slack * _STABLE / rates.max(), f"the time in which {name} changes")
+        reach = _LEAP if self._leaps else _STABLE
+        return Limit(slack * reach / rates.max(), f"the time in which {name} changes")
 
     def _size(self, at: Values, k: int) -> float:
         """Something small beside a state, for where it is 0."""

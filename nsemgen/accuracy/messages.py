@@ -34,3 +34,11 @@ def too_long(fault: str, h: float, better: float, is_sure: bool, may_leave_out: 
     unit = 10.0 ** (math.floor(math.log10(better)) - 1)
     advice = f"h = {math.floor(better / unit) * unit:g} {'would' if is_sure else 'might'} do"
     return f"With h = {h:g}, {fault}. {advice}{'; or leave h out' * may_leave_out}."
+
+
+def too_few_molecules(name: str) -> str:
+    """Of a species in a Langevin equation."""
+    return (
+        f"{name} stays under a few molecules and drives other species, so a Langevin equation may misstate their "
+        'spread. Read the network as jumps, and use the scheme "tau_leap" if its other counts are large.'
+    )

@@ -22,11 +22,12 @@ class Promise:
     """That of docs/accuracy.md, for one model under one scheme."""
 
     def __init__(self, scheme: Scheme, outputs: Outputs) -> None:
-        self.scheme, self.outputs, self.system = scheme, outputs, scheme.system.source or scheme.system
+        self.scheme, self.outputs, self.system = scheme, outputs, outputs.system
         self.names = [*(x.name for x in outputs.model.states), *outputs.observe]
         self.tolerance: float = getattr(scheme, "tolerance", DEFAULT_TOLERANCE)
         self.is_random = bool(any(self.system.noise) or self.system.jumps or self.system.marks)
-        self._is_langevin = SOFT in self.system.rules.values()
+        self.is_langevin = SOFT in self.system.rules.values()
+        self.splits = scheme.adapts and not scheme.leaps  # whether the main program has local tests
 
     @cached_property
     def is_normal(self) -> bool:
@@ -41,8 +42,16 @@ class Promise:
 
     @cached_property
     def least_order(self) -> float:
-        """The weak order that can be counted on. It is ½ where the noise jumps with the state."""
-        system = self.system
+        """The weak order that can be counted on.
+
+        It is ½ where the noise jumps with the state, or a leap may
+        pass over a barrier and come back.
+        """
+        system, outputs = self.system, self.outputs
+        tests = [outputs.stop, *(event.trigger for event in system.events)]
+        is_watched = any(test is not None and test.has(*system.states) for test in tests)
+        if self.scheme.leaps and (is_watched or any(each.side for each in outputs.tracked)):
+            return 0.5
         noise = (node for sizes in system.noise_sizes for g in sizes for node in g.atoms(*JUMPING))
         is_slow = self.scheme.weak_order < 1 or any(node.free_symbols & set(system.states) for node in noise)
         return 0.5 if is_slow else 1.0
@@ -58,11 +67,11 @@ class Promise:
         return self.scheme.alternatives()[CHEAP].weak_order()
 
     def _standard(self, blur: float, least_scale: float, least_chance: float) -> Standard:
-        if self._is_langevin:  # the rule says only roughly what the law is next to its face
+        if self.is_langevin:  # the rule says only roughly what the law is next to its face
             least_chance = 1.0
         growth = growth_at(self.least_order)
         return Standard(
-            self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self.is_normal, self._is_langevin
+            self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self.is_normal, self.is_langevin
         )
 
     @cached_property
@@ -95,15 +104,15 @@ class Promise:
         """
         model, found = self.outputs.model, dict[int, np.ndarray]()
         shape = at[model.states[0]].shape
-        if self._is_langevin:
-            return dict.fromkeys((face.index for face in model.faces), np.full(shape[0], self._molecule(at)))
+        if self.is_langevin:
+            return dict.fromkeys((face.index for face in model.faces), np.full(shape[0], self.molecule(at)))
         for face, slope in model.variance_slopes.items():
             rate = np.abs(evaluate(derivative(model.drift[face.index], face.state), at))
             size = np.broadcast_to(evaluate(slope, at) / 4 / np.fmax(rate, policy.DEFAULT_STEPS / span), shape)
             found[face.index] = np.fmax(found.get(face.index, 0), np.where(size < np.inf, size, 0).mean(axis=1))
         return found
 
-    def _molecule(self, at: Values) -> float:
+    def molecule(self, at: Values) -> float:
         """A reaction's variance over its flux. Fluxes that cancel can only raise that, so the least counts."""
         model, sizes = self.outputs.model, [1.0]
         for i in {face.index for face in model.faces if model.noise[face.index]}:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from nsemgen.errors import percent
+from nsemgen.errors import TOO_LARGE_TO_COUNT, ModelError, percent
 from nsemgen.results.reducers.base import Reducer
 
 _UNRESOLVED = 1e-3  # a share of the steps, or of the paths, that matters
@@ -62,7 +62,9 @@ class Tally:
         return max(self.unresolved_share, self.spoilt / self.paths) > _UNRESOLVED
 
     def troubles(self, states: Sequence[str], doubts: Sequence[str]) -> dict[str, str]:
-        """A sentence for each kind of trouble that these paths had."""
+        """A sentence for each kind of trouble that these paths had. One that leaves no result is raised."""
+        if TOO_LARGE_TO_COUNT in doubts and self.counts[doubts.index(TOO_LARGE_TO_COUNT) - len(doubts)]:
+            raise ModelError(TOO_LARGE_TO_COUNT)
         found = {}
         if self.exits:
             found["exits"] = f"{self.exits:,} of {self.paths:,} paths left the box. Nothing was clipped."

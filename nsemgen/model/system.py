@@ -105,10 +105,12 @@ class System:
     grain: Mapping[int, sp.Rational] = field(default_factory=dict)  # one of a count, if starts and events are rounded
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
-    # be absorbed, which is 1 until it is and then 0; and the constraints whose totals are its last states.
+    # be absorbed, which is 1 until it is and then 0; the constraints whose totals are its last states; and the jumps
+    # that the step takes itself, which `source` then lacks.
     source: System | None = None
     gates: Mapping[int, sp.Symbol] = field(default_factory=dict)
     totals: tuple[Constraint, ...] = ()
+    leaps: tuple[Transition, ...] = ()
 
     _derived: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -145,6 +147,15 @@ class System:
     def transitions_of(self, states: Iterable[int]) -> list[Transition]:
         """Those that change any of these states, in their order."""
         return [self.transitions[k] for k in sorted({k for i in states for k in self._transitions_by_state[i]})]
+
+    @cached_property
+    def mean_drift(self) -> tuple[sp.Expr, ...]:
+        """The drift with each jump's rate times its change, as in the rate equations of a network."""
+        terms = [[f] for f in self.drift]
+        for jump in self.jumps:
+            for i, change in jump.changes.items():
+                terms[i].append(jump.trigger * change)
+        return tuple(sp.Add(*each) for each in terms)
 
     @cached_property
     def only_transitions(self) -> bool:

@@ -32,7 +32,7 @@ _KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables
 _TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", *EVENT_OPTIONS)}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _FIT_KEYS: tuple[str, ...] = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method")
-_FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses")
+_FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses", "scheme")
 _TABLE_KEYS = ("times", "values", "kind")
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")

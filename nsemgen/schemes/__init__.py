@@ -45,8 +45,15 @@ def find(scheme: Any) -> type[Scheme]:
     raise ModelError(f"There is no scheme {scheme!r:.80}. {advice}")
 
 
+def find_checked(name: Any) -> type[Scheme]:
+    """One of the package's own that finds and checks its steps, as an estimate and a fit need. None is the default."""
+    names = [name for name, scheme in built_in().items() if scheme.finds_step()]
+    if name is not None and name not in names:
+        raise ModelError(f"scheme must be one that finds its own steps, not {name!r:.80}. {suggestion('', names)}")
+    return built_in()[name or DEFAULT_SCHEME]
+
+
 def confining() -> str:
     """The names of the schemes that stay in the box at any step, for a message."""
-    return " or ".join(
-        f'"{name}"' for name in sorted(built_in(), key=DEFAULT_SCHEME.__ne__) if built_in()[name].confines
-    )
+    names = [name for name, scheme in built_in().items() if scheme.confines and not scheme.leaps]
+    return " or ".join(f'"{name}"' for name in sorted(names, key=DEFAULT_SCHEME.__ne__))

@@ -12,9 +12,10 @@ import sympy as sp
 
 from nsemgen.analysis.bounds.constants import Name
 from nsemgen.analysis.certificate import Certificate
+from nsemgen.checks import as_number
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, begin
+from nsemgen.ir.step import DEFAULT_TOLERANCE, Step, begin
 from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.canonical import canonical
 from nsemgen.model.system import System
@@ -44,6 +45,10 @@ class FinishedRun(Protocol):
     @property
     def steps(self) -> int:
         """How many steps its paths took, in all."""
+
+    @property
+    def is_checked(self) -> bool:
+        """Whether it was compared with a run of shorter steps."""
 
     @property
     def counters(self) -> Mapping[str, float]:
@@ -77,6 +82,7 @@ class Scheme(ABC):
         confines: Whether the step itself keeps any model in its box. If not, exits are counted.
         lands: Whether it puts paths exactly on the faces that square-root noise can reach.
         adapts: Whether a step is split where `Step.rough` asks, and cut where the model switches in time.
+        leaps: Whether the step takes the model's jumps itself, many at a time. It is then cut, but never split.
         conserves: Whether each step ends by going back onto the model's nonlinear conserved quantities.
         verifies: Whether, while it adapts, a whole run is checked unless `solve` says otherwise.
         repeats_increments: Whether the same `dW` with no seed gives the same values between grid points too.
@@ -101,6 +107,7 @@ class Scheme(ABC):
     repeats_increments: ClassVar[bool] = False
     coarse_bridge: ClassVar[bool] = False
     verifies: ClassVar[bool] = False
+    leaps: ClassVar[bool] = False
     conserves: ClassVar[bool] = False
     adapts: bool = False
     fast: bool = False
@@ -201,6 +208,15 @@ class Scheme(ABC):
         return value
 
 
+def read_tolerance(given: dict[str, Any]) -> float:
+    """The option of that name, which is also put back as a plain number."""
+    tolerance = as_number(given.get("tolerance", DEFAULT_TOLERANCE), "tolerance")
+    if not 1e-8 <= tolerance <= 1:
+        raise ModelError(f"tolerance must lie between 1e-8 and 1, not {tolerance:g}.")
+    given |= {"tolerance": tolerance} if "tolerance" in given else {}
+    return tolerance
+
+
 def as_switch(value: Any, name: str) -> bool:
     """An option that is on or off."""
     if not isinstance(value, int | np.bool_ | sp.Integer) or value not in (0, 1):
@@ -231,7 +247,7 @@ def trace(
         lands=scheme.lands,
         adapts=scheme.adapts,
         conserves=scheme.conserves,
-        randomness=Randomness(scheme.fast, scheme.coarse_bridge),
+        randomness=Randomness(scheme.fast, scheme.coarse_bridge, leaps=scheme.leaps),
     )
 
 

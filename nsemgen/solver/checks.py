@@ -13,7 +13,7 @@ from nsemgen.analysis.proof.signs import fragile_parts
 from nsemgen.checks import as_number, as_numbers, by_name
 from nsemgen.ensemble.arguments import check_constraint, check_inside
 from nsemgen.ensemble.grid import Grid
-from nsemgen.errors import OTHER_VIEWS, ModelError, warn
+from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
 from nsemgen.model.system import System
 from nsemgen.symbolic.calculus import is_affine
@@ -22,7 +22,6 @@ from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.table import Reading
 
 _MOST_TABLE_CHECKS = 100_000
-_HOURS_OF_JUMPS = 5e11  # by Gillespie's method, which takes at least eight paths at once
 
 
 def read_params(params: Any, symbols: Mapping[str, sp.Symbol]) -> dict[sp.Symbol, Any]:
@@ -55,17 +54,6 @@ def check_tables(readings: list[Reading], time: sp.Symbol, values: Values, grid:
                 f"The table {table.name!r} covers the times {first:g} to {last:g}, but this run reads it "
                 f"from {asked.min():g} to {asked.max():g}. Extend the table, or shorten t_span."
             )
-
-
-def check_jump_count(
-    system: System, starts: np.ndarray, values: Values, grid: Grid, paths: int, is_exact: bool
-) -> None:
-    """Warn if the jumps, at the rates of the start, would take hours."""
-    point = {**values, **dict(zip(system.states, starts.T, strict=True)), system.time: np.float64(grid.t0)}
-    rate = sum(np.mean(np.fmax(evaluate(jump.trigger, point), 0)) for jump in system.jumps)
-    each = rate * (grid.t1 - grid.t0)
-    if each * max(paths, 8) > _HOURS_OF_JUMPS / (1 if is_exact else 30):
-        warn(f"At the rates of its start this run makes {each * paths:.2g} jumps, and takes hours. {OTHER_VIEWS}")
 
 
 class StartChecks:

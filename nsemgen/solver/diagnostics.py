@@ -29,6 +29,10 @@ class _Finished(NamedTuple):
     counters: Mapping[str, float]
     plan: Plan
 
+    @property
+    def is_checked(self) -> bool:
+        return self.plan.is_checked
+
     def audit(self, sampled_at: float, also_apart: bool) -> dict[str, str]:
         auditor = self.plan.auditor
         found = None if auditor is None else auditor.misstatement(self.plan.batch, sampled_at, also_apart)

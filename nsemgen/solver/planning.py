@@ -33,7 +33,8 @@ from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
-from nsemgen.solver.checks import StartChecks, check_jump_count, check_tables, read_params
+from nsemgen.solver.checks import StartChecks, check_tables, read_params
+from nsemgen.solver.explosions import Lookout
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
@@ -58,6 +59,7 @@ class Plan:
     programs: Programs
     decide: Callable[[Batch, int | None, bool | None], Verdict] | None  # which of the controller's methods applies
     is_checked: bool
+    lookout: Lookout
 
 
 class Planner:
@@ -123,7 +125,11 @@ class Planner:
         if h is None:
             t0, t1 = read_span(request.t_span)
             h = (t1 - t0) / DEFAULT_STEPS
-        return make_grid(request.t_span, h, request.save_at)
+        grid = make_grid(request.t_span, h, request.save_at)
+        if scheme.leaps and grid.off_grid:  # a leap has no values inside it
+            knotted = grid_through(request.t_span, request.save_at)
+            return knotted.refined(math.ceil(knotted.h / grid.h * (1 - 1e-9)))
+        return grid
 
     def _is_checked(self, request: Request) -> bool:
         scheme = self.guard.scheme
@@ -135,6 +141,8 @@ class Planner:
         """Check every argument, before anything is compiled or run."""
         threads, reducers, controller = _read_workers(request), _read_keep(request.keep), self.controller
         is_checked, h = self._is_checked(request), request.h
+        if request.dW is not None and self.guard.scheme.leaps:
+            raise ModelError("Leaps take no dW, since the model has no Brownian motion. Pass a seed.")
         is_free = request.dW is None and (h is None or (isinstance(h, str) and h == AUTO))
         program = controller.first_program() if is_free and request.may_choose else MAIN
         given, layout = read_params(request.params, self.outputs.parameters), self.programs[program].layout
@@ -149,8 +157,9 @@ class Planner:
         check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
         if earlier is None or self.guard.scheme.confines:  # under another scheme, paths that have left go on too
             self._starts.check(start.starts, run.values, grid.t0, only_the_box=earlier is not None)
-        if self.guard.system.jumps:
-            check_jump_count(self.guard.system, start.starts, run.values, grid, paths, layout.is_exact)
+        lookout = Lookout(self.outputs, grid.t1, paths, layout.is_exact)
+        if self.guard.system.jumps and not self.guard.scheme.leaps:
+            lookout.foresee(start.starts, run.values, grid.t0)
 
         seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
@@ -185,6 +194,7 @@ class Planner:
             self.programs,
             decide,
             is_checked,
+            lookout,
         )
 
     def _start(self, request: Request, given: Values) -> Start:

@@ -17,7 +17,6 @@ from nsemgen.kernels.abi.layout import CHEAP, FIXED
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.solver.diagnostics import diagnose
-from nsemgen.solver.explosions import Lookout
 from nsemgen.solver.planning import Plan
 
 
@@ -37,9 +36,7 @@ def run(plan: Plan) -> Outcome:
     kept = batch.room()
     with Progress(batch.paths * batch.grid.steps, plan.progress) as report:
         if plan.executor is None:
-            outputs = plan.outputs
-            lookout = Lookout(outputs.model, list(outputs.parameters.values()), outputs.stop, batch.grid.t1)
-            tally = run_locally(batch, kept, plan.threads, report, (lambda _: None) if outputs.tracked else lookout)
+            tally = run_locally(batch, kept, plan.threads, report, plan.lookout)
         else:
             tally = run_remotely(batch, kept, plan.executor, plan.threads, report)
     has_broken_down = bool(tally.nonfinite or (plan.is_checked and tally.is_unresolved))
@@ -50,6 +47,8 @@ def run(plan: Plan) -> Outcome:
     warnings = diagnose(plan, tally, solution)
     if verdict.warning and plan.is_checked and not has_broken_down:  # that has a warning of its own, with the cause
         warnings["inaccurate"] = verdict.warning
+    if verdict.aside:
+        warnings["unsuited"] = verdict.aside
     return Outcome(solution, warnings)
 
 
@@ -57,14 +56,14 @@ def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
     """A few words on what ran."""
     if plan.batch.layout.is_exact:
         return "exact jumps"
-    step = {CHEAP: "Heun's step", FIXED: "the matched step"}.get(
-        program, f"the {plan.parameters.guard.scheme.name} step"
-    )
+    scheme = plan.parameters.guard.scheme
+    step = {CHEAP: "Heun's step", FIXED: "the matched step"}.get(program, f"the {scheme.name} step")
     parts = [step, f"{grid.steps:,} step{'s' * (grid.steps > 1)}"]
     if tally.fallbacks:
         share = min(tally.fallbacks / (tally.live_steps + tally.extra_steps), 1)
         parts.append(f"{percent(share)} of them retaken as matched steps")
-    parts += ["split where needed"] * bool(tally.extra_steps) + ["linearly implicit where stiff"] * bool(tally.rungs)
+    parts += ["split where needed"] * bool(tally.extra_steps and not scheme.leaps)
+    parts += ["linearly implicit where stiff"] * bool(tally.rungs)
     return ", ".join(parts)
 
 

@@ -15,13 +15,14 @@ from nsemgen.symbolic.switches import SLACK, next_switches
 _UNDER_ONE = 1 - 2.0**-40  # a step that is just at a limit, as round numbers often put it, is not rough
 
 
-def mark_rough_steps(program: Program, shown: int = sys.maxsize) -> Program:
+def mark_rough_steps(program: Program, shown: int = sys.maxsize, stop: sp.Basic | None = None) -> Program:
     """Add the rows "roughness", "culprit" and "switch", unless no step of this model is ever split.
 
-    A state past those `shown` to the user is blamed on one that drives it.
+    A state past those `shown` to the user is blamed on one that drives it. A leap is also cut at a time in `stop`.
     """
     system, model = program.system, program.system.source or program.system
     conditions = [event.trigger for event in model.events]
+    conditions += [*(leap.trigger for leap in system.leaps), *[stop] * (stop is not None)] if system.leaps else []
     waits = next_switches([*(expr for _, expr in system.coefficients), *conditions], system.time, system.states)
     if not program.adapts or not (program.roughness or waits or program.rows.stiffness):
         return program

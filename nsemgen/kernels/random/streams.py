@@ -34,6 +34,7 @@ class Randomness(NamedTuple):
     is_fast: bool = False  # the cheaper generator
     coarse_bridge: bool = False
     has_flat_barrier: bool = False  # one alone, whose crossing in a cell the bridge's own laws settle
+    leaps: bool = False  # whether the noise gives whole numbers, so that a step has no path inside it
 
     def save_depth(self, closest: float) -> int:
         """How many levels of the bridge a saved time takes, if two lie as close as this share of a step."""
@@ -41,7 +42,9 @@ class Randomness(NamedTuple):
 
     @property
     def search_depth(self) -> int:
-        """How far the search goes at the least, late in a run, for a barrier that noise crosses."""
+        """How far the search goes at the least, late in a run, for a barrier that noise crosses; 0 for no search."""
+        if self.leaps:
+            return 0
         return _COARSE_SEARCH if self.coarse_bridge and self.has_flat_barrier else SEARCH_DEPTH
 
     def shares_quads(self, channels: int) -> bool:

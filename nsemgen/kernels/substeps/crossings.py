@@ -69,6 +69,10 @@ def has_cleared(job: Job, identity: int, before: float, after: float) -> bool:
 @inlined
 def search(job: Job, walker: Walker) -> None:
     """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
+    if job.noise.search_depth == 0:  # a leap meets a barrier only at its end
+        walker.crossed_at = min(walker.rights[0], 0.0)
+        walker.mode, walker.target = CROSSED if walker.rights[0] <= 0.0 else SETTLED, walker.end
+        return
     length = walker.end - walker.start
     # A time saved inside the last cell does not see the barrier, so that cell stays short beside the run so far.
     noisy_depth = max(job.noise.search_depth, SEARCH_DEPTH - 2 * (63 - leading_zeros(job.step.number + 1)))

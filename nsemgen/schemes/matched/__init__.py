@@ -13,13 +13,11 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.checks import as_number
-from nsemgen.errors import ModelError
 from nsemgen.ir.sparse_lu import Elimination, TooDenseError
-from nsemgen.ir.step import DEFAULT_TOLERANCE, FINER, SPARED, Step, guarded
+from nsemgen.ir.step import FINER, SPARED, Step, guarded
 from nsemgen.kernels.abi.layout import CHEAP, FIXED
 from nsemgen.model.system import System
-from nsemgen.schemes.base import RunParameters, Scheme, Variant, as_switch
+from nsemgen.schemes.base import RunParameters, Scheme, Variant, as_switch, read_tolerance
 from nsemgen.schemes.matched import heun
 from nsemgen.schemes.matched.kicks import Kicks
 from nsemgen.schemes.matched.ladder import Ladder, one_rung
@@ -31,7 +29,6 @@ from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import has_steady_slope
 
-_TOLERANCES = 1e-8, 1.0
 _STIFF_WITH_NO_LOOP = 128  # a rate times h; up to it, split explicit steps are quick enough, and the more accurate
 
 
@@ -53,12 +50,8 @@ class Matched(Scheme):
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
         super().__init__(system, given, checked)
         self.adapts = as_switch(self.given.get("adapt", True), "adapt")
-        self.tolerance = as_number(self.given.get("tolerance", DEFAULT_TOLERANCE), "tolerance")
-        self.given |= {
-            name: value for name, value in (("adapt", self.adapts), ("tolerance", self.tolerance)) if name in self.given
-        }
-        if not _TOLERANCES[0] <= self.tolerance <= _TOLERANCES[1]:
-            raise ModelError(f"tolerance must lie between 1e-8 and 1, not {self.tolerance:g}.")
+        self.given |= {"adapt": self.adapts} if "adapt" in self.given else {}
+        self.tolerance = read_tolerance(self.given)
 
     @cached_property
     def _structure(self) -> Structure:

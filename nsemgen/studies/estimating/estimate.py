@@ -22,6 +22,8 @@ from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError, percent, warn
 from nsemgen.model.sde import SDE, system_of
 from nsemgen.results.solution import Solution
+from nsemgen.schemes import find_checked
+from nsemgen.schemes.base import Scheme
 from nsemgen.solver.planning import Plan, Planner
 from nsemgen.solver.request import Request
 from nsemgen.studies.estimating.combining import Way
@@ -97,8 +99,8 @@ def _rounded(value: float, error: float) -> str:
 
 
 @lru_cache(maxsize=16)  # so that a loop which fits parameters compiles once
-def _planner(sde: SDE, quantities: tuple[tuple[str, sp.Expr], ...], stop: Any) -> Planner:
-    return generate(sde, observe=dict(quantities), stop=stop, backend="llvm")._planner
+def _planner(sde: SDE, quantities: tuple[tuple[str, sp.Expr], ...], stop: Any, scheme: type[Scheme]) -> Planner:
+    return generate(sde, scheme, observe=dict(quantities), stop=stop, backend="llvm")._planner
 
 
 def estimate(
@@ -118,6 +120,7 @@ def estimate(
     threads: int | None = None,
     executor: Any = None,
     progress: bool | None = None,
+    scheme: str | None = None,
 ) -> Any:
     """The mean of a quantity at the end or at the stop, as an `Estimate`. It chooses the step and the paths itself.
 
@@ -129,11 +132,12 @@ def estimate(
         stop: A condition at which a path is frozen.
         wrt: Parameters to differentiate by. A state means its start. Each derivative is worked out to 10%.
         max_seconds: When to stop with what it has, not counting the time to compile. So does Ctrl-C.
+        scheme: "tau_leap" takes the jumps of a large population many at a time.
     """
     system_of(sde)
     rtol, atol, confidence, seconds = _read_accuracy(rtol, atol, confidence, max_seconds)
     quantities, stop = read_quantities(sde, quantity, stop, params)
-    planner = _planner(sde, tuple((name, each.expr) for name, each in quantities.items()), stop)
+    planner = _planner(sde, tuple((name, each.expr) for name, each in quantities.items()), stop, find_checked(scheme))
     request = Request(
         x0=x0,
         t_span=t_span,

@@ -221,6 +221,7 @@ def fit(
     accumulate: Any = None,
     covariates: Any = None,
     doses: Mapping[Any, Any] | None = None,
+    scheme: str | None = None,
 ) -> Fit:
     """Fit a model to measured series, by maximum likelihood. Ctrl-C returns the best so far, with a warning.
 
@@ -234,7 +235,7 @@ def fit(
     The other arguments are those of `likelihood`.
     """
     keywords = {"x0": x0, "t0": t0, "group": group, "time_unit": time_unit, "method": method, "particles": particles}
-    keywords |= {"accumulate": accumulate, "covariates": covariates, "doses": doses}
+    keywords |= {"accumulate": accumulate, "covariates": covariates, "doses": doses, "scheme": scheme}
     like = likelihood(sde, data, measure, times=times, threads=threads, **keywords)
     guesses, fixed = (
         by_name(given, like.parameters, place, "parameter") for given, place in ((start, "start"), (params, "params"))

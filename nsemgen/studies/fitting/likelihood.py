@@ -247,6 +247,7 @@ def likelihood(
     accumulate: Any = None,
     covariates: Any = None,
     doses: Mapping[Any, Any] | None = None,
+    scheme: str | None = None,
 ) -> Likelihood:
     """The log-likelihood of measured series, with all its constants, as a function of the parameters.
 
@@ -267,12 +268,17 @@ def likelihood(
         accumulate: States that are set to 0 after each row, so that a row sees what has come since the last.
         covariates: Columns that stand for the parameters of their names. The model holds each value until the next.
         doses: `{state: column}`. The column's value is added to the state, after its row is measured.
+        scheme: "tau_leap" has particles take the jumps of a large population many at a time.
     """
     if method is not None and (not isinstance(method, str) or method not in METHODS):
         raise ModelError(f"method cannot be {method!r:.40}. {suggestion(str(method), METHODS)}")
     particles = None if particles is None else as_count(particles, "particles", 2, MOST_PARTICLES)
     threads = None if threads is None else as_count(threads, "threads", 1, 4096)
-    model = read_model(sde, measure, x0, read_roles(sde, accumulate, covariates, doses))
+    model = read_model(sde, measure, x0, read_roles(sde, accumulate, covariates, doses, scheme))
+    if model.roles.scheme:
+        if method not in (None, Particles.name):
+            raise ModelError(f'Only particles take leaps, and the method is "{method}". Leave out one or the other.')
+        method = Particles.name
     series = read_series(data, model.columns, times, group, t0, time_unit, model.roles.columns)
     series = series.with_held(model.roles.covariates)
     check_schedule(model, series)

@@ -21,6 +21,7 @@ from nsemgen.model.canonical import canonical
 from nsemgen.model.declarations import broken_by, declared
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.reading.keywords import read_formula
+from nsemgen.schemes import find_checked
 from nsemgen.studies.fitting.laws import EXACT, Law, read_law
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import Values, evaluate, evaluator
@@ -31,11 +32,15 @@ Entries = tuple[tuple[str, Any], ...]
 
 
 class Roles(NamedTuple):
-    """The states that each row resets, the columns that stand for parameters, and each dose's state and column."""
+    """The states that each row resets, the columns that stand for parameters, and each dose's state and column.
+
+    `scheme` is that of the particles, if it is not the default.
+    """
 
     counters: tuple[str, ...] = ()
     covariates: tuple[str, ...] = ()
     doses: tuple[tuple[str, str], ...] = ()
+    scheme: str | None = None
 
     @property
     def columns(self) -> list[str]:
@@ -219,7 +224,7 @@ def _model_of(sde: SDE, measure: Entries, x0: Entries | None, roles: Roles) -> M
     return Model(sde, measure, x0, roles)
 
 
-def read_roles(sde: Any, accumulate: Any, covariates: Any, doses: Any) -> Roles:
+def read_roles(sde: Any, accumulate: Any, covariates: Any, doses: Any, scheme: Any) -> Roles:
     """Check these arguments. One name may stand for a list of one."""
     names = [x.name for x in system_of(sde).states]
 
@@ -233,6 +238,7 @@ def read_roles(sde: Any, accumulate: Any, covariates: Any, doses: Any) -> Roles:
         tuple(by_name(dict.fromkeys(listed(accumulate, "accumulate")), names, "accumulate", "state")),
         tuple(listed(covariates, "covariates")),
         tuple((name, name_of(column, "doses")) for name, column in by_name(doses, names, "doses", "state").items()),
+        scheme if find_checked(scheme).leaps else None,
     )
 
 

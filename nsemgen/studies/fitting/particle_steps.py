@@ -80,7 +80,7 @@ class _Likelihood:
                 )
             )
             at[model.time] = fine.grid.times()[:, None]
-            splits = refinement if refinement.program == MAIN else None
+            splits = refinement if refinement.program == MAIN and self._controller.promise.splits else None
             limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits)
             factor = max(
                 factor, limit.factor(coarse.grid.h, by_halving=True), 4 * (not splits and coarse.tally.nonfinite > 0)

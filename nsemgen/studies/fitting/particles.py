@@ -18,6 +18,7 @@ from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.errors import ModelError, percent
 from nsemgen.reading.data.series import Series
+from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
 from nsemgen.studies.fitting import particle_steps
@@ -62,7 +63,8 @@ def _code(model: Model) -> _Code:
         observe[f"weight{y.name}"] = system.for_user(weight).xreplace({system.time: sp.Symbol("t")})
     with warnings.catch_warnings():  # the fit judges the model at its own values
         warnings.filterwarnings("ignore", "It is not known whether the model stays")
-        return _Code(generate(model.sde, observe=observe, backend="llvm")._planner, seen, constants)
+        solver = generate(model.sde, model.roles.scheme or DEFAULT_SCHEME, observe=observe, backend="llvm")
+        return _Code(solver._planner, seen, constants)
 
 
 @dataclass(frozen=True)
@@ -200,10 +202,11 @@ class Particles(Method):
             fault = f"none of the {effort.particles:,} particles can give {shown} in {series.place(row)}. {cause}"
             return Score(-math.inf, fault=fault, rough=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
         error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
-        doubts = [
-            *starts.doubts,
-            *tally.troubles(self._model.names, code.planner.programs[effort.refinement.program].layout.doubts).values(),
-        ]
+        try:
+            troubles = tally.troubles(self._model.names, code.planner.programs[effort.refinement.program].layout.doubts)
+        except ModelError as refusal:  # a search must be free to try values at which a count explodes
+            return Score(-math.inf, fault=str(refusal).rstrip("."))
+        doubts = [*starts.doubts, *troubles.values()]
         if effective[row] < min(_STARVED, effort.particles / 20):
             doubts.append(
                 f"The filter starves in {series.place(row)}, where only {effective[row]:.2g} of {effort.particles:,} "

@@ -108,7 +108,7 @@ class Fit:
         }
         if any(roles := model.roles):
             record |= {"version": VERSION_WITH_ROLES, "accumulate": roles.counters, "covariates": roles.covariates}
-            record |= {"doses": dict(roles.doses)}
+            record |= {"doses": dict(roles.doses), "scheme": roles.scheme}
         return json.dumps(for_json(record), indent=1)
 
     def __repr__(self) -> str:
