@@ -249,6 +249,8 @@ class Laws:
         with np.errstate(all="ignore"):
             for i, scale in self.promise.natural_scales(self._point(fine, fine_run), grid.t1 - grid.t0).items():
                 least[:, i] = scale[:, None]
+        if self.promise.scheme.leaps and self.pilot.batch.layout.stops:  # whether a path has stopped is a count too
+            least[:, -2] = policy.LEAST_COUNT
         swing = np.broadcast_to(0.0 if swing is None else swing, (outputs, width))
         if refinement.program != MAIN and (exact := self.promise.exact_states):
             coarse = coarse.copy()

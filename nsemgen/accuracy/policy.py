@@ -36,6 +36,7 @@ LARGEST_CARRIED, LARGEST_CARRIED_ERROR = 16, 3
 LARGEST_FACTOR = 8  # from one trial to the next
 # Paths of a Langevin equation that differ by under a molecule agree, if so many of them show no error.
 MOLECULE_PATHS = 4096
+LEAST_COUNT = 0.2  # the scale of a smaller mean count, as for the least chance below
 FEW_MOLECULES = 3  # a species with fewer is often at 0, where a Langevin equation has the wrong noise
 AIM = 0.85  # the error that the next trial aims at, so that it seldom fails by a hair
 

@@ -98,7 +98,7 @@ class Promise:
         return standard._replace(blur=4 * standard.blur, least_chance=1.0, drivers=drivers) if drivers else standard
 
     def natural_scales(self, at: Values, span: float) -> dict[int, np.ndarray]:
-        """For each state with square-root noise, at each time: the size below which its errors are absolute.
+        """For each state with square-root noise or leaps, at each time: the size below which its errors are absolute.
 
         `at` has each state as (times, paths).
         """
@@ -106,6 +106,9 @@ class Promise:
         shape = at[model.states[0]].shape
         if self.is_langevin:
             return dict.fromkeys((face.index for face in model.faces), np.full(shape[0], self.molecule(at)))
+        if self.scheme.leaps:  # a count that is mostly 0 is held as a small probability is
+            sizes = {i: float(model.grain.get(i, 1)) for leap in self.scheme.system.leaps for i in leap.changes}
+            return {i: np.full(shape[0], policy.LEAST_COUNT * size) for i, size in sizes.items()}
         for face, slope in model.variance_slopes.items():
             rate = np.abs(evaluate(derivative(model.drift[face.index], face.state), at))
             size = np.broadcast_to(evaluate(slope, at) / 4 / np.fmax(rate, policy.DEFAULT_STEPS / span), shape)

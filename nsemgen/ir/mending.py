@@ -23,6 +23,6 @@ class Mending(Operation):
     cost = 8
 
 
-def mending(name: str, kernel: Kernel, operands: int) -> Any:
-    """The operation that a kernel carries out."""
-    return type(name, (Mending,), {"kernel": kernel, "takes": (Type.NUMBER,) * operands})
+def mending(name: str, kernel: Kernel, operands: int, cost: int = Mending.cost) -> Any:
+    """The operation that a kernel carries out. Its cost is roughly in tenths of a nanosecond."""
+    return type(name, (Mending,), {"kernel": kernel, "takes": (Type.NUMBER,) * operands, "cost": cost})

@@ -31,6 +31,11 @@ def is_in_second_formats(sde: SDE) -> bool:
     )
 
 
+def has_priorities(sde: SDE) -> bool:
+    """Whether it needs the fourth version of a saved solution."""
+    return any(event.priority is not None for event in sde.events)
+
+
 def to_record(sde: SDE) -> dict[str, Any]:
     """The whole model as plain data, for JSON."""
 
@@ -39,6 +44,10 @@ def to_record(sde: SDE) -> dict[str, Any]:
 
     def trees(entries: Mapping[Any, sp.Expr]) -> dict[str, Any]:
         return {name_of(key, "A record"): to_tree(entry) for key, entry in entries.items()}
+
+    def options(event: Event) -> dict[str, Any]:
+        priority = {} if event.priority is None else {"priority": to_tree(event.priority)}
+        return {name: bool(getattr(event, name)) for name in EVENT_OPTIONS[1:]} | priority
 
     return {
         "state": [to_tree(x) for x in sde.state],
@@ -54,7 +63,7 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "constraints": [to_tree(constraint) for constraint in sde.constraints],
         "jumps": [[to_tree(jump.rate), trees(jump.changes), jump.name] for jump in sde.jumps],
         "events": [[to_tree(e.condition), trees(e.values), e.name, bool(e.fires_at_start)] for e in sde.events],
-        "event options": [{name: bool(getattr(e, name)) for name in EVENT_OPTIONS[1:]} for e in sde.events],
+        "event options": [options(event) for event in sde.events],
         "x0": sde._x0 and {name: to_tree(v) if isinstance(v, sp.Basic) else v for name, v in sde._x0.items()},
         "grain": trees(sde.grain),
         "outputs": trees(sde.outputs),
@@ -72,7 +81,10 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         return {name: from_tree(tree) for name, tree in trees.items()}
 
     events = record.get("events", [])
-    event_options = record.get("event options", [{}] * len(events))
+    event_options = [
+        {name: from_tree(value) if name == "priority" else value for name, value in options.items()}
+        for options in record.get("event options", [{}] * len(events))
+    ]
     return SDE(
         each(record["state"]),
         each(record["drift"]),

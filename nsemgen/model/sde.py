@@ -22,7 +22,7 @@ from nsemgen.model.correlation import read_correlation
 from nsemgen.model.ito import reduce_to_ito
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System, require_values
-from nsemgen.model.transitions import described, parts_of, read_transitions
+from nsemgen.model.transitions import described, formulas_of, read_transitions
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
 from nsemgen.reading.network import View
@@ -113,9 +113,7 @@ class SDE:
         correlation = read_correlation(correlation, channels)
         rules, constraints = read_boundary(boundary, box), read_constraints(constraints)
         jumps, events = read_transitions(jumps, Jump, state), read_transitions(events, Event, state)
-        of_transitions = [
-            e for trigger, entries in map(parts_of, (*jumps, *events)) for e in (trigger, *entries.values())
-        ]
+        of_transitions = [e for transition in (*jumps, *events) for e in formulas_of(transition)]
         outputs, conserved = arguments.read_outputs(outputs, state, "outputs"), read_conserved(conserved)
         start, grain = arguments.read_start(x0, state), arguments.read_grain(grain, state)
 

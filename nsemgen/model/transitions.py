@@ -35,11 +35,18 @@ class Transition:
     fires_at_start: bool = False
     persistent: bool = True
     values_from_trigger: bool = False
+    priority: sp.Expr | None = None
+    lot: sp.Symbol | None = None  # the uniform draw that settles a tie of priorities, if this one may have a tie
+
+    @property
+    def effects(self) -> list[sp.Expr]:
+        """The formulas that give its new values."""
+        return [*self.after.values(), *(e for each in self.quantiles.values() for e in each.args)]
 
     @property
     def expressions(self) -> list[sp.Basic]:
         """All its formulas, with the trigger first."""
-        return [self.trigger, *self.after.values(), *(e for each in self.quantiles.values() for e in each.args)]
+        return [self.trigger, *self.effects, *(e for e in (self.priority, self.lot) if e is not None)]
 
 
 def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequence[sp.Symbol]) -> tuple[Any, ...]:
@@ -61,7 +68,9 @@ def read_transitions(given: Any, kind: type[Jump] | type[Event], states: Sequenc
         if isinstance(item, Jump):
             found.append(replace(item, rate=as_expression(item.rate, f"{place}'s rate"), changes=entries))
         else:
-            found.append(replace(item, condition=as_condition(item.condition, f"{place}'s condition"), values=entries))
+            condition = as_condition(item.condition, f"{place}'s condition")
+            priority = None if item.priority is None else as_expression(item.priority, f"{place}'s priority")
+            found.append(replace(item, condition=condition, values=entries, priority=priority))
     return tuple(found)
 
 
@@ -74,11 +83,19 @@ def parts_of(transition: Jump | Event) -> tuple[sp.Basic, Mapping[sp.Symbol, sp.
     )
 
 
+def formulas_of(transition: Jump | Event) -> list[sp.Basic]:
+    """Those, and any priority."""
+    (trigger, entries), priority = parts_of(transition), getattr(transition, "priority", None)
+    return [trigger, *entries.values(), *([] if priority is None else [priority])]
+
+
 def described(transition: Jump | Event, show: Callable[[sp.Basic], str] = text) -> str:
     """Such as "x += 1 at the rate k"."""
     trigger, entries = parts_of(transition)
     sign, link = (" += ", " at the rate ") if isinstance(transition, Jump) else (" = ", " when ")
-    return (", ".join(show(x) + sign + show(entry) for x, entry in entries.items()) or "nothing") + link + show(trigger)
+    changes = ", ".join(show(x) + sign + show(entry) for x, entry in entries.items()) or "nothing"
+    priority = getattr(transition, "priority", None)
+    return changes + link + show(trigger) + ("" if priority is None else f", with the priority {show(priority)}")
 
 
 def exact_transitions(
@@ -97,6 +114,8 @@ def exact_transitions(
         list[Transition](),
     )
     grained = {states[k]: k for k in grain}
+    priorities = [each.priority for each in transitions if isinstance(each, Event) and each.priority is not None]
+    may_tie = len({float(each) for each in priorities if each.is_number}) < len(priorities) > 1
     for transition in transitions:
         (trigger, entries), kind = parts_of(transition), type(transition).__name__.lower()
         label = printable(
@@ -128,7 +147,10 @@ def exact_transitions(
             if not _in_grains(after[i], i, grained, grain).is_integer:
                 after[i] = sp.floor(after[i] / grain[i] + sp.S.Half) * grain[i]
         changes = {i: value - states[i] for i, value in after.items() if value != states[i]}
-        options = {name: bool(getattr(transition, name)) for name in EVENT_OPTIONS if kind == "event"}
+        options: dict[str, Any] = {name: bool(getattr(transition, name)) for name in EVENT_OPTIONS if kind == "event"}
+        if isinstance(transition, Event) and transition.priority is not None:
+            options["priority"] = exact(transition.priority, place)
+            options["lot"] = marks.setdefault(("uniform", 0, -2), sp.Dummy("lot", real=True)) if may_tie else None
         after = {i: after[i] for i in changes}
         found.append(Transition(kind, label, exact(trigger, place), after, changes, quantiles, **options))
     return tuple(found), {symbol: law for (law, *_), symbol in marks.items()}

@@ -59,7 +59,9 @@ class Keywords:
                 return replace(item, rate=_read_value(item.rate, "A jump's rate", scope), changes=changes)
             if isinstance(item, Event):
                 values = entries(item.values, "value", replace(scope, extra=_draws()))
-                return replace(item, condition=condition(item.condition, "An event's condition"), values=values)
+                priority = _read_value(item.priority, "An event's priority", scope)
+                trigger = condition(item.condition, "An event's condition")
+                return replace(item, condition=trigger, values=values, priority=priority)
             return item
 
         return {

@@ -29,7 +29,10 @@ FORMAT_VERSION = 1
 MOST_BYTES, MOST_SBML_BYTES = 4_000_000, 50_000_000
 _KEYWORDS = [key for key in KEYWORDS if key != "x0"]  # a file has its start under [run]
 _KEYS = ("version", "equations", "reactions", *View._fields, *_KEYWORDS, "tables", "run", "fit")
-_TRANSITION_KEYS = {"jumps": ("rate", "changes", "name"), "events": ("condition", "values", "name", *EVENT_OPTIONS)}
+_TRANSITION_KEYS = {
+    "jumps": ("rate", "changes", "name"),
+    "events": ("condition", "values", "name", "priority", *EVENT_OPTIONS),
+}
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _FIT_KEYS: tuple[str, ...] = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method")
 _FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses", "scheme")

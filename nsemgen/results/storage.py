@@ -14,7 +14,7 @@ import sympy as sp
 
 from nsemgen.errors import ModelError
 from nsemgen.files import PathLike, check_target, replacing
-from nsemgen.model.records import from_record, is_in_second_formats, is_plain, to_record
+from nsemgen.model.records import from_record, has_priorities, is_in_second_formats, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import KEEPS, Moments
@@ -26,14 +26,16 @@ if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
 # A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
-# and events, and one of version 2, conserved quantities, grains and the options of events.
-FORMAT, FORMAT_VERSION = "nsemgen solution", 3
+# and events, and one of version 2, conserved quantities, grains and the options of events. Version 4 has priorities.
+FORMAT, FORMAT_VERSION = "nsemgen solution", 4
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved", "verified", "method")  # earlier files lack some of these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
+    if has_priorities(run.sde):
+        return 4
     return 3 if not is_in_second_formats(run.sde) else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
 
 

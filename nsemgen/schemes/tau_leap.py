@@ -21,7 +21,7 @@ from nsemgen.schemes.base import FinishedRun, Scheme, read_tolerance
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, node_count
 
-Firings = mending("Firings", Kernel("nsemgen.kernels.mending.firings", "firings"), 3)
+Firings = mending("Firings", Kernel("nsemgen.kernels.mending.firings", "firings"), 3, cost=120)
 Values = dict[sp.Symbol, sp.Expr]
 
 _EXPANDED = 40  # parts of a polynomial, up to which its change is worked out by algebra, with no cancelling

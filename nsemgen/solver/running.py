@@ -57,7 +57,9 @@ def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
     if plan.batch.layout.is_exact:
         return "exact jumps"
     scheme = plan.parameters.guard.scheme
-    step = {CHEAP: "Heun's step", FIXED: "the matched step"}.get(program, f"the {scheme.name} step")
+    step = {CHEAP: "Heun's step", FIXED: "the matched step"}.get(
+        program, "leaps" if scheme.leaps else f"the {scheme.name} step"
+    )
     parts = [step, f"{grid.steps:,} step{'s' * (grid.steps > 1)}"]
     if tally.fallbacks:
         share = min(tally.fallbacks / (tally.live_steps + tally.extra_steps), 1)

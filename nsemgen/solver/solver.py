@@ -139,9 +139,8 @@ class Solver:
             f"weak order {self.weak_order:g} and strong order {self.strong_order:g} on this model, away from the faces",
             f"verdict: {self.certificate.verdict}",
         ]
-        lines += [
-            printable(f"phi for {x}: {text(phi)}") for x, phi in zip(self.sde.state, self.denominator, strict=True)
-        ]
+        denominators = () if scheme.leaps else zip(self.sde.state, self.denominator, strict=True)
+        lines += [printable(f"phi for {x}: {text(phi)}") for x, phi in denominators]
         lines += self._remarks()
         return for_console("\n".join([*lines, compiler]))
 
@@ -157,8 +156,8 @@ class Solver:
 
     def latex(self) -> str:
         """The scheme for this model, written out with its denominator, for math mode. It needs only amsmath."""
-        if self._planner.controller.only_jumps:
-            return aligned([f"& {self.sde.latex()}", f"& {words(EXACT)}"])
+        if (scheme := self._guard.scheme).leaps or self._planner.controller.only_jumps:
+            return aligned([f"& {self.sde.latex()}", f"& {words(scheme.formula if scheme.leaps else EXACT)}"])
         return scheme_in_latex(self._guard.scheme, self._guard.system, self.denominator, self._remarks())
 
     def _latex(self, printer: Any) -> str:

@@ -105,7 +105,9 @@ class Event:
 
     A condition that is true at the start does not fire, unless `fires_at_start`. The values may hold draws, as a
     jump's changes do. Of events at one time, one that is not `persistent` is called off if an earlier one makes its
-    condition false, and one with `values_from_trigger` does not see what earlier ones have set. `name` is for messages.
+    condition false, and one with `values_from_trigger` does not see what earlier ones have set. The highest
+    `priority`, a number or a formula, fires first, and ties at random; those with none come last, in the order listed.
+    `name` is for messages.
     """
 
     condition: Any
@@ -114,6 +116,7 @@ class Event:
     fires_at_start: bool = False
     persistent: bool = True
     values_from_trigger: bool = False
+    priority: Any = None
     name: str | None = None
 
     def __post_init__(self) -> None:

@@ -153,7 +153,14 @@ def test_events_at_one_time(decay, from_trigger, is_persistent, value):
         (lambda m: m.add("AlgebraicRule", Math="A - B"), "algebraic rule"),
         (lambda m: m.reaction("quick", "A", "", "A").setFast(True), "fast reaction 'quick'"),
         (lambda m: m.add("Delay", m.event("late", "time > 1", A="1"), Math="2"), "delay of the event 'late'"),
-        (lambda m: m.add("Priority", m.event("e", "time > 1", A="1"), Math="A"), "priority"),
+        (lambda m: m.reaction("r", "A", "", "A") and m.reaction("s", "A", "", "2*A").setId("r"), "not valid SBML"),
+        (
+            lambda m: (
+                m.parameter("p", 1, constant=False),
+                [m.add(kind, Variable="p", Math="1") for kind in ("RateRule", "AssignmentRule")],
+            ),
+            "not valid SBML",
+        ),
         (lambda m: m.reaction("r", "A", "", "delay(A, 1)"), "'delay' is not supported"),
         (lambda m: m.reaction("r", "A", "", "missing*A"), "'missing' is not defined"),
         (lambda m: m.reaction("r", "Z", "", "1"), "no species 'Z'"),
@@ -189,3 +196,52 @@ def test_files_that_are_not_plain_sbml(decay, change, message):
     decay.path.write_text(change(decay.write().read_text()))
     with pytest.raises(ng.ModelError, match=message):
         ng.SDE.from_sbml(decay.path)
+
+
+def test_rate_of_a_concentration_and_of_a_rule(tmp_path):
+    model = Builder(tmp_path, (3, 2))
+    model.species("A", InitialConcentration=3.0, HasOnlySubstanceUnits=False)
+    model.reaction("decay", "A", "", "4*A")  # the amount is 6 exp(−2t)
+    for name, kind, formula in (("p", "RateRule", "rateOf(A)"), ("q", "AssignmentRule", "rateOf(p)")):
+        model.parameter(name, 0, constant=False)
+        model.add(kind, Variable=name, Math=formula)
+    solution = ng.compile(model.read(deterministic=True)).solve(None, (0, 1))
+    assert [solution[name][0, -1] for name in "pq"] == pytest.approx([3 * np.expm1(-2), -6 * np.exp(-2)], rel=2e-3)
+
+
+def test_a_model_in_which_nothing_changes(tmp_path):
+    model = Builder(tmp_path)
+    model.parameter("k", 0)
+    model.add("InitialAssignment", Symbol="k", Math="2.5*cell")
+    assert (ng.compile(model.read()).solve(None, (0, 1))["k"] == 5).all()
+
+
+def test_a_concentration_is_set_in_the_size_that_an_earlier_event_gave(tmp_path):
+    model = Builder(tmp_path)
+    model.model.getCompartment("cell").setConstant(False)
+    model.species("A", InitialConcentration=1.0, HasOnlySubstanceUnits=False)
+    for name, values, priority in (("fill", {"A": "5"}, "A - 1"), ("grow", {"cell": "4"}, "1")):
+        model.add("Priority", model.event(name, "time >= 0.5", **values), Math=priority)
+    assert ng.compile(model.read(deterministic=True, concentrations=True)).solve(None, (0, 1))["[A]"][0, -1] == 5
+
+
+def test_a_parameter_in_a_stoichiometry_cannot_change_in_the_law_alone(tmp_path):
+    model = Builder(tmp_path, (2, 4))
+    model.species("A")
+    model.species("B")
+    model.parameter("k", 2)
+    first, second = model.reaction("make", "", "AB", "k").getListOfProducts()
+    model.add("StoichiometryMath", first, Math="k")
+    second.setId("share"), second.setStoichiometry(3), second.setDenominator(2)
+    solver = ng.compile(model.read(deterministic=True))
+    assert [solver.solve(None, (0, 1))[name][0, -1] for name in "AB"] == pytest.approx([4, 3])
+    with pytest.raises(ng.ModelError, match="'k'"):
+        solver.solve(None, (0, 1), params={"k": 4})
+
+
+def test_starts_that_all_round_to_nothing_are_named(tmp_path):
+    model = Builder(tmp_path, (2, 4), unit=None)
+    model.species("A", InitialAmount=1e-22)
+    model.reaction("decay", "A", "", "A")
+    with pytest.warns(ng.NsemgenWarning, match="every start rounds to 0 molecules.*molecules="):
+        model.read()

@@ -111,10 +111,6 @@ class Barrier:
         """The same, with what the time itself does."""
         return self.speed(step, at) + guarded(derivative(self.gap, self.system.time), at)
 
-    def is_receding(self, step: Step, at: Point) -> sp.Expr:
-        """A test of whether drift and time take the path away from the barrier, on whichever side it is."""
-        return op.Less(0, step.coefficient("gap", self.gap, at) * self.whole_speed(step, at))
-
     def closing_speed(self, gap: sp.Expr, noise: Mapping[int, sp.Expr], at: Point) -> sp.Expr:
         """The gap over how far the noise must go to close it."""
         variance = sp.Add(*(size**2 for size in noise.values()))
@@ -128,7 +124,8 @@ class Barrier:
         """How far the noise must go to close the gap, or else how long: positive exactly while the test fails."""
         gap, is_noisy = step.coefficient("gap", self.gap, at), self.channels and self._may_cross_unseen
         speed = self.whole_speed(step, {} if is_noisy else at)  # noise is seldom 0, so the speed at hand will do
-        time = op.FastMaximum(op.Divide(op.Magnitude(gap), op.Magnitude(speed)), _LEAST_TIME)
+        speed = step.let("gap_speed", op.Magnitude(speed))
+        time = op.Where(op.Equal(speed, 0), sp.oo, op.FastMaximum(op.Divide(op.Magnitude(gap), speed), _LEAST_TIME))
         scaled = step.let("steady_gap", STEADY * time)
         if is_noisy:
             noise = step.let("gap_noise", self.closing_speed(gap, self.noise(step, at), at))
@@ -203,6 +200,15 @@ def _opened(test: sp.Basic) -> Tree:
                 tests = [relation(part, test.lts) if is_greater else relation(test.gts, part) for part in parts]
                 return sp.Or if is_greater != isinstance(side, sp.Min) else sp.And, [_opened(each) for each in tests]
     return test
+
+
+def in_parts(test: sp.Basic) -> sp.Basic:
+    """The same as a condition."""
+
+    def joined(tree: Tree) -> sp.Basic:
+        return tree[0](*map(joined, tree[1])) if isinstance(tree, tuple) else tree
+
+    return joined(_opened(test))
 
 
 def _leaves(tree: Tree) -> list[sp.Basic]:

@@ -14,14 +14,14 @@ from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.barriers.snap import closed
 from nsemgen.ir.features.conserving import keepers_of
-from nsemgen.ir.features.jumps import DUE, NEGATIVE_RATE, Transitions
+from nsemgen.ir.features.jumps import NEGATIVE_RATE, Transitions
 from nsemgen.ir.features.triggers import FALSE, Triggers, Values, is_on_barrier
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import Step, aside, bound_of, finish, resume
 from nsemgen.kernels.abi.layout import LEAST_STEADY
 from nsemgen.model.rules import ABSORB
-from nsemgen.model.system import Face, is_rough
+from nsemgen.model.system import Face, System, is_rough
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import JUMPING
 
@@ -69,6 +69,14 @@ def stop_paths(program: Program, test: sp.Basic | None) -> Program:
     )
 
 
+def _needs_flags(model: System, stop: sp.Basic) -> bool:
+    """Whether a stop condition has an equality or a band that a step could pass over. Noise has its own search."""
+    if not stop.has(sp.Eq) and any(model.noise):
+        return False
+    triggers = Triggers(model, [stop])
+    return triggers.tests != [stop] if stop.has(sp.Eq) else len(triggers.levels) > 1
+
+
 @dataclass(frozen=True)
 class _Sentry:
     """A condition that is watched: until it holds; or, with a `flag` that `turns`, until it changes either way."""
@@ -84,9 +92,9 @@ class _Sections:
     def __init__(self, program: Program, test: sp.Basic | None) -> None:
         system, self.confined = program.system, program.confined
         self.model = system.source or system
-        has_equality = test is not None and test.has(sp.Eq) and Triggers(self.model, [test]).tests != [test]
-        self.transitions = transitions = Transitions(self.model, test if has_equality else None)
-        triggers, test = transitions.triggers, transitions.stop if has_equality else test
+        needs_flags = test is not None and _needs_flags(self.model, test)
+        self.transitions = transitions = Transitions(self.model, test if needs_flags else None)
+        triggers, test = transitions.triggers, transitions.stop if needs_flags else test
         self.keepers = keepers_of(program)
         switches = (node for jump in self.model.jumps for node in jump.trigger.atoms(*JUMPING))
         self.owes_jumps = program.adapts and any(node.free_symbols & self.model.noisy for node in switches)
@@ -110,7 +118,7 @@ class _Sections:
                 for k, phase in triggers.cycles.items()
             ),
             *(_Sentry(watching(sp.Ge(gap, 0, evaluate=False)), side) for gap, side, _ in triggers.moved),
-            *(_Sentry(watching(test), flag) for flag, test in transitions.conditions.items()),
+            *(_Sentry(watching(test), flag) for flag, test in (triggers.levels | transitions.conditions).items()),
         ]
 
     @property
@@ -137,7 +145,8 @@ class _Sections:
             zip(sentry.condition.barriers, each, strict=True) if steady is not None and sentry.flag is not None else ()
         ):
             # One that the path has only just left is near, but is not the one that it is about to meet.
-            is_behind = op.Both(op.Both(steady, op.Equal(distance, op.Magnitude(own))), barrier.is_receding(step, at))
+            is_receding = op.Less(0, op.Where(op.Less(own, 0), -1, 1) * barrier.whole_speed(step, at))
+            is_behind = op.Both(op.Both(steady, op.Equal(distance, op.Magnitude(own))), is_receding)
             distance = step.let("distance", op.Where(is_behind, FARTHEST, distance))
         return step.let("distance", distance), each
 
@@ -176,7 +185,7 @@ class _Sections:
         stores[self.distance] = op.Where(stops, sp.oo, self.nearest(step, at))
         stores[self.stopped_at] = op.Where(stops, op.FastMinimum(self.stopped_at, instant), self.stopped_at)
         if self.model.transitions:
-            due = transitions.first_due(step, at)
+            due = transitions.machine.first_pending(step, at)
             due = op.Where(op.Equal(due, 0), -self._on_barrier(step, at), due) if transitions.events else due
             stores |= {transitions.due: op.Where(stops, 0, due), transitions.left: left, transitions.instant: instant}
         return stores
@@ -187,6 +196,8 @@ class _Sections:
         numbers = {flag: k for k, flag in enumerate(conditions, 1)}
         for _, side, pulse in self.transitions.triggers.moved:
             numbers.update((side, k) for k, test in enumerate(conditions.values(), 1) if test.has(pulse))
+        for flag in self.transitions.triggers.levels:
+            numbers.update((flag, k) for k, test in enumerate(conditions.values(), 1) if test.has(flag))
         for sentry in (sentry for sentry in self.sentries if sentry.flag in numbers):
             for barrier in (barrier for barrier in sentry.condition.barriers if barrier.is_moved):
                 is_on = is_on_barrier(step, barrier.gap, at)
@@ -238,13 +249,12 @@ class _Sections:
             at |= keeper.restored(step, time, at, held)
         at = self._ruled(step, at)
         placed = dict(at)
-        flagged = {sentry.flag: met[sentry] for sentry in self.sentries if sentry.flag is not None}
-        for flag in transitions.conditions:
-            at[flag] = step.let("flag", op.Where(flagged.pop(flag), op.Where(op.Equal(flag, FALSE), DUE, FALSE), flag))
-        at |= transitions.triggers.turned(step, flagged)
+        flagged = {s.flag: self._or_tied(step, s, at, met[s]) for s in self.sentries if s.flag is not None}
+        at |= transitions.machine.turned(step, at, flagged)
+        at |= transitions.triggers.turned(step, {f: m for f, m in flagged.items() if f not in transitions.conditions})
         if self.hazard:
             totals = transitions.running_totals(step, at)
-            new = transitions.jump(step, at, totals, met[self.hazard])
+            new = transitions.jump(step, at, totals, met[self.hazard], totals[-1])
             new, left = transitions.landed(step, new, transitions.jumps)
             hazard = op.Where(
                 met[self.hazard], self._next_wait(op.AtMost(totals[-1], 0)), at.get(step.x[-1], step.x[-1])
@@ -252,6 +262,15 @@ class _Sections:
             at = self._after_transition(step, at, new | {step.x[-1]: step.let("hazard", hazard)})
         stops = met[self.stopping] if self.stopping else op.Less(1, 0)
         return self._settled(step, transitions.touched(step, placed, at), stops, left)
+
+    def _or_tied(self, step: Step, sentry: _Sentry, at: Values, met: sp.Expr) -> sp.Expr:
+        """Two barriers that only rounding parts are met together, if a drift carries the path across both."""
+        barrier, *others = sentry.condition.barriers
+        if others or barrier.channels or not barrier.is_moved or not sentry.turns:
+            return met
+        speed = step.let("gap_speed", barrier.whole_speed(step, at))
+        is_crossing = op.Less(op.Where(op.Equal(sentry.flag, FALSE), speed, -speed), 0)
+        return op.Either(met, op.Both(is_crossing, is_on_barrier(step, barrier.gap, at)))
 
     def cascade(self, step: Step) -> Values:
         transitions, at = self.transitions, {step.t: self.transitions.instant}

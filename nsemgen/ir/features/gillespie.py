@@ -1,7 +1,8 @@
-"""The program of a model that only jumps, at rates that do not depend on the time: Gillespie's direct method.
+"""The program of a model that only jumps: Gillespie's direct method.
 
 Its step is one jump of every lane, or nothing for a lane whose next jump comes after `dt`. The time `t` is the start
-of the grid's step, and each lane counts its own time from there.
+of the grid's step, and each lane counts its own time from there. The clock stops at each time that a condition or a
+rate names. Rates that vary with the time are thinned against a bound over the grid's step (Lewis and Shedler, 1979).
 """
 
 from __future__ import annotations
@@ -20,7 +21,9 @@ from nsemgen.model.system import System
 from nsemgen.model.transitions import EARLY
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, root_of_affine
+from nsemgen.symbolic.envelope import UnboundedError, envelope
 
+_TIED = 2.0**-48  # two known times this close, beside their size, are one that was rounded in two ways
 EXACT = "each jump at its true time, by Gillespie's direct method, whatever the scheme and h"
 
 
@@ -32,20 +35,34 @@ def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr
     sums = [i for i, f in enumerate(model.drift) if f != 0]
     if not model.jumps or model.rules or any(model.noise) or any(model.faces_at(i) for i in sums):
         return False
-    transitions, moving = Transitions(model, stop), {model.states[i] for i in sums}
-    steady = [*(jump.trigger for jump in model.jumps), *transitions.conditions.values(), *model.drift, *watched]
+    transitions, moving = Transitions(model, stop, flags_rates=True), {model.states[i] for i in sums}
+    steady = [*transitions.conditions.values(), *model.drift, *watched]
     steady += [] if transitions.stop is None else [transitions.stop]
     others = [e for each in model.transitions for e in (*each.expressions[1:], *(model.states[i] for i in each.after))]
-    others += [constraint.total for constraint in model.constraints]
+    others += [*(jump.trigger for jump in model.jumps), *(constraint.total for constraint in model.constraints)]
     if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
         return False
-    triggers = transitions.triggers
+    triggers, t = transitions.triggers, model.time
     is_fixed = not any(relation.free_symbols & set(model.states) for relation in triggers.timed.values())
-    return (
-        is_fixed
-        and not (triggers.cycles or triggers.moved)
-        and all(_moment(r, model.time) for r in triggers.timed.values())
-    )
+    if not is_fixed or triggers.moved or triggers.levels or not all(_moment(r, t) for r in triggers.timed.values()):
+        return False
+    try:
+        for part in (part for pair in transitions.rates for part in pair) if model.depends_on_time else ():
+            envelope(part, t, (t, t + 1))
+    except UnboundedError:
+        return False
+    return True
+
+
+def _ceiling(step: Step, transitions: Transitions) -> sp.Expr:
+    """A bound on the sum of the rates, all through the grid's step."""
+    total = sp.S.Zero
+    for parts in transitions.rates:
+        unsure, sure = (
+            step.coefficient("most", envelope(part, step.t, (step.t, step.t + step.h))[1]) for part in parts
+        )
+        total = step.let("ceiling", total + op.FastMaximum(unsure, 0) * sure)
+    return total
 
 
 def _moment(relation: sp.Basic, t: sp.Symbol) -> tuple[sp.Expr, int] | None:
@@ -61,20 +78,28 @@ def exact_program(
     model: System, stop: sp.Basic | None, counters: Sequence[str], parameters: Sequence[sp.Symbol], checked: bool
 ) -> Program:
     """`checked` says that the certificate vouches for counts, so that their landings need no test."""
-    step, transitions, x = Step(model), Transitions(model, stop), model.states
+    step, transitions, x = Step(model), Transitions(model, stop, flags_rates=True), model.states
     elapsed, jumps, idle, exits, nonfinite = map(sp.Dummy, ("elapsed", "jumps", "idle", "exits", "nonfinite_steps"))
     stopped_at = [] if stop is None else [sp.Dummy("stopped_at")]
 
-    totals = transitions.running_totals(step, {})
-    jump_time = step.let("jump_time", elapsed + op.Divide(transitions.wait(), totals[-1]), "of the next jump")
+    is_thinned = any(part.has(step.t) for pair in transitions.rates for part in pair)
+    totals = [] if is_thinned else transitions.running_totals(step, {})
+    ceiling = _ceiling(step, transitions) if is_thinned else totals[-1]
+    jump_time = step.let("jump_time", elapsed + op.Divide(transitions.wait(), ceiling), "of the next jump")
     moments = {flag: _wait_for(step, flag, relation) for flag, relation in transitions.triggers.timed.items()}
+    moments |= {
+        k: _wait_until(step, root_of_affine(phase - k - 1, step.t)) for k, phase in transitions.triggers.cycles.items()
+    }
     first = step.let("first", op.fold(op.FastMinimum, [jump_time, *moments.values()]))
     for time in stopped_at:
         first = step.let("first", op.Where(op.Less(time, sp.oo), sp.oo, first))
     moves = op.AtMost(first, step.dt)
     jumps_now = op.Both(moves, op.Equal(first, jump_time)) if moments else moves
-    new = transitions.jump(step, {step.t: step.t + first}, totals, jumps_now)
-    new |= transitions.triggers.turned(step, {f: op.Both(moves, op.Equal(first, wait)) for f, wait in moments.items()})
+    then = {step.t: step.let("t_jump", step.t + op.FastMinimum(first, step.dt))}
+    totals = totals or transitions.running_totals(step, then)
+    new = transitions.jump(step, then, totals, jumps_now, ceiling)
+    latest = step.let("latest", op.Where(moves, first + _TIED * (op.Magnitude(step.t) + step.h), -sp.oo))
+    new |= transitions.triggers.turned(step, {flag: op.AtMost(wait, latest) for flag, wait in moments.items()})
     unvouched = [jump for jump in model.jumps if not (checked and jump.after.keys() <= model.whole)]
     new, left = transitions.landed(step, new, unvouched) if unvouched else (new, sp.S.Zero)
     now = step.let("now", op.Where(moves, op.FastMaximum(first, elapsed), elapsed))
@@ -91,7 +116,7 @@ def exact_program(
     def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
         """The stores that follow a change: the stop condition comes before any event."""
         pulsing, new = new, transitions.settled(step, new)
-        due = transitions.first_due(step, new)
+        due = transitions.machine.first_pending(step, new)
         for time in stopped_at:
             is_new = op.Both(holds(transitions.stop, pulsing), op.Equal(time, sp.oo))
             new = new | {time: step.let("stop_time", op.Where(is_new, instant, time))}
@@ -100,7 +125,7 @@ def exact_program(
 
     stores = settled(step, transitions.touched(step, {}, new), step.t + now) | {exits: exits + left}
     stores |= {elapsed: now, jumps: jumps + op.Where(moves, 1, 0), idle: op.Where(moves, 0, 1)}
-    bad = transitions.has_bad_rate(step, {})
+    bad = transitions.has_bad_rate(step, then)
     program = begin(step, x, counters, parameters)
     program = program.with_sections(
         step=replace(program.sections["step"], stores=dict(zip(x, x, strict=True)) | stores)
@@ -145,6 +170,9 @@ def exact_program(
 def _wait_for(step: Step, flag: sp.Symbol, relation: sp.Basic) -> sp.Expr:
     """The time from the start of the grid's step until a flag changes, or ∞ once it has."""
     level, later = _moment(relation, step.t)  # type: ignore[misc]
-    level = step.let("level", level)
-    wait = step.let("wait", level - EARLY * op.Magnitude(level) - step.t)
-    return step.let("wait", op.Where(op.Equal(flag, later), sp.oo, wait))
+    return step.let("wait", op.Where(op.Equal(flag, later), sp.oo, _wait_until(step, level)))
+
+
+def _wait_until(step: Step, time: sp.Expr) -> sp.Expr:
+    time = step.let("level", time)
+    return step.let("wait", time - EARLY * op.Magnitude(time) - step.t)

@@ -1,8 +1,4 @@
-"""The arithmetic of jumps and events, which both ways of running them share.
-
-Each event has a flag, which goes with the path: its condition is false, or true, or has turned true and is due to
-fire.
-"""
+"""The arithmetic of jumps and events, which both ways of running them share."""
 
 from __future__ import annotations
 
@@ -14,8 +10,9 @@ import sympy as sp
 
 from nsemgen.analysis.frame import Frame
 from nsemgen.analysis.proof.signs import sign_of
+from nsemgen.ir.features.events import Events
 from nsemgen.ir.features.totals import distance_and_rounding
-from nsemgen.ir.features.triggers import FALSE, TRUE, Triggers, Values, has_changed, holds
+from nsemgen.ir.features.triggers import FALSE, Triggers, Values
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
 from nsemgen.model.transitions import Transition
@@ -24,7 +21,6 @@ from nsemgen.symbolic.algebra import split_factor
 from nsemgen.symbolic.lowering import ROUNDING
 from nsemgen.symbolic.transitions import STANDARD
 
-DUE = 2
 _SCRAMBLE = 1234567.8910111  # takes one uniform number to another, for an event that fires twice at one time
 NEGATIVE_RATE = (
     "met a jump whose rate was negative or NaN, and took that rate for 0. Write it as Max(rate, 0) if so meant."
@@ -32,15 +28,23 @@ NEGATIVE_RATE = (
 
 
 class Transitions:
-    """`model` is the model's own system. A `stop` condition, if given, has its comparisons in time flagged too."""
+    """`model` is the model's own system. A `stop` condition, if given, has its comparisons in time flagged too.
 
-    def __init__(self, model: System, stop: sp.Basic | None = None) -> None:
+    So have the rates, if there are no steps to be cut where those switch.
+    """
+
+    def __init__(self, model: System, stop: sp.Basic | None = None, flags_rates: bool = False) -> None:
         self.model, self.jumps, self.events = model, model.jumps, model.events
-        self.triggers = Triggers(model, [event.trigger for event in self.events] + [stop] * (stop is not None))
-        self.conditions = {sp.Dummy("event"): test for test in self.triggers.tests[: len(self.events)]}
-        self.stop = None if stop is None else self.triggers.tests[-1]
-        self._remembered = [self._rows_to_remember(event) for event in self.events]
-        self.flags = (*self.triggers.flags, *self.conditions, *(r for rows in self._remembered for r in rows.values()))
+        tests = [event.trigger for event in self.events] + [stop] * (stop is not None)
+        switches = {
+            r for jump in self.jumps if flags_rates and jump.trigger.has(model.time) for r in jump.trigger.atoms(sp.Rel)
+        }
+        self._switches = sorted(switches, key=sp.default_sort_key)
+        self.triggers = Triggers(model, tests + self._switches)
+        self.machine = Events(model, self.triggers.tests[: len(self.events)])
+        self.conditions = self.machine.conditions
+        self.stop = None if stop is None else self.triggers.tests[len(self.events)]
+        self.flags = (*self.triggers.flags, *self.machine.flags)
         # The first is for the wait until the next jump, and the second picks it.
         needs = {mark: 1 + (law == "normal") for mark, law in model.marks.items() if law in STANDARD}
         count = 2 + sum(needs.values()) if self.jumps or needs else 0
@@ -49,12 +53,6 @@ class Transitions:
         self._uniforms_of = {mark: [next(rest) for _ in range(number)] for mark, number in needs.items()}
         self.due, self.left, self.instant = map(sp.Dummy, ("due", "left", "instant"))
         self.signals = {row.name: (row,) for row in (self.due, self.left, self.instant)}  # by their groups of rows
-
-    def _rows_to_remember(self, event: Transition) -> Values:
-        """A row for each state that the event wants as it was at its trigger, and that another may set before."""
-        others = {self.model.states[i] for other in self.events if other is not event for i in other.after}
-        read = set().union(*(expr.free_symbols for expr in event.expressions[1:])) if event.values_from_trigger else ()
-        return {x: sp.Dummy(f"earlier_{x}") for x in sorted(others.intersection(read), key=str)}
 
     def wait(self) -> sp.Expr:
         """How much hazard there is until the next jump."""
@@ -68,7 +66,8 @@ class Transitions:
             constant, shape = split_factor(jump.trigger, self.model.variables)
             is_clear = sign_of(viewed := frame.view(shape), frame.region(viewed)) in (0, 1)
             found.append((constant, shape) if is_clear else (jump.trigger, sp.S.One))
-        return found
+        flagged = dict(zip(reversed(self._switches), reversed(self.triggers.tests), strict=False))
+        return [(unsure.xreplace(flagged), sure.xreplace(flagged)) for unsure, sure in found] if flagged else found
 
     def running_totals(self, step: Step, at: Values) -> list[sp.Expr]:
         """The sum of the rates up to each jump."""
@@ -88,9 +87,9 @@ class Transitions:
             least = step.let("least_rate", op.Minimum(least, step.coefficient("rate", part, at)))
         return op.Unequal(least, 0) if values else None
 
-    def jump(self, step: Step, at: Values, totals: list[sp.Expr], happens: sp.Expr) -> Values:
-        """The states after one jump, if it `happens`, picked in proportion to its rate."""
-        pick = step.let("pick", op.Where(happens, self.uniforms[1] * (1 - 2.0**-50) * totals[-1], sp.oo))
+    def jump(self, step: Step, at: Values, totals: list[sp.Expr], happens: sp.Expr, ceiling: sp.Expr) -> Values:
+        """The states after one jump, if it `happens`. Each has the chance of its rate over `ceiling`."""
+        pick = step.let("pick", op.Where(happens, self.uniforms[1] * (1 - 2.0**-50) * ceiling, sp.oo))
         reached = [sp.S.Zero, *(step.let("reached", op.Where(op.Less(pick, total), 1, 0)) for total in totals)]
         at, moves, standard = dict(at), dict[int, list[sp.Expr]](), self._standard_marks(step)
         for k, jump in enumerate(self.jumps):
@@ -129,62 +128,38 @@ class Transitions:
         return at
 
     def first_flags(self, step: Step, at: Values) -> Values:
-        """The flags as a run starts. The driver has put 1 in each, unless the run goes on from another."""
+        """The flags as a run starts."""
         found = self.triggers.first(step, at)
-        for (flag, condition), event in zip(self.conditions.items(), self.events, strict=True):
-            if_true = TRUE + flag if event.fires_at_start else TRUE
-            found[flag] = step.let("event", op.Where(holds(condition, at | found), if_true, FALSE))
-        return found
+        return found | self.machine.first(step, at | found)
 
     def touched(self, step: Step, before: Values, after: Values) -> Values:
-        """`after`, with new flags for the events whose conditions hold something that has just changed.
-
-        The others keep theirs. A path that was put on a barrier may be on either side of it, by rounding.
-        """
-        found = after = self.triggers.refreshed(step, before, after)
-        for (flag, condition), event in zip(self.conditions.items(), self.events, strict=True):
-            if (changed := has_changed(condition.free_symbols, before, after)) is not None:
-                old = after.get(flag, flag)
-                new = op.Where(holds(condition, after), op.Where(op.Equal(old, TRUE), TRUE, DUE), FALSE)
-                is_open = op.Both(changed, op.Unequal(old, DUE)) if event.persistent else changed
-                found = found | {flag: step.let("event", op.Where(is_open, new, old))}
-        return found
+        """`after`, with the flags that follow from what has just changed."""
+        after = self.triggers.refreshed(step, before, after)
+        return after | self.machine.touched(step, before, after)
 
     def settled(self, step: Step, at: Values) -> Values:
-        """`at`, with the pulses ended if no event is due; and with the states that a newly due event remembers."""
-        if pulses := [crossing.pulse for crossing in self.triggers.crossings]:
-            is_over = op.Equal(self.first_due(step, at), 0)
-            at = self.touched(
-                step, at, at | {p: step.let("pulse", op.Where(is_over, FALSE, at.get(p, p))) for p in pulses}
-            )
-        return at | {
-            row: op.Where(op.Equal(flag, DUE), row, at.get(x, x))
-            for flag, rows in zip(self.conditions, self._remembered, strict=True)
-            for x, row in rows.items()
-        }
-
-    def first_due(self, step: Step, at: Values) -> sp.Expr:
-        """The number, from 1, of the first event that is due; 0 if none is."""
-        number = sp.S.Zero
-        for k, flag in reversed(list(enumerate(self.conditions, 1))):
-            number = step.let("due", op.Where(op.Equal(at.get(flag, flag), DUE), k, number))
-        return number
+        """`at`, with the pulses ended if no event is pending."""
+        if not (pulses := [crossing.pulse for crossing in self.triggers.crossings]):
+            return at
+        is_over = op.Equal(self.machine.first_pending(step, at), 0)
+        ended = {pulse: step.let("pulse", op.Where(is_over, FALSE, at.get(pulse, pulse))) for pulse in pulses}
+        return self.touched(step, at, at | ended)
 
     def fire(self, step: Step, at: Values) -> Values:
-        """The states and the flag after the event that is due."""
+        """The states and the flags after the next event, in a lane that has one due."""
         found: Values = {}
         at = at | self._standard_marks(step)
-        for k, (flag, event) in enumerate(zip(self.conditions, self.events, strict=True), 1):
-            is_due = op.Equal(self.due, k)
-            own = self._with_drawn(step, event, at | self._remembered[k - 1], is_due)
+        chosen = step.let("chosen", op.Where(op.Less(0, self.due), self.machine.chosen(step, at), 0))
+        for k, event in enumerate(self.events):
+            fires = op.Equal(chosen, k + 1)
+            own = self._with_drawn(step, event, at | self.machine.remembered(k), fires)
             for x, value in ((self.model.states[i], value) for i, value in event.after.items()):
-                found[x] = step.let(
-                    f"set_{x}", op.Where(is_due, step.coefficient("value", value, own), found.get(x, x))
-                )
+                found[x] = step.let(f"set_{x}", op.Where(fires, step.coefficient("value", value, own), found.get(x, x)))
             for mark in (mark for mark in self._uniforms_of if any(e.has(mark) for e in event.expressions)):
                 for u in self._uniforms_of[mark]:
-                    found[u] = op.Where(is_due, op.FastMaximum(op.Modulo(_SCRAMBLE * u, 1), 2.0**-53), u)
-            found[flag] = step.let("event", op.Where(op.Equal(self.due, k), TRUE, flag))
+                    fresh = op.FastMaximum(op.Modulo(_SCRAMBLE * u, 1), 2.0**-53)
+                    found[u] = step.let("uniform", op.Where(fires, fresh, found.get(u, u)))
+            found |= self.machine.fired(step, k, fires)
         return found
 
     def landed(self, step: Step, at: Values, transitions: Iterable[Transition]) -> tuple[Values, sp.Expr]:

@@ -40,8 +40,8 @@ def _readers(formulas: Sequence[sp.Basic], model: System) -> list[list[int]] | N
 
 
 def _is_plain(model: System, stop: sp.Basic | None) -> bool:
-    """Whether only jumps of fixed sizes move counts, and nothing but the states can stop a path."""
-    if model.events or model.marks or model.readings or not model.only_transitions:
+    """Whether only jumps of fixed sizes move counts, at steady rates, and nothing but the states can stop a path."""
+    if model.events or model.marks or model.readings or model.depends_on_time or not model.only_transitions:
         return False
     if stop is not None and stop.has(model.time, sp.Eq):
         return False

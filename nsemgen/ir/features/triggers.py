@@ -2,6 +2,7 @@
 
 - A comparison in time has a flag, so that no pulse is passed over.
 - `floor` or `Mod` of the time is a count of cycles, so that no period is.
+- So has a *level*: one part of a condition that a drift moves and no noise does, so that no narrow band is.
 - An equality has a flag for the side that the path is on, and a pulse that is 1 only at the moment of a crossing.
 """
 
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import sympy as sp
 
 from nsemgen.errors import warn
+from nsemgen.ir.barriers.distance import in_parts
 from nsemgen.ir.step import Step
 from nsemgen.model.system import System
 from nsemgen.model.transitions import EARLY
@@ -45,14 +47,26 @@ class Triggers:
         self.timed: dict[sp.Symbol, sp.Basic] = {}
         self.crossings: list[Crossing] = []
         self.unwatched: list[sp.Basic] = []  # noise would cross these without end while the rest is false
+        self.levels: dict[sp.Symbol, sp.Basic] = {}
+        tests = [test.xreplace({r: in_parts(r) for r in test.atoms(sp.Rel) if self._is_level(r)}) for test in tests]
         relations = {r for test in tests for r in test.atoms(sp.Rel)}
         by_flag = {
             relation: self._flagged(relation, all(relation in sp.Or.make_args(e) for e in tests if e.has(relation)))
             for relation in sorted(relations, key=sp.default_sort_key)
         }
+        for relation in by_flag:
+            if self._is_level(relation) and any(each.has(relation) for test in tests for each in test.atoms(sp.And)):
+                self.levels[flag := sp.Dummy("is_past")] = relation
+                by_flag[relation] = sp.Eq(flag, TRUE)
         self.tests = [test.xreplace(by_flag) for test in tests]
         self.moved = [crossing for crossing in self.crossings if crossing.side not in self.timed]
         self.flags = (*self.cycles, *self.timed, *(c.side for c in self.moved), *(c.pulse for c in self.crossings))
+        self.flags += tuple(self.levels)
+
+    def _is_level(self, relation: sp.Basic) -> bool:
+        moving = relation.free_symbols & self.model.moving
+        is_inequality = isinstance(relation, sp.Lt | sp.Le | sp.Gt | sp.Ge)
+        return is_inequality and bool(moving - {self.time}) and moving.isdisjoint(self.model.noisy)
 
     def _flagged(self, relation: sp.Basic, stands_alone: bool) -> sp.Basic:
         model = self.model
@@ -107,6 +121,7 @@ class Triggers:
         }
         at = at | found
         found |= {flag: step.let("has_come", _as_flag(holds(self.early(r), at))) for flag, r in self.timed.items()}
+        found |= {flag: step.let("is_past", _as_flag(holds(r, at))) for flag, r in self.levels.items()}
         for gap, side, pulse in self.crossings:
             value = step.coefficient("gap", gap, at)
             found[pulse] = step.let("pulse", _as_flag(op.Equal(value, 0)))
@@ -142,6 +157,11 @@ class Triggers:
                     if pulse := pulses.get(flag):
                         lands = _as_flag(op.Equal(step.coefficient("gap", exact, after), 0))
                         found[pulse] = step.let("pulse", op.Where(changed, lands, found.get(pulse, pulse)))
+        for flag, relation in self.levels.items():
+            if (changed := has_changed(relation.free_symbols - {self.time}, before, after)) is not None:
+                found[flag] = step.let(
+                    "is_past", op.Where(changed, _as_flag(holds(relation, after)), found.get(flag, flag))
+                )
         for gap, side, pulse in self.moved:
             if has_changed(set().union(*(e.free_symbols for e in (gap, *self._rates(gap)))), before, after) is None:
                 continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Callable
 from typing import Any
 from xml.parsers import expat
 
@@ -13,6 +14,9 @@ MOST_DEPTH = 150  # of XML elements; libsbml recurses once for each
 _DECLARATION = re.compile(r"\A\s*<\?xml[^>]*\?>")
 _HARMLESS_PACKAGES = {"layout", "render", "groups", "l3v2extendedmath"}
 _EMPTY = {20203, 21103, 21123}  # the numbers of SBML's rules against empty lists
+# The rules whose breach leaves a model with two meanings, or none: an id or a target given twice; two starts for one
+# species; a constant that something changes; and definitions in a circle.
+_OF_MEANING = {*range(10301, 10307), 20609, 20610, 20611, 20802, 20803, 20903, 20904, 20906, 21211, 21212}
 
 
 def open_document(text: str) -> Any:
@@ -22,15 +26,34 @@ def open_document(text: str) -> Any:
     libsbml = require("libsbml", "sbml")
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + body)
     _refuse_packages(document, body)
-    for error in map(document.getError, range(document.getNumErrors())):
-        if (error.isError() or error.isFatal()) and not _is_harmless(error):
-            raise ModelError(
-                f"Line {error.getLine()}: this is not valid SBML. {' '.join(error.getMessage().split()):.600}"
-            )
+    _refuse_errors(document, lambda error: not _is_harmless(error))
     if document.getLevel() < 2 or document.getModel() is None:
         raise ModelError("The file holds no model in SBML Level 2 or 3.")
     _refuse_unsupported(document.getModel())
     return document
+
+
+def validate(document: Any) -> None:
+    """Refuse a model whose meaning libsbml's validator rejects. It has no limits of its own, so it comes after ours."""
+    libsbml = require("libsbml", "sbml")
+    for check in (
+        "UNITS_CONSISTENCY",
+        "SBO_CONSISTENCY",
+        "MATHML_CONSISTENCY",
+        "MODELING_PRACTICE",
+        "OVERDETERMINED_MODEL",
+    ):
+        document.setConsistencyChecks(getattr(libsbml, f"LIBSBML_CAT_{check}"), False)
+    document.checkConsistency()
+    _refuse_errors(document, lambda error: error.getErrorId() in _OF_MEANING)
+
+
+def _refuse_errors(document: Any, matters: Callable[[Any], bool]) -> None:
+    for error in map(document.getError, range(document.getNumErrors())):
+        if (error.isError() or error.isFatal()) and matters(error):
+            raise ModelError(
+                f"Line {error.getLine()}: this is not valid SBML. {' '.join(error.getMessage().split()):.600}"
+            )
 
 
 def _is_harmless(error: Any) -> bool:

@@ -56,11 +56,11 @@ _ARITHMETIC: dict[str, Callable[..., sp.Expr]] = {
 class Mathematics:
     """Reads the formulas of one model, with its function definitions written out."""
 
-    def __init__(self, model: Any, time: sp.Symbol) -> None:
+    def __init__(self, model: Any, time: sp.Symbol, rate_of: Callable[[sp.Expr], sp.Expr]) -> None:
         libsbml = require("libsbml", "sbml")
         self._kinds = {getattr(libsbml, name): name[4:] for name in dir(libsbml) if name.startswith("AST_")}
         self._definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
-        self.time, self.arithmetic, self._visits = time, Arithmetic(), 0
+        self.time, self.arithmetic, self._visits, self._rate_of = time, Arithmetic(), 0, rate_of
 
     def read(self, tree: Any, place: Token, meaning: Callable[[str], sp.Basic], calls: int = 0) -> sp.Basic:
         """`meaning` gives what an id stands for."""
@@ -112,6 +112,8 @@ class Mathematics:
         if word == "ROOT" and numbers:
             degree = numbers[0] if len(numbers) == 2 else sp.S(2)
             return self.arithmetic.power(place, numbers[-1], apply(place, sp.Pow, degree, -1))
+        if word == "RATE_OF" and len(numbers) == 1:
+            return self._rate_of(numbers[0])
         if word == "REM" and len(numbers) == 2 and numbers[0] == self.time:  # which is never negative
             return apply(place, sp.Mod, self.time, numbers[1] * (-1 if numbers[1].is_negative else 1))
         function = _ARITHMETIC.get(kind) or FUNCTIONS.get(word.lower().replace("arc", "a"), (None,))[0]

@@ -7,16 +7,15 @@ from typing import Any
 
 import sympy as sp
 
-from nsemgen.checks import by_name
+from nsemgen.checks import as_number, by_name, name_of
 from nsemgen.errors import ModelError
-from nsemgen.reading.network import Notes, Reaction, View, is_never_negative, net_changes, network_arguments
-from nsemgen.reading.sbml.document import open_document
+from nsemgen.reading.network import Notes, Reaction, View, is_never_negative, network_arguments
+from nsemgen.reading.sbml.document import open_document, validate
 from nsemgen.reading.sbml.events import read_events
-from nsemgen.reading.sbml.mathml import place_of
 from nsemgen.reading.sbml.quantities import Quantities
 from nsemgen.reading.sbml.reversible import directions
 from nsemgen.reading.sbml.units import molecules_in_unit
-from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.decimals import exact
 from nsemgen.symbolic.expressions import MOST_STATES
 from nsemgen.symbolic.transitions import Event
 
@@ -32,17 +31,17 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     model = document.getModel()
     if max(model.getNumSpecies(), model.getNumRules()) > 10 * MOST_STATES:
         raise ModelError(f"The model has more states than the limit of {MOST_STATES}.")
-    ids = Quantities(model, notes)
+    fixed = _fixed_parameters(model, overrides)
+    ids = Quantities(model, notes, fixed)
     if not ids.states and not ids.assigned:
-        raise ModelError("The model has no species, and nothing else that a rule or an event changes.")
+        raise ModelError("The model has no species, and nothing else with a value.")
     view = view._replace(molecules=molecules_in_unit(model, ids, view, notes))
     events = read_events(model, ids)
     switches = _switches(events, ids)
-    reactions = [
-        each for reaction in ids.reactions.values() for each in _directions(reaction, model, ids, view, switches)
-    ]
+    reactions = [each for reaction in ids.reactions.values() for each in _directions(reaction, ids, view, switches)]
     states, changed = [sp.Symbol(name) for name in ids.states], {x for each in reactions for x in each.changes}
-    drift, x0 = _drift(ids), {name: ids.start_formula(name) for name in ids.states}
+    drift = {sp.Symbol(name): ids.drift(name) for name in ids.rated}
+    x0 = {name: ids.start_formula(name) for name in ids.states}
     counts = [
         x
         for x in states
@@ -60,14 +59,32 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     _note_rounding(arguments.get("grain", {}), events, ids, notes)
     used = {symbol.name for symbol in _symbols_in(arguments)}
     params = {name: float(value) for name, value in ids.params.items() if name in used}
-    params |= by_name(overrides, params, "params", "parameter")
+    given = by_name(overrides, {*params, *fixed}, "params", "parameter")
+    params |= {name: value for name, value in given.items() if name not in fixed}
+    if ids.rates_read and not view.deterministic:
+        notes.add("rateOf is the mean rate, at the present amounts", *ids.rates_read)
+    validate(document)
     notes.tell()
     return arguments | {"params": params}
+
+
+def _fixed_parameters(model: Any, overrides: Mapping[str, Any]) -> dict[str, sp.Expr]:
+    """Those in a stoichiometry. A count is certified on whole numbers, so its steps must be known."""
+    ids = Quantities(model, Notes(), {})
+    changes = [change for reaction in ids.reactions.values() for change in ids.changes(reaction).values()]
+    found = {s.name: ids.params[s.name] for change in changes for s in change.free_symbols if s.name in ids.params}
+    named = (
+        {name_of(key, "params"): value for key, value in overrides.items()} if isinstance(overrides, Mapping) else {}
+    )
+    return found | {name: exact(as_number(named[name], f"The parameter {name!r}")) for name in found.keys() & named}
 
 
 def _note_rounding(grain: Mapping[sp.Symbol, sp.Expr], events: list[Event], ids: Quantities, notes: Notes) -> None:
     whole = {x: size * sp.Dummy(integer=True) for x, size in grain.items()}
     whole |= {sp.Symbol(name): value for name, value in ids.params.items()}
+    starts = [abs(float(ids.start(x.name) / size)) for x, size in grain.items()]
+    if 0 < max(starts, default=0) < 0.5:
+        notes.add("every start rounds to 0 molecules; say how many make one unit of amount, with molecules=")
     for x, size in grain.items():
         if abs((number := float(ids.start(x.name) / size)) - round(number)) > 1e-6:
             notes.add("a start is rounded to whole molecules", x.name)
@@ -84,11 +101,9 @@ def _symbols_in(value: Any) -> set[sp.Symbol]:
     return set() if isinstance(value, str | float | int | None) else set().union(*map(_symbols_in, items))
 
 
-def _directions(reaction: Any, model: Any, ids: Quantities, view: View, switches: set[sp.Symbol]) -> Iterator[Reaction]:
+def _directions(reaction: Any, ids: Quantities, view: View, switches: set[sp.Symbol]) -> Iterator[Reaction]:
     name, law = reaction.getId(), ids.meaning(reaction.getId())
-    changes = net_changes(
-        *(_side(side, model, ids) for side in (reaction.getListOfReactants(), reaction.getListOfProducts()))
-    )
+    changes = ids.changes(reaction)
     positive = _plainly_positive(law, ids) | switches
     whole = Reaction(name, law, changes)
     rates = (law, sp.S.Zero) if view.deterministic else directions(law, positive, 1 / (view.molecules or 1))
@@ -119,49 +134,3 @@ def _switches(events: list[Event], ids: Quantities) -> set[sp.Symbol]:
     }:
         found -= doubtful
     return found
-
-
-def _side(references: Any, model: Any, ids: Quantities) -> dict[sp.Symbol, sp.Expr]:
-    side: dict[sp.Symbol, sp.Expr] = {}
-    for reference in references:
-        name, species = reference.getSpecies(), ids.species.get(reference.getSpecies())
-        place = place_of(reference, f"the species {name}")
-        if species is None:
-            raise place.error(f"There is no species {name!r}.")
-        if species.getBoundaryCondition():
-            continue
-        if species.getConstant() or name in ids.assigned or name in ids.rated:
-            raise place.error("A reaction changes this species, which is constant or has a rule. Make it a boundary.")
-        factor = species.getConversionFactor() or model.getConversionFactor()
-        count = _stoichiometry(reference, ids) * (ids.meanings(place, {})(factor) if factor else 1)
-        # A count is certified on whole numbers, so its steps must be known.
-        count = count.xreplace({s: ids.params[s.name] for s in count.free_symbols if s.name in ids.params})
-        side[sp.Symbol(name)] = side.get(sp.Symbol(name), sp.S.Zero) + count
-    return side
-
-
-def _stoichiometry(reference: Any, ids: Quantities) -> sp.Expr:
-    words = f"the stoichiometry of {reference.getSpecies()}"
-    if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
-        return ids.formula(reference.getStoichiometryMath(), words)
-    if reference.isSetId():
-        return ids.meaning(reference.getId())
-    if reference.getLevel() > 2 and not reference.isSetStoichiometry():
-        raise place_of(reference, words).error("This has no value.")
-    return sp.Rational(repr(reference.getStoichiometry())) / reference.getDenominator()
-
-
-def _drift(ids: Quantities) -> dict[sp.Symbol, sp.Expr]:
-    """From the rate rules. A rule for a concentration gives the amount's by the product rule."""
-    rates = {sp.Symbol(name): ids.formula(rule, f"the rate rule for {name}") for name, rule in ids.rated.items()}
-    drift = dict(rates)
-    for x in (x for x in rates if ids.size_of(x.name) != 1):
-        size = ids.size_of(x.name)
-        moving = [s for s in size.free_symbols if s.name in ids.states]
-        if any(s.name in ids.species for s in moving):
-            raise ModelError(
-                f"The rate rule for {x}, in a compartment whose size depends on species, is not supported."
-            )
-        growth = derivative(size, ids.time) + sp.Add(*(derivative(size, s) * rates.get(s, 0) for s in moving))
-        drift[x] = size * rates[x] + x / size * growth
-    return drift

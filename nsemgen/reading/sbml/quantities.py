@@ -9,19 +9,23 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.errors import ModelError
-from nsemgen.reading.network import Notes
+from nsemgen.reading.network import Notes, net_changes
 from nsemgen.reading.sbml.mathml import Mathematics, finite, place_of
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.algebra import substitute
+from nsemgen.symbolic.calculus import derivative
 
 _MOST_CHAINED = 60  # definitions, each in terms of the next
 
 
 class Quantities:
-    """A species' state is its amount, though a formula may mean its concentration."""
+    """A species' state is its amount, though a formula may mean its concentration.
 
-    def __init__(self, model: Any, notes: Notes) -> None:
-        self.notes = notes
+    The parameters that are `fixed` are written as these numbers.
+    """
+
+    def __init__(self, model: Any, notes: Notes, fixed: Mapping[str, sp.Expr]) -> None:
+        self.notes, self._model, self._fixed = notes, model, fixed
         self.species, self.reactions = _by_id(model.getListOfSpecies()), _by_id(model.getListOfReactions())
         references = (
             r for each in self.reactions.values() for r in (*each.getListOfReactants(), *each.getListOfProducts())
@@ -47,11 +51,16 @@ class Quantities:
             for name in self.elements
             if name not in self.assigned and (name in self.rated or name in reset or self._is_a_species_in_use(name))
         ]
+        if not self.states and not self.assigned:  # nothing changes, so the constants are all that there is to read
+            self.states = [
+                name for name, element in self.elements.items() if name in self._initial or _has_value(element)
+            ]
         self._taken = {*self.elements, *self.reactions}
         self.time = sp.Symbol(self.fresh("t"))
-        self.mathematics = Mathematics(model, self.time)
+        self.mathematics = Mathematics(model, self.time, self._rate_of)
         self.params: dict[str, sp.Expr] = {}
         self._known: dict[tuple[str, str], sp.Basic] = {}
+        self.rates_read: list[str] = []  # the reacting species whose rateOf a formula holds
         self._open: list[tuple[str, str]] = []
 
     def _is_a_species_in_use(self, name: str) -> bool:
@@ -99,6 +108,8 @@ class Quantities:
         return self._once("meaning", name, lambda: self._meaning(name))
 
     def _meaning(self, name: str) -> sp.Expr:
+        if name in self._fixed:
+            return self._fixed[name]
         if name in self.reactions:
             return self._kinetic_law(self.reactions[name])
         if name in self.assigned:
@@ -140,6 +151,64 @@ class Quantities:
             self.params[local[name].name] = _given(parameter, parameter.isSetValue(), parameter.getValue())
         return rate
 
+    def changes(self, reaction: Any) -> dict[sp.Symbol, sp.Expr]:
+        """What one unit of a reaction's extent adds to each amount."""
+        return net_changes(self._side(reaction.getListOfReactants()), self._side(reaction.getListOfProducts()))
+
+    def _side(self, references: Any) -> dict[sp.Symbol, sp.Expr]:
+        side: dict[sp.Symbol, sp.Expr] = {}
+        for reference in references:
+            name, species = reference.getSpecies(), self.species.get(reference.getSpecies())
+            place = place_of(reference, f"the species {name}")
+            if species is None:
+                raise place.error(f"There is no species {name!r}.")
+            if species.getBoundaryCondition():
+                continue
+            if species.getConstant() or name in self.assigned or name in self.rated:
+                raise place.error(
+                    "A reaction changes this species, which is constant or has a rule. Make it a boundary."
+                )
+            factor = species.getConversionFactor() or self._model.getConversionFactor()
+            count = self._stoichiometry(reference) * (self.meanings(place, {})(factor) if factor else 1)
+            side[sp.Symbol(name)] = side.get(sp.Symbol(name), sp.S.Zero) + count
+        return side
+
+    def _stoichiometry(self, reference: Any) -> sp.Expr:
+        words = f"the stoichiometry of {reference.getSpecies()}"
+        if reference.isSetStoichiometryMath() and reference.getStoichiometryMath().isSetMath():
+            return self.formula(reference.getStoichiometryMath(), words)
+        if reference.isSetId():
+            return self.meaning(reference.getId())
+        if reference.getLevel() > 2 and not reference.isSetStoichiometry():
+            raise place_of(reference, words).error("This has no value.")
+        return sp.Rational(repr(reference.getStoichiometry())) / reference.getDenominator()
+
+    def drift(self, name: str) -> sp.Expr:
+        """From a state's rate rule. A rule for a concentration gives the amount's by the product rule."""
+
+        def find() -> sp.Expr:
+            rate, size = self.formula(self.rated[name], f"the rate rule for {name}"), self.size_of(name)
+            if any(s.name in self.species and s.name in self.states for s in size.free_symbols):
+                raise ModelError(
+                    f"The rate rule for {name}, in a compartment whose size depends on species, is not supported."
+                )
+            return size * rate + sp.Symbol(name) / size * self._rate_of(size)
+
+        return self._once("drift", name, find)
+
+    def _rate_of(self, expr: sp.Expr) -> sp.Expr:
+        """How fast a formula changes, under the rate equations."""
+        states = sorted((x for x in expr.free_symbols if x.name in self.states), key=str)
+        return derivative(expr, self.time) + sp.Add(*(derivative(expr, x) * self._speed(x) for x in states))
+
+    def _speed(self, x: sp.Symbol) -> sp.Expr:
+        if x.name in self.rated:
+            return self.drift(x.name)
+        changes = {name: self.changes(reaction).get(x) for name, reaction in self.reactions.items()}
+        if any(changes.values()):
+            self.rates_read.append(x.name)
+        return sp.Add(*(change * self.meaning(name) for name, change in changes.items() if change))
+
     def rate_at_start(self, name: str) -> sp.Expr:
         """Of a reaction; 0 if it has no finite one."""
         return self._valued(self._at_start(self.meaning(name))) or sp.S.Zero
@@ -169,7 +238,8 @@ class Quantities:
         if attribute == "Size" and not is_set:
             self.notes.add("a compartment with no size has the size 1", name)
             return sp.S.One
-        return _given(element, is_set, getattr(element, f"get{attribute}")())
+        value = _given(element, is_set, getattr(element, f"get{attribute}")())
+        return value / element.getDenominator() if attribute == "Stoichiometry" else value
 
     def _at_start(self, expr: sp.Expr) -> sp.Expr:
         states = (s for s in expr.free_symbols - {self.time} if s.name not in self.params)
@@ -182,6 +252,10 @@ class Quantities:
 
 def _by_id(elements: Any) -> dict[str, Any]:
     return {element.getId(): element for element in elements if element.isSetId()}
+
+
+def _has_value(element: Any) -> bool:
+    return any(getattr(element, f"isSet{attribute}", bool)() for attribute in ("Size", "Value"))
 
 
 def _with_math(elements: Any) -> list[Any]:

@@ -121,10 +121,11 @@ def _holds(event: Transition, point: Values, time: sp.Symbol, beside: np.ndarray
 
 
 def are_known(model: Model) -> bool:
-    """Whether each event comes at times that no state decides, and is a linear change with no draw."""
+    """Whether each event comes at times that no state decides, and is a linear change with no draw or priority."""
     states, marks = set(model.system.states), model.system.marks.keys()
     return all(
         event.trigger.free_symbols.isdisjoint(states)
+        and event.priority is None
         and all(value.free_symbols.isdisjoint(marks) for value in event.after.values())
         and all(has_steady_slope(value, x, states) for value, x in itertools.product(event.after.values(), states))
         for event in model.system.events
