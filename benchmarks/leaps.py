@@ -34,7 +34,10 @@ def sizes():
 
 
 def peers():
-    """Each peer gets the cheapest setting whose mean is right, with the benefit of one standard error."""
+    """Each peer gets the cheapest setting whose mean is right, with the benefit of one standard error.
+
+    GillesPy2 is still 6% low at a tolerance of 0.001, so it is timed at 0.01, in its favour.
+    """
     truth, ours = outbreak(ng.compile(sir()), paths=10**6).mean(), partial(outbreak, ng.compile(sir(), "tau_leap"))
 
     def best(name, run, settings):
@@ -49,7 +52,7 @@ def peers():
     runs = {
         "ours": ours,
         "hand": best("By hand", partial(leap_peers.sir_by_hand, PATHS), [round(40 * 2 ** (k / 2)) for k in range(12)]),
-        "GillesPy2": best("GillesPy2", partial(leap_peers.sir_by_gillespy, few), 0.06 / 2 ** (np.arange(12) / 2)),
+        "GillesPy2": best("GillesPy2", partial(leap_peers.sir_by_gillespy, few), (0.03, 0.01)),
     }
     times = in_turns(runs, rounds=3)
     scaled = [each * PATHS / few / CORES for each in times["GillesPy2"]]  # it is credited with every core
@@ -84,7 +87,9 @@ def filtering():
     mean = 0.5 * np.diff(ng.compile(sde).solve(start, (0, days[-1]), seed=1, save_at=days)[C][0]) + 1
     cases = np.random.default_rng(1).negative_binomial(dispersion, dispersion / (dispersion + mean))
     given = {"times": "day", "t0": 0, "x0": start, "accumulate": "C", "particles": particles, "scheme": "tau_leap"}
-    like = ng.likelihood(sde, {"day": days[1:], "cases": cases}, {"cases": f"negative_binomial(C/2 + 1, {dispersion})"}, **given)
+    like = ng.likelihood(
+        sde, {"day": days[1:], "cases": cases}, {"cases": f"negative_binomial(C/2 + 1, {dispersion})"}, **given
+    )
     ours = [like(seed=seed) for seed in range(8)]
     for steps in (7, 14, 28, 56, 112, 224):
         peer = partial(leap_peers.seir_filter_by_hand, cases, start, particles, steps, size, beta, season, dispersion)

@@ -12,7 +12,9 @@ import pytest
 
 from nsemgen.codegen.native.library import machine_code
 from nsemgen.codegen.native.translation import translate
+from nsemgen.schemes import built_in
 
+DIFFUSION_SCHEMES = [name for name, scheme in built_in().items() if not scheme.leaps]
 ROOT = Path(__file__).parents[1]
 
 allow_warnings = pytest.mark.filterwarnings("ignore::nsemgen.NsemgenWarning")

@@ -12,9 +12,8 @@ from sympy.stats import Normal
 import nsemgen as ng
 from benchmarks.bounded_models import MODELS, build
 from nsemgen.cli import main
-from nsemgen.schemes import built_in
 from nsemgen.symbolic.typesetting import latex
-from tests.helpers import ROOT
+from tests.helpers import DIFFUSION_SCHEMES, ROOT
 
 COMMANDS = (
     "begin end left right frac sqrt text quad in leq geq neq approx infty max min log exp sin cos tanh sum circ cdot "
@@ -67,7 +66,7 @@ def test_the_pieces_of_one_model(tmp_path):
     assert rf"\alpha &= {certificate.D.latex()}" in solver.latex()
     things = ALLEE, certificate, certificate.D, certificate.S, solver
     assert [sp.latex(thing) for thing in things] == [thing.latex() for thing in things]
-    others = [ng.compile(ALLEE, scheme).latex() for scheme in built_in()]
+    others = [ng.compile(ALLEE, scheme).latex() for scheme in DIFFUSION_SCHEMES]
     assert_compiles([*(thing.latex() for thing in things), *others], tmp_path)
 
 

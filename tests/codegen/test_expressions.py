@@ -8,8 +8,7 @@ import pytest
 import sympy as sp
 
 import nsemgen as ng
-from nsemgen.schemes import built_in
-from tests.helpers import allow_warnings
+from tests.helpers import DIFFUSION_SCHEMES, allow_warnings
 
 x, p, K, t = sp.symbols("x p K t")
 
@@ -63,7 +62,7 @@ def test_each_kind_of_expression_matches_mpmath():
 
 
 @allow_warnings
-@pytest.mark.parametrize("scheme", built_in())
+@pytest.mark.parametrize("scheme", DIFFUSION_SCHEMES)
 @pytest.mark.thinned(3)
 def test_every_function_compiles_in_every_scheme(scheme):
     total = sp.Add(*SWITCHING, *SMOOTH)

@@ -10,9 +10,8 @@ import pytest
 import sympy as sp
 
 import nsemgen as ng
-from nsemgen.schemes import built_in
 from tests import models
-from tests.helpers import allow_warnings, increments, manual_names, python
+from tests.helpers import DIFFUSION_SCHEMES, allow_warnings, increments, manual_names, python
 
 POSITIVE = (0, None)
 
@@ -62,7 +61,7 @@ def test_the_source_is_short_and_needs_only_numba(model):
 
 
 @allow_warnings
-@pytest.mark.parametrize("scheme", [*built_in(), "own"])
+@pytest.mark.parametrize("scheme", [*DIFFUSION_SCHEMES, "own"])
 def test_every_scheme_gives_what_solve_gives(scheme):
     sde = ng.SDE.from_equations("dx = ((1 + sin(t))*(1 - x) - x^2) dt + 2*x*(1 - x) dW", domain={"x": (0, 1)})
     options = {"bim": {"c0": 4, "c1": 2}, "nsem": {"fast": True}}.get(scheme, {})

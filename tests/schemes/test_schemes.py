@@ -7,7 +7,7 @@ import sympy as sp
 import nsemgen as ng
 from nsemgen.schemes import built_in
 from tests import models
-from tests.helpers import allow_warnings, assert_mean, increments
+from tests.helpers import DIFFUSION_SCHEMES, allow_warnings, assert_mean, increments
 from tests.models import POSITIVE, UNIT, scalar
 
 u = sp.Symbol("u")
@@ -59,7 +59,7 @@ EXACT = [
 
 
 @pytest.mark.parametrize(("sde", "x0", "exact"), EXACT, ids=["exp", "tanh"])
-@pytest.mark.parametrize("scheme", built_in())
+@pytest.mark.parametrize("scheme", DIFFUSION_SCHEMES)
 def test_every_scheme_converges_to_the_exact_solution(scheme, sde, x0, exact):
     study = ng.convergence(sde, x0, (0, 1), steps=(64, 256, 1024), schemes=scheme, exact=exact, paths=3000, seed=1)
     assert study.strong_order[scheme] >= max(0.4, built_in()[scheme].strong_order - 0.1)
