@@ -52,7 +52,8 @@ class TauLeap(Scheme):
 
     def advance(self, step: Step) -> list[sp.Expr]:
         """The two firings of a jump take the normals of the two halves of the step."""
-        *outer, middle = self.system.leaps
+        # An inflow goes in the middle, which halves the error of its balance with a decay.
+        *outer, middle = sorted(self.system.leaps, key=lambda leap: leap.trigger.free_symbols.isdisjoint(step.x))
         half, middle_time = step.let("half", step.dt / 2), step.let("t_middle", step.t + step.dt / 2)
         at = self._drifted(step, {}, step.t, half) | {step.t: middle_time}
         for k, leap in step.each(enumerate(outer)):

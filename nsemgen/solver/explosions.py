@@ -39,8 +39,8 @@ class Lookout:
 
     @property
     def _has_guide(self) -> bool:
-        """Whether the rate equations are one."""
-        return not (self._system.events or self._system.marks or self._outputs.tracked)
+        """Whether there are rate equations. They know nothing of events, which may end any growth."""
+        return not (self._system.marks or self._outputs.tracked)
 
     def foresee(self, starts: np.ndarray, values: Values, t0: float) -> None:
         """Warn if the run will be slow."""
@@ -49,7 +49,7 @@ class Lookout:
         jumps = sum(np.mean(np.fmax(evaluate(jump.trigger, point), 0)) for jump in system.jumps) * (self._end - t0)
         start = starts.mean(axis=0)
         size = max(jumps, sum(abs(start[i]) * (per_unit or 1) for i, (_, per_unit) in system.counts.items()))
-        if self._has_guide and size * self._weight > _WORTH_A_LOOK:
+        if self._has_guide and not system.events and size * self._weight > _WORTH_A_LOOK:
             course = self._course(t0, start, {p: np.mean(value) for p, value in values.items()})
             jumps = 0 if course.explodes else course.jumps  # chance may yet save every path
         self._warn_if_slow(jumps)
@@ -60,13 +60,13 @@ class Lookout:
         if not self._has_guide or time.monotonic() < self._due or not sighting[0] < self._end:
             return
         values = dict(zip(self._outputs.parameters.values(), sighting[1 + n :], strict=False))
-        if (course := self._course(sighting[0], sighting[1 : 1 + n], values)).explodes:
+        if (course := self._course(sighting[0], sighting[1 : 1 + n], values)).explodes and not system.events:
             raise ModelError(
                 f"{system.states[int(course.states.argmax())].name} grows without bound, so the run would never end: "
                 f"by t = {course.time:.3g} one path makes over {_ENDLESS_JUMPS:.0e} jumps. Shorten t_span, or use a "
                 f"stop condition. {OTHER_VIEWS}"
             )
-        self._warn_if_slow(course.jumps)
+        self._warn_if_slow(0 if course.explodes else course.jumps)
         self._due = time.monotonic() + _QUIET_SECONDS
 
     def _warn_if_slow(self, jumps: float) -> None:

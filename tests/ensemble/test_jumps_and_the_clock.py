@@ -45,8 +45,9 @@ def test_an_envelope_holds_every_value_of_its_interval(expr):
     assert (low <= values + 1e-12).all() and (values <= high + 1e-12).all()
 
 
-def test_a_daily_dose_beside_deaths_stays_exact():
-    dose = Event(sp.Eq(sp.Mod(t, 1), 0), {x: x + 10, n: n + 1})
+@pytest.mark.parametrize("daily", [sp.Eq(sp.Mod(t, 1), 0), t >= n + 1, sp.floor(t) > n, sp.Eq(t, n + 1)])
+def test_a_daily_dose_beside_deaths_stays_exact(daily):
+    dose = Event(daily, {x: x + 10, n: n + 1})
     sde = ng.SDE([x, n], [0, 0], 0, jumps=[Jump(x / 2, {x: -1})], events=[dose], time=t, domain={x: (0, None)})
     solution = ng.compile(sde).solve([0, 0], (0, 7.5), h=3.3, paths=20_000, seed=2, save_at=[3, 7.5])
     alive = np.exp(-(7.5 - np.arange(1, 8)) / 2)

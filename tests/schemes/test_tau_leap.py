@@ -114,7 +114,7 @@ def test_doses_a_pulse_and_a_season_with_an_integral():
 def test_a_stop_comes_at_the_time_of_the_last_death():
     solver = ng.compile(network([Jump(x, {x: -1})]), "tau_leap", stop=sp.Eq(x, 0))
     solution = solver.solve([20, 0], (0, 20), paths=10_000, seed=1, save_at=[20])
-    assert_mean(solution.stop_times, sum(1 / k for k in range(1, 21)), bias=0.036)
+    assert_mean(solution.stop_time, sum(1 / k for k in range(1, 21)), bias=0.036)
 
 
 def test_molecules_keep_their_grain():

@@ -1,4 +1,4 @@
-"""The rules by which events fire, as one state machine. It follows SBML Level 3, section 4.12.
+"""The rules by which events fire, as one state machine. It follows SBML Level 3.
 
 Each event has two rows that go with the path: whether its condition is true, and how many firings are pending.
 

@@ -43,8 +43,7 @@ def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr
     if any(e.free_symbols & moving for e in others) or any(e.free_symbols & {*moving, model.time} for e in steady):
         return False
     triggers, t = transitions.triggers, model.time
-    is_fixed = not any(relation.free_symbols & set(model.states) for relation in triggers.timed.values())
-    if not is_fixed or triggers.moved or triggers.levels or not all(_moment(r, t) for r in triggers.timed.values()):
+    if triggers.moved or triggers.levels or not all(_moment(r, t) for r in triggers.timed.values()):
         return False
     try:
         for part in (part for pair in transitions.rates for part in pair) if model.depends_on_time else ():
@@ -113,9 +112,11 @@ def exact_program(
             if f != 0
         }
 
-    def settled(step: Step, new: Values, instant: sp.Expr) -> Values:
+    def settled(step: Step, new: Values, instant: sp.Expr, is_change: bool = True) -> Values:
         """The stores that follow a change: the stop condition comes before any event."""
-        pulsing, new = new, transitions.settled(step, new)
+        now = {step.t: instant}
+        pulsing = transitions.touched(step, now, new | now) if is_change else new | now
+        new = {row: value for row, value in transitions.settled(step, pulsing).items() if row != step.t}
         due = transitions.machine.first_pending(step, new)
         for time in stopped_at:
             is_new = op.Both(holds(transitions.stop, pulsing), op.Equal(time, sp.oo))
@@ -123,7 +124,7 @@ def exact_program(
             due = op.Where(op.Less(new[time], sp.oo), 0, due) if due != 0 else due
         return new | ({transitions.due: due, transitions.instant: instant} if transitions.events else {})
 
-    stores = settled(step, transitions.touched(step, {}, new), step.t + now) | {exits: exits + left}
+    stores = settled(step, new, step.t + now) | {exits: exits + left}
     stores |= {elapsed: now, jumps: jumps + op.Where(moves, 1, 0), idle: op.Where(moves, 0, 1)}
     bad = transitions.has_bad_rate(step, then)
     program = begin(step, x, counters, parameters)
@@ -134,7 +135,7 @@ def exact_program(
 
     def cascade(step: Step) -> Values:
         new, left = transitions.landed(step, transitions.fire(step, {step.t: transitions.instant}), transitions.events)
-        return settled(step, transitions.touched(step, {}, new), transitions.instant) | {exits: exits + left}
+        return settled(step, new, transitions.instant) | {exits: exits + left}
 
     def renew(step: Step) -> Values:
         size = sp.Add(*(op.Magnitude(x[i]) for i in range(len(x)) if i not in model.whole or transitions.events))
@@ -145,7 +146,10 @@ def exact_program(
     sections = {
         "start": aside(
             program,
-            lambda step: settled(step, transitions.first_flags(step, {}), step.t) | dict.fromkeys(summed, sp.S.Zero),
+            lambda step: (
+                settled(step, transitions.first_flags(step, {}), step.t, is_change=False)
+                | dict.fromkeys(summed, sp.S.Zero)
+            ),
         ),
         "cascade": aside(program, cascade if transitions.events else lambda step: {}),
         "renew": aside(program, lambda step: {row: sp.S(value) for row, value in renew(step).items()}),
