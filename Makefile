@@ -58,6 +58,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.checking
 	$(BENCH)/python -m benchmarks.stiff
 	$(BENCH)/python -m benchmarks.fitting
+	$(BENCH)/python -m benchmarks.posteriors
 
 $(BIN)/python $(BENCH)/python $(WHEEL)/python $(OLDEST)/python:
 	$(PYTHON) -m venv $(@:/bin/python=)
@@ -68,7 +69,7 @@ $(BIN)/python $(BENCH)/python $(WHEEL)/python $(OLDEST)/python:
 
 .venv-bench/has-peers: pyproject.toml | $(BENCH)/python
 	$(BENCH)/python -m pip install --quiet "pip>=25.1"
-	$(BENCH)/python -m pip install --quiet --editable ".[plot]" --group bench
+	$(BENCH)/python -m pip install --quiet --editable ".[plot,bayes]" --group bench
 	$(BENCH)/python -m pip install --quiet --no-deps particles  # it asks for an older NumPy than it needs
 	touch $@
 

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
     from nsemgen.compiler import compile
     from nsemgen.ir.step import Step
     from nsemgen.model.sde import SDE
-    from nsemgen.results.solution import Solution, load
+    from nsemgen.results.solution import Solution
     from nsemgen.schemes.base import Scheme
     from nsemgen.solver.solver import Solver
     from nsemgen.studies.convergence import Convergence, convergence
@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from nsemgen.studies.fitting.fit import fit
     from nsemgen.studies.fitting.likelihood import Likelihood, likelihood
     from nsemgen.studies.fitting.result import Fit
+    from nsemgen.studies.loading import load
+    from nsemgen.studies.posterior.posterior import posterior
+    from nsemgen.studies.posterior.result import Posterior
     from nsemgen.symbolic.functionals import at, integral, maximum, minimum
     from nsemgen.symbolic.table import table
     from nsemgen.symbolic.transitions import Event, Jump
@@ -37,7 +40,9 @@ _HOMES = {
     "Step": "ir.step",
     "Solver": "solver.solver",
     "Solution": "results.solution",
-    "load": "results.solution",
+    "load": "studies.loading",
+    "posterior": "studies.posterior.posterior",
+    "Posterior": "studies.posterior.result",
     **dict.fromkeys(("estimate", "Estimate"), "studies.estimating.estimate"),
     **dict.fromkeys(("integral", "maximum", "minimum", "at"), "symbolic.functionals"),
     **dict.fromkeys(("likelihood", "Likelihood"), "studies.fitting.likelihood"),
@@ -59,6 +64,7 @@ __all__ = [
     "ModelError",
     "NotInvariantError",
     "NsemgenWarning",
+    "Posterior",
     "Scheme",
     "Solution",
     "Solver",
@@ -75,6 +81,7 @@ __all__ = [
     "load",
     "maximum",
     "minimum",
+    "posterior",
     "table",
 ]
 

@@ -103,12 +103,18 @@ def _parser() -> argparse.ArgumentParser:
     fit = command(_fit)
     fit.add_argument("data", metavar="DATA.csv", help="the measured series; the model file's [fit] table has the rest")
     fit.add_argument("--json", action="store_true", help="print the fit as JSON")
-    fit.add_argument("--plot", metavar="FILE", help="draw the fit as .png, .pdf or .svg")
+    fit.add_argument("--plot", metavar="FILE", help="draw the fit, or the forecast, as .png, .pdf or .svg")
+    fit.add_argument(
+        "--forecast", nargs="+", metavar="TIME", help="forecast at these times or dates; or +N for the next N rows"
+    )
+    fit.add_argument("--group", metavar="LABEL", help="the series to forecast, if the data have several")
+    fit.add_argument("--out", metavar="FILE", help="write the forecast as .csv, .npz or .nc")
+    fit.add_argument("--save", metavar="FILE.npz", help="write the posterior, if the model file has priors")
     fit.add_argument("--method", help="kalman, density, moments or particles; by default the best that serves")
     for sub in (estimate, fit):
         sub.add_argument("--scheme", help="tau_leap takes the jumps of a large population many at a time")
     fit.add_argument("--particles", metavar="N", help="how many a particle filter has")
-    fit.add_argument("--seed", metavar="N", help="the seed of a particle filter; drawn afresh by default")
+    fit.add_argument("--seed", metavar="N", help="the seed of all that is random; drawn afresh by default")
     return parser
 
 
@@ -131,7 +137,7 @@ def _read(args: argparse.Namespace) -> tuple[SDE, dict[str, Any]]:
     from nsemgen.reading.keywords import read_number
     from nsemgen.reading.model_file import read_model_file
 
-    for target in filter(None, (getattr(args, "out", None), getattr(args, "plot", None))):
+    for target in filter(None, (getattr(args, name, None) for name in ("out", "plot", "save"))):
         for kind in ("model", "data"):
             if hasattr(args, kind) and check_target(target) == Path(getattr(args, kind)).resolve():
                 raise ModelError(f"{target} is the {kind} file itself. Name another file to write.")
@@ -220,15 +226,17 @@ def _generate(args: argparse.Namespace) -> int:
 def _run(args: argparse.Namespace) -> int:
     """Simulate the model, and print the mean, standard error and range of each state."""
     from nsemgen.results import storage, tables
-    from nsemgen.results.solution import load
+    from nsemgen.results.solution import Solution
     from nsemgen.schemes import find
+    from nsemgen.studies.loading import load
 
     sde, settings = _read(args)
     _take_flags(args, sde, settings)
     if args.earlier:
         if args.x0:
             raise ModelError("--from and --x0 both give a start. Keep one of the two.")
-        earlier = load(args.earlier)
+        if not isinstance(earlier := load(args.earlier), Solution):
+            raise ModelError(f"{args.earlier} is a posterior, and --from needs a saved run.")
         # The file's settings are for a first run, and the saved one has its own.
         settings = {
             name: value
@@ -281,20 +289,52 @@ def _estimate(args: argparse.Namespace) -> int:
 
 
 def _fit(args: argparse.Namespace) -> int:
-    """Fit the model's parameters to measured series."""
+    """Fit the model's parameters to measured series; or with priors, draw from their posterior."""
+    import nsemgen
     from nsemgen.reading.keywords import read_number
-    from nsemgen.studies.fitting.fit import fit
 
     sde, settings = _read(args)
     settings |= {name: read_number(getattr(args, name), name) for name in ("particles", "seed") if getattr(args, name)}
     settings |= {name: getattr(args, name) for name in ("method", "scheme") if getattr(args, name)}
-    if args.plot:
-        _check_picture(args.plot)
-    result = fit(sde, args.data, **settings)
+    _check_fit_targets(args, "priors" in settings)
+    result = getattr(nsemgen, "posterior" if "priors" in settings else "fit")(sde, args.data, **settings)
     print(result.to_json() if args.json else result)
-    if args.plot:
+    if args.save:
+        result.save(args.save)
+    if args.forecast:
+        _forecast(args, result, settings.get("seed"))
+    elif args.plot:
         _save_picture(result, args.plot)
     return 0 if result.converged else UNSETTLED
+
+
+def _check_fit_targets(args: argparse.Namespace, has_priors: bool) -> None:
+    from nsemgen.results import storage
+    from nsemgen.studies.posterior.storage import check_output
+
+    for flag in (flag for flag in ("out", "group") if getattr(args, flag) and not args.forecast):
+        raise ModelError(f"--{flag} goes with --forecast.")
+    if args.forecast and args.json and not (args.out or args.plot):
+        raise ModelError("--json prints only the fit. Give the forecast a file, with --out or --plot.")
+    if args.save and not has_priors:
+        raise ModelError(f"--save writes a posterior, and {args.model} has no priors. Add them to its [fit] table.")
+    for path, check in ((args.plot, _check_picture), (args.out, storage.check_output), (args.save, check_output)):
+        if path:
+            check(path)
+
+
+def _forecast(args: argparse.Namespace, result: Any, seed: int | None) -> None:
+    from nsemgen.results import tables
+
+    series = result._filter.series
+    times = series.typed_times(args.forecast, series.rows_of(args.group))
+    forecast = result.forecast(times, seed=seed, group=args.group)
+    if not args.json:
+        print(f"\n{tables.intervals(forecast, forecast.names[-len(series.columns) :])}")
+    if args.out:
+        forecast.save(args.out)
+    if args.plot:
+        _save_picture(forecast, args.plot)
 
 
 def _save_picture(result: Any, path: str) -> None:

@@ -40,6 +40,8 @@ def cases_of(batch: Batch, parameters: int, is_random: bool) -> list[Case]:
     table = np.hstack([np.empty((whole.size, 0)), *(columns for columns in own if len(columns) > 1)])
     spread = np.random.default_rng(PILOT_SEED).choice(whole.size, min(whole.size, most), replace=False)
     ends = [k for column in table.T if np.ptp(column) for k in (column.argmax(), column.argmin())]
+    if batch.is_mixture and is_random:
+        return [whole.rows(spread)]
     if not is_random:
         return [whole.rows(np.unique([*ends, *spread]))]
     some = np.array([*ends, *spread[: 8 * _MOST_CASES]])

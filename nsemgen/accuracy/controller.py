@@ -93,7 +93,7 @@ class Controller:
         if self.is_exact_in_law:
             return Verdict()
         grid, digest = batch.grid, hashlib.blake2b()
-        facts = decide.__name__, grid.t0, grid.t1, grid.h, grid.steps_before > 0, len(batch.starts)
+        facts = decide.__name__, grid.t0, grid.t1, grid.h, grid.steps_before > 0, len(batch.starts), batch.is_mixture
         digest.update(repr(facts).encode())
         for array in (batch.starts, batch.values, batch.stop_times, None if grid.knots is None else grid.save_at):
             digest.update(b"|" if array is None else array.data)

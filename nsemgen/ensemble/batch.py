@@ -93,6 +93,7 @@ class Batch:
     merged: int = 1  # 2 gives each step the noise of two steps of a run with half the h
     fallback: Callable[[], Machine] | None = None  # like `machine`, for the steps that it cannot take
     one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
+    is_mixture: bool = False  # whether only the law of all the paths is read, and not that under each set of values
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""

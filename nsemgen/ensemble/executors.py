@@ -6,7 +6,7 @@ import inspect
 import math
 import pkgutil
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -73,12 +73,17 @@ def _task_size(batch: Batch, memory: float) -> int:
     return int(partition.unit * 2 ** int(math.log2(max(paths / partition.unit, 1))))
 
 
+def submitter(executor: Any) -> Callable[..., Any]:
+    """Its `submit`. Dask must not take two equal tasks for one."""
+    return partial(executor.submit, **({} if isinstance(executor, Executor) else {"pure": False}))
+
+
 def run_remotely(batch: Batch, kept: Kept, executor: Any, threads: int | None, report: Report) -> Tally:
     """Send each worker the source and a range of paths."""
     is_dask = not isinstance(executor, Executor)
     size = _task_size(batch, survey(executor) if is_dask else math.inf)
     window = 4 * max(sum(executor.nthreads().values()) if is_dask else 0, available_cores(), 16)
-    submit = partial(executor.submit, _work, **({"pure": False} if is_dask else {}))
+    submit = partial(submitter(executor), _work)
     started = ((k, submit(batch.part(k, k + size), threads, __version__)) for k in range(0, batch.paths, size))
     pending: deque[tuple[int, Any]] = deque()
 

@@ -16,6 +16,7 @@ from nsemgen.ensemble.tally import Tally, total
 
 _BRIEF_SECONDS = 0.01  # a run this short needs no thread to keep it open to Ctrl-C
 _POLL_SECONDS = 0.1
+THREAD_NAME = "nsemgen_"
 
 Report = Callable[[int], None]  # it is told how many steps all the paths have taken so far
 
@@ -31,7 +32,7 @@ class Pool:
         """Have a thread call `unit.run()`."""
         future: Future[Any] = Future()
         if len(self._threads) < self._size:
-            thread = threading.Thread(target=self._serve, name=f"nsemgen_{len(self._threads)}")
+            thread = threading.Thread(target=self._serve, name=f"{THREAD_NAME}{len(self._threads)}")
             with contextlib.suppress(RuntimeError):  # the system has no more threads to give
                 thread.start()
                 self._threads.append(thread)

@@ -35,7 +35,7 @@ _TRANSITION_KEYS = {
 }
 _RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
 _FIT_KEYS: tuple[str, ...] = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method")
-_FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses", "scheme")
+_FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses", "scheme", "priors", "draws", "chains")
 _TABLE_KEYS = ("times", "values", "kind")
 # What word processors and web pages put in place of plain characters.
 _TYPOGRAPHY = str.maketrans("“”„‘’−–\u00a0\u2009\u202f", '"""\'\'--   ', "\ufeff\u200b\x1a")
@@ -95,13 +95,18 @@ class ModelFile:
         return {key: read_setting(value, key) for key, value in settings.items()}
 
     def fit_settings(self) -> dict[str, Any]:
-        """The `[fit]` table, as the keywords of `nsemgen.fit`."""
+        """The `[fit]` table, as the keywords of `nsemgen.fit`; or if it has priors, of `nsemgen.posterior`."""
         settings = dict(self._section("fit"))
-        if missing := [key for key in _FIT_KEYS[:3] if key not in settings]:
+        needed = ("measure", "times") if "priors" in settings else ("measure", "start", "times")
+        if missing := [key for key in needed if key not in settings]:
             raise ModelError(f"{self.path} does not give {', '.join(missing)}. Add them in a [fit] table.")
-        for key in (key for key in ("start", "params", "x0") if isinstance(settings.get(key), dict)):
+        if "priors" not in settings and (unused := sorted(settings.keys() & {"draws", "chains"})):
+            raise ModelError(
+                f"{self.path} gives {unused[0]}, which only a posterior has. Add priors to its [fit] table."
+            )
+        for key in (key for key in ("start", "params", "x0", "priors") if isinstance(settings.get(key), dict)):
             settings[key] = {standard_name(name): value for name, value in settings[key].items()}
-        numbers = ("start", "params", "particles", "seed")
+        numbers = ("start", "params", "particles", "seed", "draws", "chains")
         return {key: read_number(value, key) if key in numbers else value for key, value in settings.items()}
 
     def check_keys(self, given: Collection[str], known: Collection[str]) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -22,10 +22,17 @@ if TYPE_CHECKING:
 _MOST_PANELS = 12
 
 
-def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int) -> Any:
+def label_of(name: str) -> str:
+    """A user's name, which matplotlib must not take for a formula."""
+    return printable(name).replace("$", r"\$")
+
+
+def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int, data: Mapping[str, np.ndarray]) -> Any:
     """Draw some outputs of a run: on new panels, on one Axes, or on one Axes each."""
     pyplot = require("matplotlib.pyplot", "plot")
-    names = [name_of(symbol, "plot") for symbol in symbols] or [x.name for x in run.sde.state]
+    names = [name_of(symbol, "plot") for symbol in symbols] or [
+        *dict.fromkeys([*data, *(x.name for x in run.sde.state)])
+    ]
     means = [run.mean(name) for name in names]
     if ax is None and len(names) > _MOST_PANELS:
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
@@ -41,8 +48,10 @@ def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int) 
 
     shared = len(axes) < len(names)
     for k, (name, mean) in enumerate(zip(names, means, strict=True)):
-        panel, label = axes[0 if shared else k], printable(name).replace("$", r"\$")
+        panel, label = axes[0 if shared else k], label_of(name)
         _draw(run, name, mean, panel, samples // len(names) if shared else samples, label if shared else None)
+        if name in data:
+            panel.plot(*data[name], ".", color="0.15", markersize=4, zorder=4, label="data")
         panel.set(xlabel=str(run.sde.time or "t"), ylabel="value" if shared else label)
         _draw_faces(run, name, panel, labelled=k == 0)
     if len(names) <= _MOST_PANELS:
@@ -62,7 +71,7 @@ def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, 
     )
     if run.paths == 1:
         return
-    if run.keep == "paths":
+    if run.keep == "paths" and not run._data:
         (low, high), meaning = run.quantile([0.05, 0.95], name), "90% of paths"
         for p in range(min(samples, run.paths)):
             panel.plot(
@@ -73,7 +82,7 @@ def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, 
                 alpha=0.5,
                 label=None if p or label else "sample paths",
             )
-    elif run.keep == "quantiles":  # a fan, whose bands darken one another
+    elif run.keep != "stats":  # a fan, whose bands darken one another
         *inner, (low, high) = (run.quantile([level, 1 - level], name) for level in (0.25, 0.05, 0.005))
         for band in inner:
             panel.fill_between(run.t, *band, color=line.get_color(), alpha=0.18, linewidth=0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -63,6 +63,9 @@ class Solution:
     _kept: np.ndarray | None = None  # (times, outputs, paths)
     _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
     _stop_times: np.ndarray | None = None
+    _data: Mapping[str, np.ndarray] = field(
+        default_factory=dict
+    )  # the times and values that were measured of an output
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -176,12 +179,13 @@ class Solution:
         reduced = tuple(replace(reducer, cells=reducer.cells[-1:]) for reducer in self._reduced)
         return replace(self, t=self.t[-1:], _kept=None if self._kept is None else self._kept[-1:], _reduced=reduced)
 
-    def plot(self, *symbols: Any, ax: Any = None, samples: int = 8) -> Any:
+    def plot(self, *symbols: Any, ax: Any = None, samples: int = 8, data: bool = True) -> Any:
         """Draw the mean, a band, sample paths and the faces, for the states or for the outputs named.
 
         Each gets a panel of its own, unless `ax` is one Axes for all. Returns the Axes, or an array of them.
+        A forecast or a smoothed solution also shows what was measured, unless `data` is false.
         """
-        return plots.plot_solution(self, symbols, ax, samples)
+        return plots.plot_solution(self, symbols, ax, samples, self._data if data else {})
 
     def to_xarray(self) -> Any:
         """A Dataset: each output over (path, time), or else each statistic over (time, state)."""
@@ -201,8 +205,3 @@ class Solution:
 
     def __repr__(self) -> str:
         return for_console(tables.summary(self))
-
-
-def load(path: PathLike) -> Solution:
-    """Read a solution that was saved as .npz. No pickle is read, and no text is evaluated."""
-    return storage.load(path, Solution)

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import io
 import json
-import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,6 +16,7 @@ from nsemgen.files import PathLike, check_target, replacing
 from nsemgen.model.records import from_record, has_priorities, is_in_second_formats, is_plain, to_record
 from nsemgen.optional import require
 from nsemgen.results import tables
+from nsemgen.results.archive import SOLUTION, write_archive
 from nsemgen.results.reducers import KEEPS, Moments
 from nsemgen.results.stopped import Stopped
 from nsemgen.symbolic.trees import from_tree, to_tree
@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 # A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
 # and events, and one of version 2, conserved quantities, grains and the options of events. Version 4 has priorities.
-FORMAT, FORMAT_VERSION = "nsemgen solution", 4
+FORMAT = SOLUTION
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved", "verified", "method")  # earlier files lack some of these
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
@@ -39,42 +39,37 @@ def _version(run: Solution) -> int:
     return 3 if not is_in_second_formats(run.sde) else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
 
 
-def _header(run: Solution) -> str:
-    return json.dumps(
-        {
-            "format": FORMAT,
-            "version": _version(run),
-            "nsemgen": __version__,
-            "model": to_record(run.sde),
-            "options": {name: to_tree(sp.S(value)) for name, value in run.options.items()},
-            "observe": {name: to_tree(expr) for name, expr in run.observe.items()},
-            "stop": None if run.stop is None else to_tree(run.stop),
-            # A parameter with a value for each path is null here, and an array in the file.
-            "params": {name: None if np.ndim(value) else value for name, value in run.params.items()},
-            "t_span": run.t_span,
-            "steps_before": run._steps_before,
-            "origin": run._origin,
-            "stopped": [None if np.isnan(value) else value for value in run.stopped],
-            "fitted_steps": run.fitted_steps,
-            **{name: getattr(run, name) for name in _LATER},
-            **{name: getattr(run, name) for name in _PLAIN},
-        }
-    )
+def _header(run: Solution) -> dict[str, Any]:
+    return {
+        "format": FORMAT,
+        "version": _version(run),
+        "nsemgen": __version__,
+        "model": to_record(run.sde),
+        "options": {name: to_tree(sp.S(value)) for name, value in run.options.items()},
+        "observe": {name: to_tree(expr) for name, expr in run.observe.items()},
+        "stop": None if run.stop is None else to_tree(run.stop),
+        # A parameter with a value for each path is null here, and an array in the file.
+        "params": {name: None if np.ndim(value) else value for name, value in run.params.items()},
+        "t_span": run.t_span,
+        "steps_before": run._steps_before,
+        "origin": run._origin,
+        "stopped": [None if np.isnan(value) else value for value in run.stopped],
+        "fitted_steps": run.fitted_steps,
+        **{name: getattr(run, name) for name in _LATER},
+        **{name: getattr(run, name) for name in _PLAIN},
+    }
 
 
 def _write_npz(run: Solution, path: Path) -> None:
     arrays = {key: getattr(run, name) for key, name in _ARRAYS.items() if getattr(run, name) is not None}
     arrays |= {reducer.name: reducer.cells for reducer in run._reduced}
     arrays |= {f"param_{k}": value for k, value in enumerate(run.params.values()) if np.ndim(value)}
-    arrays = {"header": np.frombuffer(_header(run).encode(), dtype=np.uint8)} | arrays
-    with zipfile.ZipFile(path, "w") as archive:  # NumPy 1's savez leaves its archive open if a write fails
-        for key, array in arrays.items():
-            with archive.open(f"{key}.npy", "w", force_zip64=True) as file:
-                np.lib.format.write_array(file, np.asarray(array), allow_pickle=False)
+    arrays |= {f"data_{run.names.index(name)}": values for name, values in run._data.items()}
+    write_archive(path, _header(run), arrays)
 
 
 def _write_netcdf(run: Solution, path: Path) -> None:
-    dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=_version(run), header=_header(run))
+    dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=_version(run), header=json.dumps(_header(run)))
     inputs = {name: value for name, value in run.params.items() if np.ndim(value)}
     starts = [(f"x0_{x.name}", column) for x, column in zip(run.sde.state, run.x0.T, strict=True)]
     along = tables.unused("path", run.names if run.keep == "paths" else ())
@@ -110,21 +105,9 @@ def save(run: Solution, path: PathLike) -> None:
         _WRITERS[Path(path).suffix.lower()](run, draft)
 
 
-def load(path: PathLike, make: Callable[..., Solution]) -> Solution:
-    """Read a .npz file, and `make` a solution of its members."""
-    with Path(path).expanduser().open("rb") as file:
-        try:
-            with np.load(file, allow_pickle=False) as arrays:
-                header = json.loads(arrays["header"].tobytes())
-                if header["format"] == FORMAT and header["version"] in range(1, FORMAT_VERSION + 1):
-                    return _checked(make(**_members(header, _as_floats(arrays))))
-                problem = (
-                    f"is in format version {header['version']}, and this nsemgen reads {FORMAT_VERSION}. Upgrade it"
-                )
-        except Exception as error:  # zipfile and NumPy meet damage with errors of many kinds
-            problem = f"is not a solution that nsemgen saved as .npz, or is damaged ({type(error).__name__})"
-            problem += ", or does not fit in memory" * isinstance(error, MemoryError)
-    raise ModelError(f"{path} {problem}.")
+def restored(header: Mapping[str, Any], arrays: Any, make: Callable[..., Solution]) -> Solution:
+    """`make` a solution of the members of a .npz file."""
+    return _checked(make(**_members(header, _as_floats(arrays))))
 
 
 def _as_floats(arrays: Any) -> dict[str, np.ndarray]:
@@ -151,12 +134,15 @@ def _plain(option: sp.Basic) -> Any:
     return float(option) if option.is_Float else bool(option) if option in (sp.true, sp.false) else option
 
 
-def _members(header: dict[str, Any], arrays: Any) -> dict[str, Any]:
+def _members(header: Mapping[str, Any], arrays: Any) -> dict[str, Any]:
     kinds = dict.fromkeys(kind for kinds in KEEPS.values() for kind in kinds)
     params = enumerate(header["params"].items())
     options = {name: from_tree(tree) for name, tree in header["options"].items()}
+    sde = from_record(header["model"])
+    names = [*(x.name for x in sde.state), *header["observe"]]
     return {
-        "sde": from_record(header["model"]),
+        "sde": sde,
+        "_data": {name: arrays[f"data_{k}"] for k, name in enumerate(names) if f"data_{k}" in arrays},
         "options": {name: _plain(value) for name, value in options.items()},
         "observe": {name: from_tree(tree) for name, tree in header["observe"].items()},
         "stop": header["stop"] and from_tree(header["stop"]),

@@ -52,6 +52,18 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     return "\n".join([head, *aligned(rows), *more, "; ".join(facts)])
 
 
+def intervals(run: Solution, names: Sequence[str]) -> str:
+    """The mean and the central 95% of some outputs, at each time."""
+    columns = {"time": run.t}
+    for name in names:
+        low, high = run.quantile([0.025, 0.975], name)
+        columns |= {
+            f"{printable(name)} {what}": v for what, v in (("mean", run.mean(name)), ("2.5%", low), ("97.5%", high))
+        }
+    rows = ([f"{time:.10g}", *(f"{value:.5g}" for value in row)] for time, *row in zip(*columns.values(), strict=True))
+    return "\n".join(aligned([list(columns), *rows]))
+
+
 def unused(name: str, taken: Collection[str]) -> str:
     """`name`, with underscores added until it is none of the user's own names."""
     while name in taken:

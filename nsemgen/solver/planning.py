@@ -174,6 +174,7 @@ class Planner:
             increments=increments,
             reducers=reducers,
             stop_times=start.stop_times,
+            is_mixture=request.is_mixture,
         )
         decide = (
             (controller.choose if is_free else controller.judge)

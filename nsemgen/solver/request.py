@@ -31,4 +31,5 @@ class Request:
     progress: bool | None = None
     verify: bool | None = None
     may_choose: bool = True  # whether another program than the scheme's own may run
+    is_mixture: bool = False  # see `Batch`
     must_reach_times: bool = False  # whether the time of each `at` must come within the run

@@ -5,6 +5,7 @@ import math
 import numpy as np
 from numba import types
 
+from nsemgen.kernels.abi.job import copy
 from nsemgen.kernels.abi.primitives import Row, call, floats_at, inlined, integers_at, offset
 from nsemgen.kernels.filters.prediction import (
     BOUNDS,
@@ -14,10 +15,11 @@ from nsemgen.kernels.filters.prediction import (
     SPARE,
     TRIAL,
     Filter,
-    follow,
+    carry,
     predict,
     section,
 )
+from nsemgen.kernels.filters.smoothing import history_line
 
 LOST, UNDEFINED, CERTAIN = np.arange(1, 4, dtype=np.int64)  # the moments; a law; a value that differs from a sure one
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -33,7 +35,7 @@ def _begin(f: Filter, series: int, time: float) -> None:
         given = floats_at(f.given)[series * n + i]
         point[1 + i] = given if given == given else start[i]
         for j in range(n):
-            point[1 + n + i * n + j] = start[n + i] if i == j else 0.0
+            point[1 + n + i * n + j], point[1 + n + (n + i) * n + j] = start[n + i] if i == j else 0.0, 0.0
 
 
 @inlined
@@ -97,6 +99,17 @@ def _reset_and_dose(f: Filter, row: int) -> None:
             mean[n + i * n + j] *= keep[i] * keep[j]
 
 
+@inlined
+def _note_filtered(f: Filter, row: int, line: Row) -> None:
+    """Keep the moments, and start the slopes anew: those of the row's own resets."""
+    n, mean = f.states, offset(section(f, POINT), 1)
+    copy(mean, offset(line, n + 2 * n * n), n + n * n)
+    for i in range(n):
+        for j in range(n):
+            mean[n + (n + i) * n + j] = 0.0
+        mean[n + (n + i) * n + i] = floats_at(f.keep)[row * n + i] if f.keep else 1.0
+
+
 FILTER_SERIES_SIGNATURE = types.void(FILTER)
 
 
@@ -110,7 +123,7 @@ def filter_series(f: Filter) -> None:
             _begin(f, integers_at(f.begins)[row], floats_at(f.since)[row])
         while event < f.events and integers_at(f.event_rows)[event] == row:
             predict(f, floats_at(f.event_times)[event])
-            follow(offset(floats_at(f.event_flows), event * (n + 2 * n * n)), offset(point, 1), section(f, SPARE), n)
+            carry(f, offset(floats_at(f.event_flows), event * (n + 2 * n * n)))
             event += 1
         predict(f, floats_at(f.times)[row])
         _take_covariates(f, f.current, row)
@@ -119,6 +132,9 @@ def filter_series(f: Filter) -> None:
             if not abs(point[1 + i]) + abs(before[i]) < math.inf or f.cancelled:
                 f.fault = LOST
                 return
+        line = history_line(f.history, max(row - f.history_first, 0), n)
+        if f.history:
+            copy(offset(point, 1), line, n + 2 * n * n)
         for column in range(f.columns):
             f.fault_column, value = column, floats_at(f.values)[row * f.columns + column]
             residual = _measure(f, row, column) if value == value else math.nan
@@ -128,5 +144,7 @@ def filter_series(f: Filter) -> None:
                 trace[2 * n + column] = residual
         for i in range(n if f.trace else 0):
             trace[i], trace[n + i] = point[1 + i], point[1 + n + i * n + i]
+        if f.history:
+            _note_filtered(f, row, line)
         if f.keep:
             _reset_and_dose(f, row)

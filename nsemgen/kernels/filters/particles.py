@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
-from nsemgen.kernels.abi.job import Job, job_at, record_of
+from nsemgen.kernels.abi.job import Job, copy, job_at, record_of
 from nsemgen.kernels.abi.primitives import (
     Row,
     address_of,
@@ -36,7 +36,9 @@ CLOUD_DTYPE = record_of(
     # Shared, and for odd and even rows: the outputs and then the running sums of the weights; and `_TOP` and the rest.
     "fresh outputs totals "
     # The thread's own: the running sums over the blocks, and a block's weights. What is put out for each row.
-    "running weights results undefined"
+    "running weights results undefined "
+    # For a smoother, and the rows from the first to the end: the states, the log-weights and the parents.
+    "history history_first history_end"
 )
 CLOUD = from_dtype(CLOUD_DTYPE)
 _TOP, _WEIGHT, _SQUARES = range(3)  # of a block: its largest log-weight, and sums of the weights over that one
@@ -52,6 +54,16 @@ def _outputs(c: Cloud, job: Job, row: int, index: int) -> Row:
 @inlined
 def _totals(c: Cloud, row: int, block: int) -> Row:
     return offset(floats_at(c.totals), 8 * ((row & 1) * c.blocks + block))  # a cache line for each
+
+
+@inlined
+def _is_noted(c: Cloud, row: int) -> bool:
+    return c.history_first <= row and row < c.history_end
+
+
+@inlined
+def _history(c: Cloud, job: Job, row: int, index: int) -> Row:
+    return offset(floats_at(c.history), ((row - c.history_first) * (job.size.states + 2) + index) * c.count)
 
 
 @inlined
@@ -89,6 +101,8 @@ def _resample(c: Cloud, job: Job, row: int, first: int, lanes: int) -> None:
             ancestor += 1
         for k in range(n):
             starts[i * n + k] = states[k * c.stride + ancestor]
+        if _is_noted(c, row):
+            _history(c, job, row, n + 1)[first + i] = ancestor
     for k in range(n if c.keep else 0):
         keep, add = floats_at(c.keep)[(row - 1) * n + k], floats_at(c.add)[(row - 1) * n + k]
         for i in range(lanes if keep != 1.0 or add != 0.0 else 0):
@@ -111,6 +125,9 @@ def _weigh(c: Cloud, job: Job, row: int, block: int, lanes: int) -> None:
         if not weights[i] < math.inf:
             weights[i], undefined = -math.inf, undefined + 1
         top = max(top, weights[i])
+    for k in range(job.size.states + 1 if _is_noted(c, row) else 0):
+        noted = offset(_outputs(c, job, row, k), first) if k < job.size.states else weights
+        copy(noted, offset(_history(c, job, row, k), first), lanes)
     for i in side_by_side(lanes):
         weights[i] = exp(weights[i] - top)
     total, squares, sums = 0.0, 0.0, offset(_outputs(c, job, row, -1), first)

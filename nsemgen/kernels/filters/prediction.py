@@ -1,4 +1,7 @@
-"""Carry a mean and a covariance from one time to the next. A point is the time, the mean, and the covariance."""
+"""Carry a mean and a covariance from one time to the next.
+
+A point is the time, the mean and the covariance; and for a smoother, the slopes of the mean in the row before.
+"""
 
 import math
 from typing import Any
@@ -20,7 +23,9 @@ FILTER_DTYPE = record_of(
     "keep add events event_rows event_times event_flows "
     # For each row: its time, that before it, its values and what their units add to the log-likelihood, and the
     # number of the series that it begins or −1. For each series, the starts that the data give. What is put out.
-    "times since values shifts begins given trace fault fault_row fault_column is_stiff",
+    "times since values shifts begins given trace fault fault_row fault_column is_stiff "
+    # For a smoother: where the rows from `history_first` on leave their moments.
+    "history history_first",
     "loglik gap step earliest latest",
 )
 FILTER = from_dtype(FILTER_DTYPE)
@@ -74,6 +79,22 @@ def follow(flow: Row, mean: Row, spare: Row, n: int) -> None:
     for k in range(n * n):
         covariance[k] = spare[n + n * n + k] + flow[n + k]
     copy(spare, mean, n)
+
+
+@inlined
+def point_size(f: Filter) -> int:
+    """How many entries of a point are in use."""
+    return 1 + f.states + (2 if f.history else 1) * f.states * f.states
+
+
+@inlined
+def carry(f: Filter, flow: Row) -> None:
+    """Take the filter's point through a flow."""
+    n, mean, spare = f.states, offset(section(f, POINT), 1), section(f, SPARE)
+    follow(flow, mean, spare, n)
+    if f.history:
+        _multiply(offset(flow, n + n * n), offset(mean, n + n * n), spare, n, np.int64(0))
+        copy(spare, offset(mean, n + n * n), n * n)
 
 
 @called
@@ -135,6 +156,9 @@ def _change(f: Filter, point: Row, change: Row) -> None:
     for i in range(n):
         for j in range(n):
             change[1 + n + i * n + j] += spare[i * n + j] + spare[j * n + i]
+    if f.history:
+        at = 1 + n + n * n
+        _multiply(offset(results, n + n * n), offset(point, at), offset(change, at), n, np.int64(0))
 
 
 @inlined
@@ -143,7 +167,7 @@ def _try_step(f: Filter, h: float) -> float:
     n, point, trial, spare = f.states, section(f, POINT), section(f, TRIAL), section(f, SPARE)
     for stage in range(8):
         target = trial if stage < 7 else section(f, RESULTS)
-        for k in range(1 + n + n * n):
+        for k in range(point_size(f)):
             total = 0.0
             for earlier in range(stage):
                 total += _WEIGHTS[7 * stage + earlier] * section(f, _STAGES + earlier)[k]
@@ -164,7 +188,7 @@ def _try_step(f: Filter, h: float) -> float:
 @called
 def _integrate(f: Filter, end: float) -> None:
     """Follow the moment equations. If they cannot be followed, the mean is left NaN."""
-    n, point = f.states, section(f, POINT)
+    point = section(f, POINT)
     begun, gap, done = point[0], end - point[0], 0.0
     f.earliest, f.latest = begun + 4.0 * slack_of(begun, end), end - 4.0 * slack_of(begun, end)
     for count in range(f.most_tries):
@@ -177,7 +201,7 @@ def _integrate(f: Filter, end: float) -> None:
             point[1] = math.nan
             return
         if error <= 1.0 or is_shortest:
-            copy(section(f, TRIAL), point, 1 + n + n * n)
+            copy(section(f, TRIAL), point, point_size(f))
             done = gap if h == gap - done else done + h
             point[0] = begun + done
         if done < gap or h == f.step:
@@ -197,7 +221,7 @@ def predict(f: Filter, time: float) -> None:
             if f.switch or not abs(gap - f.gap) < min(1e-12 * gap + 5e-16 * abs(time), 1e-9 * gap):
                 f.gap = gap
                 _find_flow(f, gap, point[0] + 0.5 * gap)
-            follow(section(f, FLOW), offset(point, 1), section(f, SPARE), f.states)
+            carry(f, section(f, FLOW))
         else:
             _integrate(f, end)
         point[0] = end

@@ -124,13 +124,14 @@ def read_numbers(table: Table, names: list[str]) -> dict[str, np.ndarray]:
     return found
 
 
+def label_of(cell: Any) -> Any:
+    """The name of a group, or an empty text if it is missing. "NA" may be a place, and "none" a treatment."""
+    if not isinstance(cell, str):
+        return "" if not plain_text(str(cell)) else int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell
+    text = " ".join(unicodedata.normalize("NFC", cell).translate({0xFEFF: None, 0x200B: None}).split())
+    return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text) if plain_text(text) or text.lower() in _LABELS else ""
+
+
 def read_labels(column: Any) -> np.ndarray:
-    """The names of groups, with an empty text where one is missing. "NA" may be a place, and "none" a treatment."""
-
-    def label(cell: Any) -> Any:
-        if not isinstance(cell, str):
-            return "" if not plain_text(str(cell)) else int(cell) if isinstance(cell, float) and cell % 1 == 0 else cell
-        text = " ".join(unicodedata.normalize("NFC", cell).translate({0xFEFF: None, 0x200B: None}).split())
-        return re.sub(r"^(-?\d+)[.,]0{1,2}$", r"\1", text) if plain_text(text) or text.lower() in _LABELS else ""
-
-    return np.array([label(cell) for cell in column.tolist()], dtype=object)
+    """Those of a whole column."""
+    return np.array([label_of(cell) for cell in column.tolist()], dtype=object)

@@ -8,6 +8,7 @@ import itertools
 import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
+from zoneinfo import ZoneInfo
 
 import numpy as np
 
@@ -32,6 +33,16 @@ class Calendar(NamedTuple):
     origin: dt.datetime
     unit: str
     is_monthly: bool
+
+    def to_record(self) -> list[Any]:
+        """As plain data, with the name of the time zone if it has one."""
+        return [self.origin.isoformat(), getattr(self.origin.tzinfo, "key", None), self.unit, self.is_monthly]
+
+    @classmethod
+    def from_record(cls, record: Sequence[Any]) -> Calendar:
+        """What `to_record` wrote."""
+        origin = dt.datetime.fromisoformat(record[0])
+        return cls(origin.astimezone(ZoneInfo(record[1])) if record[1] else origin, *record[2:])
 
     def times(self, dates: Sequence[dt.datetime | None]) -> np.ndarray:
         """NaN where a date is missing."""

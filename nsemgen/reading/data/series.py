@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -12,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from nsemgen.checks import as_number, name_of
-from nsemgen.errors import ModelError
-from nsemgen.reading.data.cells import read_labels, read_numbers
-from nsemgen.reading.data.dates import Calendar, holds_dates, is_date, read_dates, read_unit, warn_of_packed
+from nsemgen.checks import as_number, as_numbers, name_of
+from nsemgen.errors import ModelError, suggestion
+from nsemgen.reading.data.cells import label_of, read_labels, read_numbers
+from nsemgen.reading.data.dates import Calendar, dates_like, holds_dates, is_date, read_dates, read_unit, warn_of_packed
 from nsemgen.reading.data.frames import INDEX, read_frame
 from nsemgen.reading.data.table import Table
 from nsemgen.reading.data.text_file import read_file
@@ -84,6 +85,44 @@ class Series:
                 )
             inputs[name] = inputs[name][source]
         return replace(self, inputs=inputs)
+
+    def rows_of(self, group: Any) -> range:
+        """Those of the series with this label. With only one series, the label may be None."""
+        if self.groups is None and group is not None:
+            raise ModelError(f"group is {group!r:.40}, but the data were read with no column of groups.")
+        labels = ["" if self.groups is None else str(self.groups[first]) for first in self.firsts]
+        if group is None and len(labels) > 1:
+            raise ModelError(f"The data have {len(labels):,} series, so name one, as in group={labels[0]!r}.")
+        if group is not None and (wanted := str(label_of(group))) not in labels:
+            raise ModelError(f"The data have no group {wanted!r:.40}. {suggestion(wanted, labels)}")
+        return range(*self.spans[0 if group is None else labels.index(wanted)])
+
+    def typed_times(self, words: Sequence[str], rows: range) -> Any:
+        """Times or dates from a command line. One word +N means N more rows, as far apart as these usually are."""
+        words = [part for word in words for part in word.split(",") if part.strip()]
+        if len(words) == 1 and re.fullmatch(r"\+\d{1,6}", words[0]):
+            gaps = np.diff(np.unique([self.since[rows[0]], *self.times[rows]]))
+            return self.times[rows[-1]] + (np.median(gaps) if len(gaps) else 1) * np.arange(1, int(words[0]) + 1)
+        return words if any(map(is_date, words)) else [float(word) for word in words]
+
+    def later_times(self, given: Any, row: int) -> np.ndarray:
+        """Some numbers or dates as the model's time. They must rise from this row's."""
+        cells = list(given) if np.ndim(given) == 1 else [given]
+        if any(map(is_date, cells)) or any(hasattr(cell, "to_timestamp") for cell in cells):
+            if self.calendar is None:
+                raise ModelError("times must be numbers, since the data have no dates.")
+            times = self.calendar.times(dates_like(cells, "times", self.calendar.origin))
+        else:
+            times = np.array(as_numbers(given, "times"), ndmin=1)
+        if times.ndim != 1 or not len(times) or (np.diff(times) <= 0).any():
+            raise ModelError("times must be a flat list of at least one time, in rising order.")
+        if times[0] < self.times[row]:
+            raise ModelError(
+                f"A forecast goes on from the last row, which is {self.place(row)}, but times starts at "
+                f"{times[0]:.10g}. Give the times themselves, not their distance from that row. "
+                "For the past, use smooth."
+            )
+        return times
 
     def place(self, row: int) -> str:
         """The words that name a row."""

@@ -20,6 +20,7 @@ from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.schedule import Schedule
 from nsemgen.symbolic.algebra import expanded, factored, is_zero
 from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.numeric import Values, evaluate
 from nsemgen.symbolic.transitions import Jump
 
 Noise = dict[int, sp.Expr]
@@ -31,6 +32,7 @@ class Conditioned(NamedTuple):
     model: Model
     observed: list[int]
     logged: list[int]
+    columns: list[int]  # that show the observed states
 
 
 def exactly_observed(model: Model) -> list[int]:
@@ -135,7 +137,8 @@ def conditioned(model: Model) -> Conditioned:
     }
     roles = model.roles._replace(covariates=tuple(name for name in model.covariates if name in used))
     x0 = tuple((x.name, law or Law(EXACT, (sp.S.Zero,))) for x, law in zip(states, starts, strict=True))
-    return Conditioned(Model(inner, tuple(zip(model.columns, laws, strict=True)), x0, roles), observed, logged)
+    followed = Model(inner, tuple(zip(model.columns, laws, strict=True)), x0, roles)
+    return Conditioned(followed, observed, logged, [model.shown[i] for i in observed])
 
 
 def _start(model: Model, i: int, is_log: bool) -> tuple[Law | None, Law]:
@@ -166,3 +169,32 @@ def conditioned_rows(found: Conditioned, model: Model, series: Series) -> tuple[
             values[series.firsts[series.since[series.firsts] == series.times[series.firsts]], k] = np.nan
         shifts -= np.nan_to_num(values[:, k]) * (i in found.logged)
     return replace(series, values=values), schedule, shifts
+
+
+def own_paths(
+    found: Conditioned,
+    paths: np.ndarray,
+    schedule: Schedule,
+    series: Series,
+    rows: range,
+    values: Values,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """The model's own states, from those of the particles. Where a value is missing, it is drawn given the next."""
+    system, n, times = found.model.system, paths.shape[1] - len(found.observed), series.times[rows]
+    point = dict(schedule.at(schedule.held[rows][None], values))
+    point |= {system.time: times[:, None], **dict(zip(system.states, paths.transpose(1, 0, 2), strict=True))}
+    own = paths[:, :n].copy()
+    for k, i in enumerate(found.observed):
+        seen, means, variances = series.values[rows, found.columns[k]], paths[:, i], np.maximum(paths[:, n + k], 0)
+        slopes = np.broadcast_to(evaluate(derivative(system.drift[i], system.states[i]), point), means.shape)
+        own[:, i] = (np.log(seen) if i in found.logged else seen)[:, None]
+        for r in np.flatnonzero(np.isnan(seen))[::-1]:
+            mean, variance = means[r], variances[r]
+            if r + 1 < len(rows):
+                growth = schedule.keep[rows[r], i] * np.exp((slopes[r] + slopes[r + 1]) / 2 * (times[r + 1] - times[r]))
+                gain = growth * variance / np.maximum(variances[r + 1], 1e-300)
+                mean, variance = mean + gain * (own[r + 1, i] - means[r + 1]), variance * (1 - gain * growth)
+            own[r, i] = mean + np.sqrt(np.maximum(variance, 0)) * generator.standard_normal(len(mean))
+    own[:, found.logged] = np.exp(own[:, found.logged])
+    return own

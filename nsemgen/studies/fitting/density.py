@@ -3,18 +3,20 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from nsemgen.reading.data.series import Series
+from nsemgen.studies.fitting.bridges import bridge
 from nsemgen.studies.fitting.diffusion_moves import DiffusionMoves
 from nsemgen.studies.fitting.gaussian import MomentFilter
 from nsemgen.studies.fitting.jump_moves import JumpMoves
 from nsemgen.studies.fitting.laws import EXACT
 from nsemgen.studies.fitting.legs import Leg, through_legs
-from nsemgen.studies.fitting.method import Method, Score, Trace, UnsuitedError
+from nsemgen.studies.fitting.method import Case, Method, Score, Trace, UnsuitedError
 from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.schedule import Firings, are_known
 from nsemgen.studies.fitting.starts import cut_law, cut_off
@@ -156,3 +158,31 @@ class Density(Method):
             found = Trace(*np.full((3, *seen.shape), np.nan))
         is_seen = ~np.isnan(seen)
         return Trace(np.where(is_seen, seen, found.means), np.where(is_seen, 0, found.deviations), found.residuals)
+
+    def draw(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> np.ndarray:
+        """The state is known where it was seen. Each stretch of rows with no value is a bridge, or has a free end."""
+        series, schedule, law = self.series, self.schedule, self.model.start[0]
+        first, known = int(series.firsts[series.owners[rows[0]]]), series.values[: rows.stop, 0].copy()
+        for row in first + np.flatnonzero(np.diff(series.times[first : rows.stop]) == 0)[::-1]:
+            known[row] = known[row + 1] - schedule.add[row, 0] if np.isnan(known[row]) else known[row]
+        found = np.repeat(known[rows, None, None], sum(case.paths for case in cases), axis=2)
+        edges = first + np.flatnonzero(np.diff(np.isnan(known[first:]), prepend=False, append=False))
+        for begin, end in (pair for pair in edges.reshape(-1, 2).tolist() if pair[1] > rows.start):
+            if begin > first:
+                start = np.full(len(cases), known[begin - 1] * schedule.keep[begin - 1, 0] + schedule.add[begin - 1, 0])
+            else:
+                assert law is not None
+                start = np.array([evaluate(law.args[0], schedule.at(schedule.current[first], c.values)) for c in cases])
+            arrive = partial(self._arrival, end=known[end]) if end < rows.stop else None
+            paths, shown = bridge(self, cases, range(begin, end), start, arrive, generator), max(begin, rows.start)
+            found[shown - rows.start : end - rows.start, 0] = paths[shown - begin :]
+        return found
+
+    def _arrival(self, values: Values, row: int, starts: np.ndarray, end: float) -> np.ndarray:
+        """The log-density of the move through one row's gap, from each start."""
+        series, firings = self.series, self.schedule.firings(values) if self.model.system.events else None
+        if firings is not None and row in firings.rows:
+            none = np.zeros(0, np.int64), np.zeros(0)
+            return np.array([self._leg_by_leg(values, row, row, start, end, none, firings)[0] for start in starts])
+        moves = np.stack(np.broadcast_arrays(series.since[row], series.times[row] - series.since[row], starts, end), 1)
+        return self._kernel.weigh(moves, np.tile(self.schedule.held[row], (len(moves), 1)), values, self.threads)[:, 0]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import math
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,18 +15,18 @@ from nsemgen.ensemble.arguments import read_seed
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError, warn
 from nsemgen.model.sde import SDE
-from nsemgen.studies.fitting import surface, uncertainty
+from nsemgen.studies.fitting import uncertainty
 from nsemgen.studies.fitting.climbing import Peak
 from nsemgen.studies.fitting.gaussian import FEW_TRIES, STIFF, MomentFilter
 from nsemgen.studies.fitting.landscape import Landscape, NoisyLandscape
-from nsemgen.studies.fitting.likelihood import POOR, Likelihood, doubt_of, likelihood
+from nsemgen.studies.fitting.likelihood import Likelihood, likelihood
 from nsemgen.studies.fitting.method import Method, Score, UnsuitedError
+from nsemgen.studies.fitting.moment_check import POOR_MOMENTS, check_moments
 from nsemgen.studies.fitting.particles import Effort, Particles
 from nsemgen.studies.fitting.ranges import Range, find_ranges
 from nsemgen.studies.fitting.result import Fit
 from nsemgen.symbolic.numeric import Values
 
-_SHIFT = 0.2  # standard errors, by which the moments' maximum may miss the particles'
 _MORE_STARTS = 6
 _INEXACT = 0.01  # a numerical error in the log-likelihood
 
@@ -93,12 +92,10 @@ class _Search:
             return peak
         if like._rival is None:
             self.notes.append(like._unchecked())
-        elif self._is_poor(like._rival, peak):
-            if like._gives_way:
+        elif note := check_moments(like, self.landscape, self._on(like._rival), peak):
+            if note == POOR_MOMENTS and like._gives_way:
                 return self._by_particles(like._rival, peak)
-            self.notes.append(
-                'The moment equations are poor here: particles disagree with them. Use method="particles".'
-            )
+            self.notes.append(note)
         return peak
 
     def _troubles(self, peak: Peak) -> dict[int, str]:
@@ -129,23 +126,6 @@ class _Search:
             moments.most_tries, landscape = FEW_TRIES, self._on(moments)
             return landscape.peak(landscape.start)
         return None
-
-    def _is_poor(self, rival: Particles, peak: Peak) -> bool:
-        """Whether the particles, where they can be trusted, put the maximum elsewhere or at another height."""
-        if peak.height == -math.inf:
-            return True
-        landscape, values, size = self._on(rival), self.landscape.values(peak.point), len(peak.point)
-        rival.effort = replace(rival.checked(values, rival.effort), error=0.0)
-        if (score := rival.score(values, self.seed)).fault or score.doubts:
-            self.notes.append(self.like._unchecked(doubt_of(score)))
-            return False
-        moves = 1.5 * surface.axes_of(peak.curvature).T
-        points = peak.point + np.concatenate([moves, -moves, np.zeros((1, size))])
-        with np.errstate(all="ignore"):
-            gaps = landscape.heights(np.tile(points, (3, 1))).reshape(3, -1) - self.landscape.heights(points)
-            noise, gaps = math.sqrt(np.nanmean(gaps.var(axis=0, ddof=1)) / 3), gaps.mean(axis=0)
-            shifts = np.abs(gaps[:size] - gaps[size:-1]) / 3
-        return bool(abs(gaps[-1]) > POOR + 2 * noise or (shifts[np.isfinite(shifts)] > _SHIFT + noise).any())
 
     def _by_particles(self, method: Particles, guess: Peak | None) -> Peak:
         earlier, landscape = self.landscape, self._on(method)

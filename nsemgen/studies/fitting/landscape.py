@@ -24,16 +24,20 @@ _NOISE = 0.2  # that of one pass, which the number of particles aims at
 
 
 class Landscape:
-    """For a method with no noise. `best` is the highest point so far, and `tick` is told of each new height."""
+    """For a method with no noise. `best` is the highest point so far, and `tick` is told of each new height.
+
+    With a `log_prior`, the heights are those of a posterior.
+    """
 
     resolution = 1e-3  # two heights that are closer count as one
 
     def __init__(self, method: Method, values: Values, free: Sequence[sp.Symbol], ranges: Sequence[Range], seed: int):
-        self.method, self.fixed, self.free, self.ranges = method, values, free, ranges
+        self.method, self.fixed, self.free, self.ranges, self.seed = method, values, free, ranges, seed
         self.generator = np.random.default_rng(seed)
         self.start = np.array([each.coordinate(values[p]) for p, each in zip(free, ranges, strict=True)])
         self.best: tuple[float, np.ndarray] = -math.inf, self.start
         self.tick: Callable[[int], None] | None = None
+        self.log_prior: Heights | None = None
 
     def values(self, point: np.ndarray) -> Values:
         """Those of all the parameters."""
@@ -55,7 +59,7 @@ class Landscape:
                 self.best = score.value, points[k].copy()
         if self.tick is not None:
             self.tick(len(points))
-        return found
+        return found if self.log_prior is None else found + self.log_prior(points)
 
     def peak(self, start: np.ndarray, curvature: np.ndarray | None = None) -> Peak:
         """The maximum. Next to the end of a range all is flat, so a weak parameter is also tried far away."""
@@ -129,8 +133,8 @@ class NoisyLandscape(Landscape):
         method.effort = replace(method.effort, particles=count, patience=30 * method.trials + 1000)
         return float(noise)
 
-    def peak(self, start: np.ndarray, curvature: np.ndarray | None = None) -> Peak:
-        """`curvature` is a guess, which says that the start is near."""
+    def approach(self, start: np.ndarray, curvature: np.ndarray | None) -> Peak:
+        """Come within a standard error or so. `curvature` is a guess, which says that the start is near."""
         method, generator, near = self.method, self.generator, None
         method.effort = Effort(min(self.particles or _SEARCHING, _MOST_SEARCHING))
         if curvature is not None:
@@ -143,8 +147,13 @@ class NoisyLandscape(Landscape):
                 start = by_simplex(lambda points: self.heights(points, roughly=True), start, width, 1.0, 40)["point"]
             self._prepare(start, _MOST_SEARCHING)
             near = surface.approach(self.heights, start, 0.1 * np.eye(len(start)), generator)
-        if near.height == -math.inf:
+        return near
+
+    def peak(self, start: np.ndarray, curvature: np.ndarray | None = None) -> Peak:
+        """The maximum of cubics that are fitted to clouds of passes."""
+        if (near := self.approach(start, curvature)).height == -math.inf:
             return near
+        generator = self.generator
         peak = surface.settle(self.heights, near._replace(error=self._prepare(near.point, _MOST_SETTLING)), generator)
         return self._measured(self.heights, peak)
 

@@ -15,6 +15,7 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.reading.arithmetic import FUNCTIONS
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.expressions import as_expression
+from nsemgen.symbolic.numeric import Values, evaluate
 
 EXACT = "exact"
 # These stand for −∞ and NaN in a formula, where sympy would reason with those.
@@ -120,6 +121,36 @@ FAMILIES = {
         lambda a, b: ((a + b) / 2, (b - a) ** 2 / 12),
         lambda a, b: ("uniform", (a, b - a)),
     ),
+    "exponential": Family(
+        "rate",
+        lambda y, r: [-r * y, sp.log(r)],
+        lambda r: [r > 0],
+        lambda r: (1 / r, 1 / r**2),
+        lambda r: ("expon", (0, 1 / r)),
+        "at least 0",
+    ),
+    "half_normal": Family(
+        "scale",
+        lambda y, s: [*_normal(y, sp.S.Zero, s), sp.log(2)],
+        lambda s: [s >= 0],
+        lambda s: (s * sp.sqrt(2 / sp.pi), s**2 * (1 - 2 / sp.pi)),
+        lambda s: ("halfnorm", (0, s)),
+        "at least 0",
+    ),
+    "beta": Family(
+        "a, b",
+        lambda y, a, b: [
+            (a - 1) * sp.log(y),
+            (b - 1) * sp.log(1 - y),
+            sp.loggamma(a + b),
+            -sp.loggamma(a),
+            -sp.loggamma(b),
+        ],
+        lambda a, b: [a > 0, b > 0],
+        lambda a, b: (a / (a + b), a * b / ((a + b) ** 2 * (a + b + 1))),
+        lambda a, b: ("beta", (a, b)),
+        "between 0 and 1",
+    ),
     "student_t": Family(
         "degrees, centre, scale",
         _student,
@@ -129,6 +160,7 @@ FAMILIES = {
     ),
 }
 _TESTS = {"positive": lambda y: y > 0, "a count": lambda y: (y >= 0) & (y % 1 == 0)}
+_TESTS |= {"at least 0": lambda y: y >= 0, "between 0 and 1": lambda y: (y > 0) & (y < 1)}
 _BY_SPELLING = {name.replace("_", ""): name for name in FAMILIES if name != EXACT}
 
 
@@ -157,6 +189,20 @@ class Law(NamedTuple):
         """Which values it cannot give under any arguments."""
         test = _TESTS.get(self.family.values, np.isfinite)
         return np.asarray(~test(values) & ~np.isnan(values))
+
+    def sample(self, point: Values, shape: tuple[int, ...], generator: np.random.Generator) -> np.ndarray:
+        """A draw at each point, and NaN where the law is undefined."""
+        from scipy import stats
+
+        found, is_defined = np.full(shape, np.nan), np.ones(shape, dtype=bool)
+        args = [np.broadcast_to(evaluate(arg, point), shape) for arg in self.args]
+        for test in (*(evaluate(test, point) for test in self.family.needs(*self.args)), *map(np.isfinite, args)):
+            is_defined &= np.asarray(test, dtype=bool)
+        name, own = self.family.in_scipy(*(arg[is_defined] for arg in args))
+        own = (own[0].astype(np.int64), *own[1:]) if self.kind == "binomial" else own
+        if is_defined.any():
+            found[is_defined] = getattr(stats, name).rvs(*own, size=int(is_defined.sum()), random_state=generator)
+        return found
 
     def __str__(self) -> str:
         return text(self.args[0]) if self.kind == EXACT else f"{self.kind}({', '.join(map(text, self.args))})"

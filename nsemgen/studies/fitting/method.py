@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
+import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from types import SimpleNamespace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from nsemgen.ensemble.threads import Pool, in_turn
+from nsemgen.ensemble.threads import THREAD_NAME, Pool, in_turn
 from nsemgen.errors import ModelError
 from nsemgen.reading.data.series import Series
 from nsemgen.studies.fitting.model import Model
@@ -32,6 +33,24 @@ class Score(NamedTuple):
     fault: str = ""
     doubts: tuple[str, ...] = ()
     rough: float = -math.inf  # where the value is −∞, one that still tells a search which way to go
+    is_unknown: bool = False  # whether the fault is the method's, and the likelihood may well be above 0
+
+
+class Case(NamedTuple):
+    """A set of values that some paths share. With a `seed`, their particles are those of that one pass."""
+
+    values: Values
+    seed: int | None
+    paths: int
+
+
+def by_path(cases: Sequence[Case]) -> Values:
+    """Each parameter has one value, or one for each path."""
+    counts, columns = (
+        [case.paths for case in cases],
+        {p: np.array([c.values[p] for c in cases]) for p in cases[0].values},
+    )
+    return {p: np.repeat(column, counts) if np.ptp(column) else column[0] for p, column in columns.items()}
 
 
 class Trace(NamedTuple):
@@ -52,8 +71,13 @@ class Method(ABC):
     def __init__(self, model: Model, series: Series, threads: int) -> None:
         self.model, self.series, self.threads, self.schedule = model, series, threads, Schedule(model, series)
 
+    def __copy__(self) -> Self:
+        other = object.__new__(type(self))
+        vars(other).update(vars(self))
+        return other
+
     def __reduce__(self) -> tuple[Any, ...]:
-        kept = {name: value for name, value in vars(self).items() if name == "effort"}
+        kept = {name: value for name, value in vars(self).items() if name in ("effort", "most_tries")}
         return type(self), (self.model, self.series, self.threads), kept
 
     @abstractmethod
@@ -63,6 +87,10 @@ class Method(ABC):
     @abstractmethod
     def trace(self, values: Values, seed: int) -> Trace:
         """The filtered states and the residuals."""
+
+    @abstractmethod
+    def draw(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> np.ndarray:
+        """States given all the data, as (rows, n, paths). The rows end a series. A case with no likelihood has NaN."""
 
     def fault(self, values: Values) -> str:
         """Why the model is not valid at these values, with some row's covariates; nothing if it is."""
@@ -86,6 +114,8 @@ class Method(ABC):
 
 def side_by_side(tasks: Sequence[Callable[[], Any]], threads: int, cancel: Callable[[], None]) -> list[Any]:
     """The results of tasks that run on threads. The caller only waits, so that Ctrl-C reaches it."""
+    if len(tasks) == 1 and threading.current_thread().name.startswith(THREAD_NAME):  # its own caller is waiting
+        return [tasks[0]()]
     pending: deque[tuple[Any, Any]] = deque()
     with closing(Pool(threads)) as pool:
         try:

@@ -191,7 +191,7 @@ class Model:
         stays_inside = self._stays_inside
         with np.errstate(all="ignore"):
             for test, owner in self._needs:
-                if not np.all(evaluator(test)(values)):
+                if not (holds.all() if (holds := np.asarray(evaluator(test)(values))).ndim else holds):
                     return f"{owner} needs {text(test)}"
         try:
             self.system.check_values(values)

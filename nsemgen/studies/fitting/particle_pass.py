@@ -37,6 +37,7 @@ class Course:
     changes: dict[str, np.ndarray]  # `keep` and `add`, if rows change the states
     draw_starts: Callable[[int, np.random.Generator], np.ndarray]  # of a series, as (particles, n)
     patience: int = 2**62
+    noted: range = range(0)  # the rows whose history is kept
 
 
 class Outcome(NamedTuple):
@@ -47,6 +48,7 @@ class Outcome(NamedTuple):
     tally: Tally  # its paths are the particles of every row
     undefined: int  # how many weights were NaN
     trials: int  # how much patience it took
+    history: np.ndarray  # as `genealogy` reads it
 
 
 class Pass:
@@ -60,6 +62,7 @@ class Pass:
         threads = 1 if watch else min(threads, blocks)
         self._barrier, self._outputs = threading.Barrier(threads), np.empty((2, layout.outputs + 1, count + _PADDING))
         self._results, self._fresh = np.empty((rows, 2)), np.empty((count, layout.rows.states.size))
+        self._history = np.zeros((len(course.noted), layout.rows.states.size + 2, count))
         # Each series has a seed of its own, and starts at step 0, where events may fire.
         before = np.cumsum(course.steps + 1) - course.steps
         before[series.firsts] = 0
@@ -72,6 +75,7 @@ class Pass:
                 "outputs": self._outputs,
                 "totals": np.empty(16 * blocks),
                 "results": self._results,
+                "history": self._history,
             },
         }
         self._alive: list[Any] = [shared]
@@ -91,7 +95,8 @@ class Pass:
                 job=ctypes.addressof(unit.job), driver=machine.driver, count=count, width=width, blocks=blocks
             )
             set_fields(cloud, stride=count + _PADDING, first_block=k, block_step=threads, columns=len(series.columns))
-            set_fields(cloud, input_count=len(course.slots))
+            set_fields(cloud, input_count=len(course.slots), history_first=course.noted.start)
+            set_fields(cloud, history_end=course.noted.stop)
             set_fields(cloud, **{name: address(a, kind=a.dtype.type) for name, a in (shared | arrays).items()})
             self._alive += [arrays, machine.equip(unit.job)]
             self._units.append(unit)
@@ -143,4 +148,4 @@ class Pass:
             return "the model takes far more jumps or steps there than at the start"
         trials = sum(self._course.patience - unit.job.control.patience for unit in self._units)
         tally.paths, undefined = len(self._fresh) * len(self._results), sum(c.undefined for c in self._clouds)
-        return Outcome(self._results[:, 0], self._results[:, 1], tally, undefined, trials)
+        return Outcome(self._results[:, 0], self._results[:, 1], tally, undefined, trials, self._history)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -13,20 +12,19 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.accuracy.refinement import Refinement
-from nsemgen.compiler import generate
 from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
 from nsemgen.ensemble.grid import Grid, make_grid
-from nsemgen.errors import ModelError, percent
+from nsemgen.errors import ModelError, percent, warn
 from nsemgen.reading.data.series import Series
-from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
-from nsemgen.studies.fitting import particle_steps
-from nsemgen.studies.fitting.conditioning import Conditioned, conditioned, conditioned_rows, exactly_observed
+from nsemgen.studies.fitting import genealogy, particle_steps
+from nsemgen.studies.fitting.conditioning import Conditioned, conditioned, conditioned_rows, exactly_observed, own_paths
 from nsemgen.studies.fitting.laws import EXACT, IMPOSSIBLE, UNDEFINED, Law
-from nsemgen.studies.fitting.method import Method, Score, Trace, side_by_side
+from nsemgen.studies.fitting.method import Case, Method, Score, Trace, side_by_side
 from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.moments import lognormal_moments
+from nsemgen.studies.fitting.onward import planner_of
 from nsemgen.studies.fitting.particle_pass import Course, Outcome, Pass
 from nsemgen.studies.fitting.starts import Starts
 from nsemgen.symbolic.numeric import Values, evaluate
@@ -34,6 +32,9 @@ from nsemgen.symbolic.numeric import Values, evaluate
 DEFAULT_PARTICLES = 10_000
 _STARVED, _NOISY = 10, 1.0  # effective particles in a row; a standard deviation of the log-likelihood
 _SHARED_ROW = 3e5  # nanoseconds, from which threads gain by sharing a row
+_DRAWING_BUDGET = 10**9  # particles times rows, in all the passes that give the paths of one set of values
+_FEW_ANCESTORS = 100  # with fewer, a mean over the paths may be off by over a tenth of its spread
+_ONE_STEP = make_grid((0, 1), 1, [1])
 _HOPELESS_ROW, _PILOT_SEED = -1e3, 0x66696C746572
 
 
@@ -61,10 +62,7 @@ def _code(model: Model) -> _Code:
         constants.append(sp.Add(*(term for term in terms if not term.has(*states))))
         weight = weight.xreplace({p: _at_the_row(p) for p in model.covariates.values()})
         observe[f"weight{y.name}"] = system.for_user(weight).xreplace({system.time: sp.Symbol("t")})
-    with warnings.catch_warnings():  # the fit judges the model at its own values
-        warnings.filterwarnings("ignore", "It is not known whether the model stays")
-        solver = generate(model.sde, model.roles.scheme or DEFAULT_SCHEME, observe=observe, backend="llvm")
-        return _Code(solver._planner, seen, constants)
+    return _Code(planner_of(model, observe=observe), seen, constants)
 
 
 @dataclass(frozen=True)
@@ -75,6 +73,7 @@ class Effort:
     refinement: Refinement = Refinement()  # noqa: RUF009
     error: float = 0.0
     patience: float = math.inf
+    may_be_noisy: bool = False  # as it may in a pseudo-marginal chain, which noise does not bias
 
 
 class Particles(Method):
@@ -142,7 +141,7 @@ class Particles(Method):
         starts = self._starts(values, effort.particles)
         batch = Batch(
             **planner.programs.members_of_batch(program),
-            grid=make_grid((0, 1), 1, [1]),
+            grid=_ONE_STEP,
             partition=partition_for(layout, effort.particles, 1),
             seed=seed,
             paths=effort.particles,
@@ -183,7 +182,7 @@ class Particles(Method):
     def _score(self, values: Values, done: Outcome | str, starts: Starts, effort: Effort) -> Score:
         series, code = self._series, self._code
         if isinstance(done, str):
-            return Score(-math.inf, fault=done)
+            return Score(-math.inf, fault=done, is_unknown=True)
         logs, effective, tally = done[:3]
         self.trials = done.trials / effort.particles
         point = {**self._schedule.at(self._schedule.current, values), self._model.system.time: series.times}
@@ -207,13 +206,13 @@ class Particles(Method):
         except ModelError as refusal:  # a search must be free to try values at which a count explodes
             return Score(-math.inf, fault=str(refusal).rstrip("."))
         doubts = [*starts.doubts, *troubles.values()]
-        if effective[row] < min(_STARVED, effort.particles / 20):
+        if not effort.may_be_noisy and effective[row] < min(_STARVED, effort.particles / 20):
             doubts.append(
                 f"The filter starves in {series.place(row)}, where only {effective[row]:.2g} of {effort.particles:,} "
                 "particles count, so the log-likelihood may be far too low. The parameters may be far off, the value "
                 "an outlier, or its law too sharp. Use more particles, or a wider law."
             )
-        elif error > _NOISY:
+        elif not effort.may_be_noisy and error > _NOISY:
             doubts.append(f"The log-likelihood has a noise of over {error:.2g}, and is too low. Use more particles.")
         if done.undefined:
             share = percent(done.undefined / tally.paths)
@@ -289,6 +288,44 @@ class Particles(Method):
 
         self._run([self._course(values, seed, replace(self.effort, patience=math.inf))[0]], watch)
         return found if self._conditioned is None else self._in_own_terms(found, self._conditioned)
+
+    def draw(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> np.ndarray:
+        """The ancestors of particles at the last row. Few early ones survive a pass, so one case may take many."""
+        if len(cases) == 1 and cases[0].seed is None:
+            cases = self._repeated(cases[0], rows, generator)
+        found, done = np.full((len(rows), len(self.model.names), sum(case.paths for case in cases)), np.nan), 0
+        for first in range(0, len(cases), together := 4 * self.threads if len(rows) < 1000 else 1):
+            some = cases[first : first + together]
+            for (values, _, count), history in zip(some, self._histories(some, rows, generator), strict=True):
+                if history is not None:
+                    paths = genealogy.ancestral_paths(history, count, generator)
+                    if self._conditioned is not None:
+                        paths = own_paths(
+                            self._conditioned, paths, self._schedule, self.series, rows, values, generator
+                        )
+                    found[:, :, done : done + count] = paths
+                done += count
+        return found
+
+    def _histories(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> list[np.ndarray | None]:
+        """None for a pass that cannot give the data."""
+        seeds = [int(generator.integers(2**63)) if case.seed is None else case.seed for case in cases]
+        courses = [self._course(case.values, seed, self.effort)[0] for case, seed in zip(cases, seeds, strict=True)]
+        passes = self._run([replace(course, noted=rows) for course in courses])
+        return [None if isinstance(done, str) or not np.isfinite(done.logs).all() else done.history for done in passes]
+
+    def _repeated(self, case: Case, rows: range, generator: np.random.Generator) -> list[Case]:
+        """The case, cut up among so many passes that most of its paths differ at every row."""
+        (history,) = self._histories([case], rows, generator)
+        distinct = 1.0 if history is None else genealogy.distinct_ancestors(history)
+        most = max(_DRAWING_BUDGET // (self.effort.particles * len(self.series.times)), 1)
+        passes = min(math.ceil(2 * case.paths / distinct), case.paths, most)
+        if history is not None and passes * distinct < min(_FEW_ANCESTORS, case.paths / 4):
+            warn(
+                f"The early rows of these paths rest on only about {passes * distinct:.0f} distinct particles, so "
+                "their means and spreads there are rough. A particle filter cannot smooth so long a series: split it."
+            )
+        return [case._replace(paths=count) for count in np.diff(np.arange(passes + 1) * case.paths // passes).tolist()]
 
     def _in_own_terms(self, found: Trace, terms: Conditioned) -> Trace:
         """An observed state is known where it was seen, and else normal or lognormal."""

@@ -46,6 +46,7 @@ class Range(NamedTuple):
 
     def slope(self, u: float) -> float:
         """The derivative of the value."""
+        u = min(max(u, -10 * FARTHEST), 10 * FARTHEST)
         if self.low == -math.inf and self.high == math.inf:
             return self.scale * math.cosh(u)
         if self.low > -math.inf and self.high < math.inf:

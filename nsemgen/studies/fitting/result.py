@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import math
+from dataclasses import replace
 from functools import cached_property
 from statistics import NormalDist
 from typing import Any
@@ -15,19 +17,32 @@ from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.model.records import to_record
 from nsemgen.model.sde import SDE, with_values
+from nsemgen.results.solution import Solution
 from nsemgen.studies.estimating.estimate import for_json
 from nsemgen.studies.fitting.climbing import Peak
+from nsemgen.studies.fitting.forecast import DRAWING_PARTICLES, Inference, state_filter
 from nsemgen.studies.fitting.landscape import Landscape
-from nsemgen.studies.fitting.method import Trace
+from nsemgen.studies.fitting.method import Case, Method, Trace
+from nsemgen.studies.fitting.particles import Particles
 from nsemgen.studies.fitting.picture import plot_fit
 from nsemgen.studies.fitting.uncertainty import interval_end
 from nsemgen.symbolic.display import printable
+from nsemgen.symbolic.numeric import Values
 
 # A reader of version 1 would not know that rows reset or dose the states, or give parameters their values.
 FORMAT_VERSION, VERSION_WITH_ROLES = 1, 2
+_SPARED = 16  # the share of a fit's particles that a pass needs in order to draw states; its noise is then about 0.8
+_MOST_TRIES = 200  # for each valid set of parameters
 
 
-class Fit:
+def read_confidence(confidence: Any) -> float:
+    """Check it."""
+    if not 0 < (number := as_number(confidence, "confidence")) < 1:
+        raise ModelError(f"confidence must lie between 0 and 1, not {number:g}.")
+    return number
+
+
+class Fit(Inference):
     """The parameters of greatest likelihood, and how well they are known. `nsemgen.fit` makes one.
 
     Attributes:
@@ -80,14 +95,49 @@ class Fit:
     def interval(self, name: Any, confidence: float = 0.95) -> tuple[float, float]:
         """From the profile likelihood. Where the data set no limit, an end is that of the valid range."""
         (name,) = by_name({name: None}, self.params, "name", "fitted parameter")
-        if not 0 < as_number(confidence, "confidence") < 1:
-            raise ModelError(f"confidence must lie between 0 and 1, not {confidence:g}.")
         landscape, i = self._landscape.afresh(self._seed), list(self.params).index(name)
-        root = NormalDist().inv_cdf((1 + confidence) / 2)
+        root = NormalDist().inv_cdf((1 + read_confidence(confidence)) / 2)
         (low, first), (high, second) = (interval_end(landscape, self._peak, i, side, root) for side in (-1, 1))
         if (gain := max(first, second) - self.loglik) > 10 * landscape.resolution * (0.3 if self.loglik_error else 1):
             warn(f"The profile of {name} is {gain:.2g} higher than the fit, which is no maximum. Start elsewhere.")
         return low, high
+
+    def smooth(self, *, paths: int = 1000, seed: int | None = None, group: Any = None) -> Solution:
+        """Paths of the states at the rows' times, given all the data, at the fitted parameters."""
+        return self._smoothed(paths, seed, group, uncertain=False)
+
+    @cached_property
+    def _filter(self) -> Method:
+        method = copy.copy(self._landscape.method)
+        if isinstance(method, Particles):
+            count = min(method.effort.particles, max(method.effort.particles // _SPARED, DRAWING_PARTICLES))
+            method.effort = replace(method.effort, particles=count)
+        return state_filter(method, self._values)
+
+    def _central_values(self) -> Values:
+        return self._values
+
+    def _draw_values(self, count: int, generator: np.random.Generator) -> list[Case]:
+        """From the normal law about the maximum, cut to the valid values."""
+        free, ranges, is_known = self._landscape.free, self._landscape.ranges, np.isfinite(np.diag(self.cov))
+        if not is_known.all():
+            names = ", ".join(p.name for p, known in zip(free, is_known, strict=True) if not known)
+            warn(
+                f"There is no standard error for {names}, so the forecast leaves out that uncertainty, and may be too "
+                "narrow. A posterior has it."
+            )
+        scales = np.where(is_known, np.sqrt(np.diag(self.cov)), 0)
+        correlation = np.nan_to_num(self.cov / np.outer(*[np.where(scales > 0, scales, np.nan)] * 2))
+        centre, ends, found = [*self.params.values()], np.array([each[:2] for each in ranges]), list[Case]()
+        for _ in range(_MOST_TRIES):
+            normals = generator.multivariate_normal(0 * scales, correlation, count, check_valid="ignore", method="eigh")
+            rows = centre + scales * normals
+            for row in rows[((rows >= ends[:, 0]) & (rows <= ends[:, 1])).all(axis=1)]:
+                if not self._filter.fault(values := {**self._values, **dict(zip(free, row, strict=True))}):
+                    found.append(Case(values, None, 1))
+                if len(found) == count:
+                    return found
+        raise ModelError("Hardly any values near this fit are valid. Use uncertain=False, or a posterior.")
 
     def plot(self, ax: Any = None) -> Any:
         """Draw the data, the filtered states and the residuals, on new panels or on yours. Returns the Axes."""

@@ -1,0 +1,1 @@
+"""The posterior law of a model's parameters, by Markov chain Monte Carlo."""
