@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from nsemgen.studies.loading import load
     from nsemgen.studies.posterior.posterior import posterior
     from nsemgen.studies.posterior.result import Posterior
+    from nsemgen.symbolic.delays import delayed
     from nsemgen.symbolic.functionals import at, integral, maximum, minimum
     from nsemgen.symbolic.table import table
     from nsemgen.symbolic.transitions import Event, Jump
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 _HOMES = {
     "SDE": "model.sde",
     "table": "symbolic.table",
+    "delayed": "symbolic.delays",
     "Jump": "symbolic.transitions",
     "Event": "symbolic.transitions",
     "analyze": "analysis.certificate",
@@ -74,6 +76,7 @@ __all__ = [
     "at",
     "compile",
     "convergence",
+    "delayed",
     "estimate",
     "fit",
     "integral",

@@ -115,6 +115,7 @@ def write_step(scheme: Scheme, system: System, outputs: Outputs, programs: Progr
     model = system.source or system
     for what, has_it in (
         ("a functional of the path", outputs.tracked),
+        ("a delay", system.inputs),
         ("jumps or events", model.transitions or system.leaps),
         ("a face that reflects or absorbs", set(model.rules.values()) - {SOFT}),
     ):

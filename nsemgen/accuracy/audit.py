@@ -67,6 +67,7 @@ class Auditor:
         if (
             batch.increments is not None
             or batch.layout.is_exact
+            or (batch.history is not None and batch.history.record is not None)
             or not (
                 self._coupled or is_timed or ((also_apart or batch.layout.stops) and grid.steps >= _LEAST_STEPS_APART)
             )
@@ -77,9 +78,16 @@ class Auditor:
             for rows in (batch.starts, batch.values)
         )
         # Values that agree to 6 bits get one answer. Not so for times: a pulse may fall on either side of a point.
-        key = grid.t0, grid.t1, grid.h, _coarsely(starts, 6), _coarsely(values, 52 if is_timed and self._waits else 6)
+        key: tuple[Any, ...] = (
+            grid.t0,
+            grid.t1,
+            grid.h,
+            _coarsely(starts, 6),
+            _coarsely(values, 52 if is_timed and self._waits else 6),
+        )
+        key += (batch.history and batch.history.formulas,)
         if key not in self._found:
-            found = self._audit(replace(batch, starts=starts, values=values), sampled_at)
+            found = self._audit(replace(batch, starts=starts, values=values, keeps_past=False), sampled_at)
             if len(self._found) >= _REMEMBERED:
                 self._found.clear()
             self._found[key] = found
@@ -97,7 +105,7 @@ class Auditor:
             errors = {"mean": _mean_errors(coarse, fine) / (_MEAN_ERROR if self._coupled else _MEAN_ERROR_APART)}
             for i in np.flatnonzero(_is_stalled(coarse, fine)):  # both steps are far off; the drift says by how much
                 at = {**values, **dict(zip(system.states, coarse[:, -1].T, strict=True)), system.time: times[-1]}
-                missed = abs(np.mean(evaluate(system.drift[i], at))) * (batch.grid.t1 - batch.grid.t0)
+                missed = abs(np.mean(evaluate(system.drift[i], system.at_rest(at)))) * (batch.grid.t1 - batch.grid.t0)
                 errors["mean"][i] = max(errors["mean"][i], missed / np.abs(coarse[:, -1, i]).mean() / _MEAN_ERROR)
             if self._coupled and system.channels:
                 errors["spread"] = _spread_errors(coarse, fine) / _SPREAD_ERROR

@@ -17,20 +17,27 @@ class Case(NamedTuple):
 
     starts: np.ndarray
     values: np.ndarray
+    paths: np.ndarray = np.zeros(1, np.int64)  # which of the run's they are, for a past that was recorded
 
     @property
     def size(self) -> int:
         """How many rows it has."""
-        return max(len(self.starts), len(self.values))
+        return max(map(len, self))
 
     def rows(self, chosen: np.ndarray) -> Case:
         """Some of them."""
         return Case(*(each if len(each) == 1 else each[chosen] for each in self))
 
 
+def case_of(batch: Batch) -> Case:
+    """All of its rows."""
+    is_recorded = batch.history is not None and batch.history.record is not None
+    return Case(batch.starts, batch.values, np.arange(batch.paths if is_recorded else 1))
+
+
 def cases_of(batch: Batch, parameters: int, is_random: bool) -> list[Case]:
     """What must each be right: the run as a whole; and its sets of values, or those at the ends of their ranges."""
-    whole = Case(batch.starts, batch.values)
+    whole = case_of(batch)
     if batch.stop_times is not None:
         whole = whole.rows(np.flatnonzero(np.isnan(batch.stop_times)))
     if whole.size == 1 or not len(whole.starts):

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import hashlib
 import math
+import pickle
 from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
+
+import numpy as np
 
 from nsemgen.accuracy import messages, policy
 from nsemgen.accuracy.coupled import Pilot
@@ -97,6 +100,9 @@ class Controller:
         digest.update(repr(facts).encode())
         for array in (batch.starts, batch.values, batch.stop_times, None if grid.knots is None else grid.save_at):
             digest.update(b"|" if array is None else array.data)
+        if batch.history is not None:
+            digest.update(pickle.dumps(batch.history.formulas))
+            digest.update(b"".join(np.ascontiguousarray(array).data for array in batch.history.record or ()))
         if (found := self._verdicts.get(key := digest.digest())) is None:
             with Progress(int(policy.BUDGET), progress, "Checking the steps", is_aside=True) as report:
                 try:

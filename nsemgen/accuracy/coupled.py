@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nsemgen.accuracy.cases import PILOT_SEED, Case, cases_of
+from nsemgen.accuracy.cases import PILOT_SEED, Case, case_of, cases_of
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, step_nanoseconds, work_of
@@ -70,15 +70,25 @@ class Pilot:
     case: Case = field(init=False)
 
     def __post_init__(self) -> None:
-        grid, self.case, self._given = self.batch.grid, Case(self.batch.starts, self.batch.values), self.batch
+        grid, self.case, self._given = self.batch.grid, case_of(self.batch), self.batch
         if grid.knots is None:
             h = (grid.t1 - grid.t0) / grid.steps if grid.steps >= _EVEN_STEPS or grid.steps == 1 else grid.h
-            grid = replace(make_grid((grid.t0, grid.t1), h, None), steps_before=grid.steps_before)
+            end = grid.t1
+            if self.batch.history and grid.steps >= _EVEN_STEPS and grid.last_h != grid.h:  # h divides the delays
+                h, end = grid.h, grid.t0 + (grid.steps - 1) * grid.h
+            grid = replace(make_grid((grid.t0, end), h, None), steps_before=grid.steps_before)
             grid = grid.saved_after(_steps_at(_SHARES if self.is_random else _CERTAIN_SHARES, grid.steps))
         elif len(saves := np.unique(grid.saved_steps)) >= len(shares := _SHARES if self.is_random else _CERTAIN_SHARES):
             grid = grid.saved_after(saves[_steps_at(shares, len(saves) - 1)])
         self.batch = replace(
-            self.batch, grid=grid, seed=PILOT_SEED, increments=None, reducers=(), stop_times=None, one_clock=True
+            self.batch,
+            grid=grid,
+            seed=PILOT_SEED,
+            increments=None,
+            reducers=(),
+            stop_times=None,
+            one_clock=True,
+            keeps_past=False,
         )
 
     def cases(self, parameters: int) -> list[Case]:
@@ -100,8 +110,16 @@ class Pilot:
         return steps * (_STEP_NANOSECONDS + VECTOR_LANES * 0.1 * cost)
 
     def _some(self, first: int, count: int) -> Batch:
-        starts, values = self.case.rows(np.arange(first, first + count) % self.case.size)
-        return replace(self.batch, starts=starts, values=values, paths=count, first_path=self.batch.first_path + first)
+        starts, values, paths = self.case.rows(np.arange(first, first + count) % self.case.size)
+        history = self.batch.history and self.batch.history.of_paths(np.resize(paths, count))
+        return replace(
+            self.batch,
+            starts=starts,
+            values=values,
+            paths=count,
+            first_path=self.batch.first_path + first,
+            history=history,
+        )
 
     def run(self, refinement: Refinement, count: int, grid: Grid | None = None) -> Paths:
         """Some paths with these steps."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -196,9 +197,17 @@ class Laws:
         states = run.outputs[:, : len(self.promise.outputs.model.states)]
         if self.pilot.batch.layout.stops and run.work:
             states = np.where(run.outputs[:, -2:-1] > 0, np.nan, states)
-        return self.max_step.limit(
-            self._point(states, run), run.grid, step, refinement if self._splits(refinement) else None, self.limit
+        splits = refinement if self._splits(refinement) else None
+        return min(
+            self.max_step.limit(self._point(states, run), run.grid, step, splits, self.limit), self._history_limit
         )
+
+    @cached_property
+    def _history_limit(self) -> Limit:
+        """A step that was given need only meet each feature of the history, since the check then sees the rest."""
+        batch, tolerance = self.pilot.batch, self.limit**2 * self.promise.tolerance
+        step = batch.history.longest_step(batch.grid.t0, batch.values, tolerance) if batch.history else math.inf
+        return Limit(step, "the time in which the history changes")
 
     def scarce_driver(self, refinement: Refinement) -> str:
         """A species of a Langevin equation that stays under a few molecules, and drives one that does not; or ""."""
@@ -216,7 +225,7 @@ class Laws:
         """Some of the paths, as values for the model's symbols."""
         model, paths = self.promise.outputs.model, min(states.shape[-1], max(_LOOKED_AT // len(states), 1))
         at = {x: states[:, i, :paths] for i, x in enumerate(model.states)} | {model.time: run.grid.times()[:, None]}
-        return at | self._values(paths)
+        return self.promise.system.at_rest(at | self._values(paths))
 
     def _values(self, paths: int) -> dict[sp.Symbol, np.ndarray]:
         table = self.pilot.case.rows(np.arange(paths) % self.pilot.case.size).values

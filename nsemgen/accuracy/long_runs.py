@@ -23,7 +23,7 @@ def telling_start(whole: Laws, laws_of: Callable[[Pilot], Laws]) -> Laws:
     """The target for the shortest beginning of the run that tells all; or else the whole."""
     promise, pilot, steps = whole.promise, whole.pilot, policy.FIRST_WINDOW
     grid = pilot.batch.grid
-    if promise.system.depends_on_time or promise.outputs.stop is not None or whole.cases != 1:
+    if promise.system.depends_on_time or promise.system.inputs or promise.outputs.stop is not None or whole.cases != 1:
         return whole
     while 4 * policy.WINDOW_GROWTH * steps <= grid.steps:
         window = replace(make_grid((grid.t0, grid.t0 + steps * grid.h), grid.h, None), steps_before=grid.steps_before)

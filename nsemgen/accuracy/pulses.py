@@ -33,7 +33,7 @@ def missed_pulse(
     lengths = np.where(cut == grid.steps - 1, grid.last_h, grid.h)
     sampled, nodes = grid.t0 + cut * grid.h + sampled_at * lengths, begins[:, None] + (ends - begins)[:, None] * _PLACES
     for point in (paths[0, 0], paths.mean(axis=(0, 1))):
-        at = {**values, **dict(zip(system.states, point, strict=True))}
+        at = system.at_rest({**values, **dict(zip(system.states, point, strict=True))})
         for i, formula, size in _forcings(system, paths):
             pieces = evaluate(formula, {**at, system.time: nodes}) @ _WEIGHTS * (ends - begins) / _WEIGHTS.sum()
             missed = np.bincount(index, pieces) - evaluate(formula, {**at, system.time: sampled}) * lengths

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from nsemgen.ensemble.grid import Grid
+from nsemgen.ensemble.history import History
+from nsemgen.ensemble.memory import check_past
+from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally
 from nsemgen.errors import OTHER_VIEWS, ModelError
 from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address, set_fields, spaced_rows
@@ -17,6 +20,7 @@ from nsemgen.results.reducers.moments import Moments
 
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
+_MOST_BLOCKS_WITH_PAST = 32
 _BRIEF_TRIALS = 50_000
 _PART_COST, _RUNG_COST, FALLBACK_COST = 1.5, 2, 3.5  # in whole steps
 _PATH_NANOSECONDS, _PART_NANOSECONDS, _TRIAL_NANOSECONDS, _FALLBACK_NANOSECONDS = 10, 50, 70, 8  # beside those
@@ -53,6 +57,8 @@ def partition_for(layout: Layout, paths: int, steps: int, held_saves: int = 0) -
         layout.splits or layout.rows.uniforms.size or layout.rows.stiffness.size
     ):  # its steps may cost far more than they seem to, so leave some for every core
         blocks = min(blocks, -(-paths // (8 * width)))
+    if layout.rows.inputs.size:  # a history may have a table for each path of a unit
+        blocks = min(blocks, _MOST_BLOCKS_WITH_PAST)
     if held_saves:
         blocks = max(blocks, _LEAST_HELD_PATHS // width)  # or merging would cost more than running
         blocks = min(blocks, _MOST_HELD_VALUES // (held_saves * layout.outputs * width))
@@ -65,13 +71,21 @@ class Kept:
 
     outputs: np.ndarray | None
     stop_times: np.ndarray | None
+    past: np.ndarray | None = None  # (room, delayed states, paths)
+    past_times: np.ndarray | None = None  # how many of that room are in use, and then their times
+
+    @property
+    def by_path(self) -> tuple[np.ndarray | None, ...]:
+        """The arrays whose last axis is the paths."""
+        return self.outputs, self.stop_times, self.past
 
     def __sizeof__(self) -> int:  # Dask asks, to know when to spill
-        return sum(array.nbytes for array in (self.outputs, self.stop_times) if array is not None)
+        return sum(array.nbytes for array in self.by_path if array is not None)
 
     def part(self, start: int, stop: int) -> "Kept":
         """Views of some of the paths."""
-        return Kept(*(None if array is None else array[..., start:stop] for array in (self.outputs, self.stop_times)))
+        outputs, stop_times, past = (None if array is None else array[..., start:stop] for array in self.by_path)
+        return Kept(outputs, stop_times, past, self.past_times)
 
 
 @dataclass(slots=True)
@@ -94,6 +108,8 @@ class Batch:
     fallback: Callable[[], Machine] | None = None  # like `machine`, for the steps that it cannot take
     one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
     is_mixture: bool = False  # whether only the law of all the paths is read, and not that under each set of values
+    history: History | None = None  # of a model with delays
+    keeps_past: bool = False  # whether a later run may go on from it
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
@@ -106,6 +122,7 @@ class Batch:
             values=values,
             increments=None if self.increments is None else self.increments[start:stop],
             stop_times=None if self.stop_times is None else self.stop_times[start:stop],
+            history=self.history and self.history.of_paths(slice(start, stop)),
         )
 
     @property
@@ -115,10 +132,23 @@ class Batch:
 
     def room(self) -> Kept:
         """Room for what the batch keeps."""
+        self.check_past()
         if self.reducers:
             return Kept(None, None)
         outputs = np.empty((self.grid.saves, self.layout.outputs, self.paths))
-        return Kept(outputs, np.empty(self.paths) if self.layout.stops else None)
+        kept = Kept(outputs, np.empty(self.paths) if self.layout.stops else None)
+        if self.history and self.keeps_past:
+            room = self.history.kept_size(self.grid)
+            kept.past, kept.past_times = np.empty((room, len(self.history.states), self.paths)), np.zeros(1 + room)
+        return kept
+
+    def check_past(self) -> None:
+        """Refuse a past that would not fit in memory."""
+        if (history := self.history) is not None:
+            blocks = min(available_cores(), -(-self.paths // self.partition.width))
+            rings = blocks * history.ring_bytes(self.grid, self.partition.width)
+            kept = 8 * history.kept_size(self.grid) * len(history.states) * self.paths * self.keeps_past
+            check_past(rings + kept, history.longest, self.grid.h, ' With keep="stats" it needs less.' * (kept > rings))
 
 
 def _endless(event: str | None, time: float) -> str:
@@ -211,6 +241,10 @@ class Unit:
         job.kept.stop_times = address(self._stop_times, (batch.paths,))
         job.kept.reducers, job.kept.reducer_count = address(reducers, kind=np.int64), len(entries)
         job.tally.counts, job.tally.unresolved = address(self._counts), address(self._unresolved)
+        self._past = batch.history and batch.history.equip(job, grid, batch.values)
+        if kept.past is not None:
+            job.past.kept, job.past.kept_stride = spaced_rows(kept.past, (len(kept.past), job.past.slots, batch.paths))
+            job.past.kept_times = address(kept.past_times)
         job.code.save_between = machine.compiled(SAVE_BETWEEN).address if grid.off_grid and not layout.is_exact else 0
 
     def run(self) -> Tally:

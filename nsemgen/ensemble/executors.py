@@ -62,6 +62,8 @@ def _task_size(batch: Batch, memory: float) -> int:
     """How many paths go in a task. It is 2^k units, so that statistics match a local run's."""
     partition, cells = batch.partition, sum(kind.cell_size for kind in batch.reducers)
     per_value = 8 * batch.grid.saves * batch.layout.outputs
+    if batch.history and batch.keeps_past:
+        per_value += 8 * batch.history.kept_size(batch.grid) * len(batch.history.states)
     if (least := per_value * (cells or min(partition.unit, batch.paths))) > memory * _WORKER_SHARE:
         raise ModelError(
             f"The results of one task need {in_bytes(least)}, too much for a worker with {in_bytes(memory)}. "
@@ -90,7 +92,9 @@ def run_remotely(batch: Batch, kept: Kept, executor: Any, threads: int | None, r
     def tallies() -> Iterator[Tally]:
         for k, (tally, theirs) in in_turn(started, pending, window, lambda: None):
             ours = kept.part(k, k + size)
-            for target, source in ((ours.outputs, theirs.outputs), (ours.stop_times, theirs.stop_times)):
+            for target, source in zip(
+                (*ours.by_path, ours.past_times), (*theirs.by_path, theirs.past_times), strict=True
+            ):
                 if target is not None:
                     target[...] = source
             report((k + tally.paths) * batch.grid.steps)

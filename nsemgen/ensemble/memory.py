@@ -20,6 +20,15 @@ def in_bytes(count: float) -> str:
     return f"{count / unit:,.1f} {name}"
 
 
+def check_past(needed: float, delay: float, h: float, remedy: str = "") -> None:
+    """Refuse a past of so many bytes, unless it fits."""
+    if needed > _ALWAYS_FITS and needed > (available := _available()):
+        raise ModelError(
+            f"The past over a delay of {delay:g}, in steps of {h:.3g}, needs {in_bytes(needed)} of memory, and "
+            f"{in_bytes(available)} is free. Use a longer h, or a shorter delay.{remedy}"
+        )
+
+
 def check_fits(paths: int, times: int, outputs: int, cell_size: int = 0) -> None:
     """Raise a `ModelError` that gives the size and the remedies. With no reducer's cells, paths are kept."""
     keeps_paths = not cell_size

@@ -16,6 +16,7 @@ from nsemgen.ensemble.tally import Tally, total
 
 _BRIEF_SECONDS = 0.01  # a run this short needs no thread to keep it open to Ctrl-C
 _POLL_SECONDS = 0.1
+_UNITS_FOR_EACH = 4  # thread, so that a slow core holds up little
 THREAD_NAME = "nsemgen_"
 
 Report = Callable[[int], None]  # it is told how many steps all the paths have taken so far
@@ -83,6 +84,16 @@ def in_turn(
         yield first()
 
 
+def _unit_size(batch: Batch, threads: int | None) -> int:
+    """Each unit costs Python about 0.1 ms. Where no sum goes over the paths, units may be as large as threads allow."""
+    unit, layout = batch.partition.unit, batch.layout
+    is_summed = batch.reducers or layout.refines or layout.is_exact
+    if is_summed or batch.paths <= unit or (batch.history and len(batch.values) > 1):
+        return unit
+    threads = threads or available_cores()
+    return unit * -(-batch.paths // (unit * (1 if threads == 1 else _UNITS_FOR_EACH * threads)))
+
+
 def run_locally(
     batch: Batch,
     kept: Kept,
@@ -91,7 +102,7 @@ def run_locally(
     lookout: Callable[[Any], None] = lambda sighting: None,
 ) -> Tally:
     """Run on threads. The calling thread only waits, so that Ctrl-C reaches it, and shows `lookout` busy paths."""
-    size = batch.partition.unit
+    size = _unit_size(batch, threads)
     starts = range(0, batch.paths, size)
 
     def units() -> Iterator[Unit]:

@@ -241,6 +241,7 @@ def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameter
     rows = Rows(*empty)._replace(
         counters=tuple(counts.values()),
         gates=tuple(step.system.gates.values()),
+        inputs=tuple(step.system.inputs),
         states=step.x,
         stiffness=stiffness,
         unfit=unfit,

@@ -11,6 +11,7 @@ import sympy as sp
 from nsemgen.errors import ModelError
 from nsemgen.symbolic.algebra import rebuild, transform
 from nsemgen.symbolic.decimals import exact, read_float
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.table import HeldReading, Reading
 from nsemgen.symbolic.vocabulary import REDUCTIONS
 
@@ -31,7 +32,7 @@ def canonical(
             return symbols[node.name]
         if node.is_Float:
             return exact(float(node)) if sys.float_info.min < abs(float(node)) < math.inf else sp.Rational(node)
-        if isinstance(node, Reading) and not node.free_symbols.isdisjoint(states):
+        if isinstance(node, Reading) and (not node.free_symbols.isdisjoint(states) or node.has(delayed)):
             return HeldReading(*node.args)
         if node.func in REDUCTIONS:
             return REDUCTIONS[node.func](*node.args)

@@ -11,6 +11,7 @@ from nsemgen.model.arguments import Bounds
 from nsemgen.model.canonical import canonical, holds_rounding
 from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
+from nsemgen.model.inputs import Inputs, with_inputs
 from nsemgen.model.rules import ABSORB, REFLECT, Rules
 from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
 from nsemgen.model.transitions import exact_transitions
@@ -42,10 +43,12 @@ def reduce_to_ito(
     states = tuple(symbols[x.name] for x in domain)
     clock = sp.Dummy("t", real=True) if time is None else symbols[time.name]
 
+    inputs: Inputs = {}
+
     def exact(expr: sp.Expr, place: str) -> sp.Expr:
-        return (
-            expr if expr.is_Integer and abs(expr.p) < 2**53 else filled(canonical(expr, symbols, place, states, clock))
-        )
+        if expr.is_Integer and abs(expr.p) < 2**53:
+            return expr
+        return filled(with_inputs(canonical(expr, symbols, place, states, clock), states, clock, place, inputs))
 
     rows = [{j: g for j, g in enumerate(row) if g is not sp.S.Zero} for row in diffusion.tolist()]
     f = [exact(expr, f"The drift of {x}") for x, expr in zip(states, drift, strict=True)]
@@ -103,6 +106,7 @@ def reduce_to_ito(
         conserved=tuple(exact(quantity, "A conserved quantity") for quantity in conserved),
         grain=grains,
         marks=marks,
+        inputs=inputs,
     )
     _check_rules_beside_constraints(system)
     return system, system.for_user(sp.ImmutableMatrix(mixing) if correlation is not None else mixing)

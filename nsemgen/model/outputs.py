@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import sympy as sp
@@ -10,6 +11,7 @@ import sympy as sp
 from nsemgen.model.arguments import read_outputs
 from nsemgen.model.canonical import canonical
 from nsemgen.model.declarations import check_range, declared
+from nsemgen.model.inputs import refuse_delays, with_inputs
 from nsemgen.model.system import System
 from nsemgen.model.tracking import Tracker, simplified_stop
 from nsemgen.symbolic.algebra import in_order
@@ -44,13 +46,16 @@ class Outputs:
         self.declared = [s for s in dict.fromkeys([*system.originals.values(), *own]) if declared(s)]
 
         def exact(expr: sp.Basic, place: str) -> sp.Basic:
-            return filled(canonical(expr, symbols | added, place, system.states, system.time))
+            expr = canonical(expr, symbols | added, place, system.states, system.time)
+            return filled(with_inputs(expr, system.states, system.time, place, inputs))
 
+        inputs = dict(system.inputs)
+        refuse_delays(given[len(self.given_observe) :], "stop")
         self.observe = {name: exact(expr, f"The output {name!r}") for name, expr in self.given_observe.items()}
         self.stop = None if self.given_stop is None else exact(self.given_stop, "stop")
         held = [*self.observe.values(), *([] if self.stop is None else [self.stop])]
         self.stop = None if self.stop is None else simplified_stop(self.stop, system)
-        tracker = Tracker(system, self.stop)
+        tracker = Tracker(system if inputs == system.inputs else replace(system, inputs=inputs), self.stop)
         self.observe = {name: tracker.without_functionals(expr) for name, expr in self.observe.items()}
         self.stop = None if self.stop is None else tracker.without_functionals(self.stop)
         self.system, self.tracked = tracker.system, tracker.tracked

@@ -68,7 +68,7 @@ def to_record(sde: SDE) -> dict[str, Any]:
         "grain": trees(sde.grain),
         "outputs": trees(sde.outputs),
         "conserved": [to_tree(quantity) for quantity in sde.conserved],
-    }
+    } | ({"history": trees(sde.history)} if sde.history else {})
 
 
 def from_record(record: Mapping[str, Any]) -> SDE:
@@ -106,4 +106,5 @@ def from_record(record: Mapping[str, Any]) -> SDE:
         grain=entries(record.get("grain", {})),
         outputs=entries(record.get("outputs", {})),
         conserved=each(record.get("conserved", [])),
+        history=entries(record.get("history", {})),
     )

@@ -19,6 +19,7 @@ from nsemgen.model.canonical import canonical
 from nsemgen.model.conserved import prove_conserved, read_conserved
 from nsemgen.model.constraints import read_constraints
 from nsemgen.model.correlation import read_correlation
+from nsemgen.model.inputs import read_history, refuse_delays
 from nsemgen.model.ito import reduce_to_ito
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System, require_values
@@ -57,6 +58,8 @@ class SDE:
         conserved: Quantities that drift and noise conserve. Each is proved, and "matched" keeps it.
         grain: `{state: size}`, for a state that jumps by whole multiples of a size, as an amount does by molecules.
             Its start and what events give it are rounded to those.
+        history: For a model with delays, `{state: a number, a formula in the time, or a table}` before the start.
+            By default each state is constant at its start.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -79,6 +82,7 @@ class SDE:
     outputs: Mapping[str, sp.Expr]
     conserved: tuple[sp.Expr, ...]
     grain: Mapping[sp.Symbol, sp.Rational]
+    history: Mapping[str, sp.Expr]
     mixing: sp.ImmutableMatrix
     _system: System
     _x0: dict[str, float | sp.Expr] | None
@@ -103,6 +107,7 @@ class SDE:
         outputs: Mapping[str, Any] | None = None,
         conserved: Any = None,
         grain: Mapping[Any, Any] | None = None,
+        history: Any = None,
     ) -> None:
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
@@ -125,6 +130,12 @@ class SDE:
         symbols = arguments.symbols_by_name(
             [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values(), *conserved]
         )
+        _refuse_misplaced_delays([*fixed, *constraints, *conserved], jumps, events)
+        moment = symbols.get(
+            name := name_of(time or "t", "time"), time if isinstance(time, sp.Symbol) else sp.Symbol(name)
+        )
+        history = read_history(history, state, moment)
+        symbols = {s.name: s for formula in history.values() for s in formula.free_symbols if s.name != name} | symbols
         clock = (
             None
             if time is None
@@ -177,6 +188,7 @@ class SDE:
             outputs=MappingProxyType(outputs),
             conserved=conserved,
             grain=MappingProxyType(grain),
+            history=MappingProxyType(history),
             mixing=mixing,
             _system=system,
         )
@@ -213,7 +225,7 @@ class SDE:
         """Read one reaction to a line, such as `2 P <-> D, on, off`: as jumps, a Langevin equation or rate equations.
 
         `molecules` is how many make one unit of amount; by default 1. It also takes the keywords `params`, `time`,
-        `jumps`, `events`, `x0`, `outputs` and `conserved` of `SDE`.
+        `jumps`, `events`, `x0`, `outputs`, `conserved` and `history` of `SDE`.
         """
         return cls(**read_reactions(text, View.read(langevin, deterministic, molecules), tables, keywords))
 
@@ -264,6 +276,7 @@ class SDE:
             "boundary": dict(self.boundary),
             "outputs": dict(self.outputs),
             "grain": dict(self.grain),
+            "history": dict(self.history),
             "x0": self._x0,
         }
 
@@ -307,6 +320,7 @@ class SDE:
         ]
         values = [f"{p} = {value:.15g}" for p, value in self.params.items() if with_values]
         lines.append("with " + ", ".join([*box, *map(text, self.constraints), *values]))
+        lines += [f"and {name} = {text(formula)} before the start" for name, formula in self.history.items()]
         lines += [f"and {text(quantity)} conserved" for quantity in self.conserved]
         if ruled := [face for face in self._system.faces if face.rule]:
             lines.append("and the rule " + ", ".join(f'"{face.rule}" at {face}' for face in ruled))
@@ -331,6 +345,10 @@ class SDE:
         for x, (low, high) in self.domain.items():
             left, right = "(" if low.is_infinite else "[", ")" if high.is_infinite else "]"
             lines.append(rf"{latex(x)} &\in \left{left}{latex(low)}, {latex(high)}\right{right}")
+        lines += [
+            rf"{latex(sp.Symbol(name))} &= {latex(f)} \quad \text{{before the start}}"
+            for name, f in self.history.items()
+        ]
         lines += [f"& {latex(constraint)}" for constraint in self.constraints]
         ruled = (face for face in self._system.faces if face.rule)
         lines += [rf"{latex(face.state)} &= {latex(face.bound)}: \text{{{face.rule}}}" for face in ruled]
@@ -344,6 +362,12 @@ class SDE:
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
+
+
+def _refuse_misplaced_delays(fixed: Sequence[sp.Basic], jumps: Sequence[Jump], events: Sequence[Event]) -> None:
+    refuse_delays(fixed, "A bound, a start, a correlation, a constraint or a conserved quantity")
+    refuse_delays([change for jump in jumps for change in jump.changes.values()], "The change of a jump")
+    refuse_delays([formula for event in events for formula in formulas_of(event)], "An event")
 
 
 def _rebuild(keywords: dict[str, Any]) -> SDE:

@@ -15,10 +15,12 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.model import declarations
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.correlation import check_definite
+from nsemgen.model.inputs import Input
 from nsemgen.model.transitions import Transition, whole_states
 from nsemgen.reading.run_together import both_spellings, parts_of
 from nsemgen.symbolic.algebra import connected, in_order, is_zero, substitute, zero_to_powers
 from nsemgen.symbolic.calculus import derivative, is_affine
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.functions import plain
 from nsemgen.symbolic.limits import leading, towards, value_at
@@ -104,6 +106,7 @@ class System:
     conserved: tuple[sp.Expr, ...] = ()  # those that the user named
     grain: Mapping[int, sp.Rational] = field(default_factory=dict)  # one of a count, if starts and events are rounded
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
+    inputs: Mapping[sp.Symbol, Input] = field(default_factory=dict)  # each symbol that stands for a delayed state
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; the constraints whose totals are its last states; and the jumps
     # that the step takes itself, which `source` then lacks.
@@ -168,6 +171,11 @@ class System:
         return {x for x, row in zip(self.states, self.noise, strict=True) if row}
 
     @cached_property
+    def has_noisy_past(self) -> bool:
+        """Whether it reads a delayed state, which may be rough between the points of the grid."""
+        return bool(self.inputs) and bool(any(self.noise) or self.leaps or (self.source or self).transitions)
+
+    @cached_property
     def moving(self) -> set[sp.Symbol]:
         """What changes between transitions: the time, and the states with a drift or noise."""
         return {self.time, *self.noisy, *(x for x, f in zip(self.states, self.drift, strict=True) if f != 0)}
@@ -220,6 +228,7 @@ class System:
         """The bounds of each variable."""
         found = dict(zip(self.states, self.bounds, strict=True)) | {self.time: (sp.S.Zero, sp.oo)}
         found |= {constraint.symbol: constraint.range for constraint in self.constraints}
+        found |= {u: (self.source or self).bounds[each.state] for u, each in self.inputs.items()}
         found |= {mark: RANGES[law] for mark, law in self.marks.items()}
         return found | dict.fromkeys(self.gates.values(), (sp.S.Zero, sp.S.One))
 
@@ -312,9 +321,14 @@ class System:
         """The parameters that the expressions hold."""
         return in_order({s for expr in expressions for s in expr.free_symbols} - self.variables)
 
+    def at_rest(self, point: Values) -> Values:
+        """A point, with each delayed state at its present value."""
+        return {**point, **{u: point[self.states[each.state]] for u, each in self.inputs.items()}}
+
     def for_user(self, expr: sp.Basic) -> sp.Basic:
         """An expression in the user's own symbols and sympy's own functions."""
         shown = {c.symbol: c.total for c in (*self.constraints, *self.totals)} | dict.fromkeys(self.gates.values(), 1)
+        shown |= {u: delayed(self.states[each.state], each.delay) for u, each in self.inputs.items()}
         return (plain(expr).xreplace(shown) if shown else plain(expr)).xreplace(self.originals)
 
     def unsettled(self, test: sp.Basic) -> sp.Basic:

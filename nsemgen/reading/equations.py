@@ -33,6 +33,7 @@ KEYWORDS = (
     "x0",
     "outputs",
     "conserved",
+    "history",
 )
 
 

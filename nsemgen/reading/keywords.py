@@ -10,6 +10,7 @@ from functools import partial
 from typing import Any
 
 import sympy as sp
+from sympy.core.symbol import Str
 
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
@@ -64,6 +65,9 @@ class Keywords:
                 return replace(item, condition=trigger, values=values, priority=priority)
             return item
 
+        history = given.get("history")
+        if history is not None and not isinstance(history, Mapping) and len(scope.states) == 1:
+            history = dict.fromkeys(scope.states, history)
         return {
             "time": None if self._time in scope.states or self._time in self._params else sp.Symbol(self._time),
             "domain": entries(given.get("domain"), "domain"),
@@ -75,6 +79,7 @@ class Keywords:
             "events": [transition(item) for item in _listed(given.get("events"))],
             "x0": None if given.get("x0") is None else entries(given["x0"], "x0"),
             "outputs": entries(given.get("outputs"), "outputs"),
+            "history": entries(history, "history"),
             "conserved": [_read_value(each, "A conserved quantity", scope) for each in _listed(given.get("conserved"))],
         }
 
@@ -150,7 +155,8 @@ def _read_value(
     if isinstance(value, list | tuple) and depth < 2:
         return [_read_value(item, place, scope, depth + 1) for item in value]
     if isinstance(value, sp.Basic | sp.MatrixBase):
-        return value.xreplace({s: sp.Symbol(standard_name(s.name)) for s in value.free_symbols})
+        names = {s: sp.Symbol(standard_name(s.name)) for s in value.free_symbols}
+        return value.xreplace(names | {name: Str(standard_name(name.name)) for name in value.atoms(Str)})
     if not isinstance(value, str):
         return value
     if match := _INFINITY.fullmatch(value):

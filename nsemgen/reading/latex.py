@@ -236,6 +236,13 @@ class _Typesetting:
         """The name with the subscripts and primes that follow it."""
         while True:
             last, token = self.tokens[self.position - 1], self._peek()
+            if text.endswith("_") and [self._peek(k).text for k in range(3)] == ["{", "t", "-"]:
+                first = self.position  # X_{t - τ} is X(t - τ)
+                self._group(last)
+                for k, bracket in ((first, "("), (self.position - 1, ")")):
+                    self.tokens[k] = replace(self.tokens[k], text=bracket)
+                self.position = first
+                return text[:-1]
             if text.endswith("_") and last.touches(token) and token.text == "{":
                 text += self._subscript_parts(self._group(last), last)
             elif text.endswith("_") and last.touches(token) and token.kind == "command":
@@ -260,7 +267,7 @@ class _Typesetting:
         for token in parts:
             is_word = token.kind == "name" or token.text.isdigit()
             if not (is_word or token.text == "," or (token.text in "+-" and last is None)):
-                delay = " A state cannot be taken at another time." * any(part.text == "t" for part in parts)
+                delay = " For a delay, write x(t - tau)." * any(part.text == "t" for part in parts)
                 raise token.error(f"A subscript may hold only letters, digits and commas.{delay}")
             apart = last is not None and last.kind != "sign" and is_word and not last.touches(token)
             text, last = text + "_" * apart + ("_" if token.text == "," else token.text), token

@@ -7,11 +7,12 @@ from typing import Any
 
 import sympy as sp
 
-from nsemgen.errors import suggestion
+from nsemgen.errors import suggestion, warn
 from nsemgen.reading.arithmetic import ALSO_PARAMETERS, FUNCTIONS
 from nsemgen.reading.grammar import Expressions, Term
 from nsemgen.reading.scope import PI
 from nsemgen.reading.tokens import CLOSERS, Token
+from nsemgen.symbolic.delays import delayed
 
 _CALL_BRACKETS = ("(", "[", "{")
 
@@ -83,9 +84,20 @@ class Parser(Expressions):
             self.position += 3
         elif name in scope.shorthands and is_list and self._is_own_call(texts[::2], depends_on):
             self.position += len(texts) + 2
+        elif name in scope.states and texts[:2] in ([scope.time, "-"], [scope.time, "+"]):
+            return self._delayed(token, value)
         else:
             self._refuse_argument(token, texts, depends_on)
+            if texts[:2] == [scope.time, "-"] and name != scope.time and token.touches(self._next):
+                typed = f"({' '.join(texts)})"
+                warn(f"{name}{typed} looks like a delay, but only a state has one. It is read as {name}*{typed}.")
         return value
+
+    def _delayed(self, token: Token, state: sp.Expr) -> sp.Expr:
+        """x(t - tau). The model checks the delay."""
+        time = sp.Symbol(self.scope.time)
+        self._expect("(")
+        return delayed(state, time - self.plain(self._enclosed(self.tokens[self.position - 1])))
 
     def _refuse_argument(self, token: Token, texts: list[str], depends_on: set[str]) -> None:
         """Refuse a bracket that may be the argument of the name before it, and not a factor."""
@@ -95,7 +107,7 @@ class Parser(Expressions):
         is_scaled_time = texts[-1:] == [time] and len(texts) <= 3 and not {"+", "-"} & set(texts)
         if name in self.scope.states and (texts[:1] == [time] or is_scaled_time):
             raise token.error(
-                f"This looks like {name} at another time, and delays are not supported. "
+                f"This looks like {name} at another time, but a delay must be constant, as in {name}({time} - tau). "
                 f"For a product, write {name}*(...)."
             )
         if name in self.scope.states and self._holds_one_number():

@@ -22,7 +22,7 @@ from nsemgen.reading.statements import statements
 from nsemgen.reading.tokens import CLOSERS, MOST_TOKENS, Token, lines_of
 from nsemgen.symbolic.expressions import MOST_STATES
 
-KEYWORDS = ("params", "time", "jumps", "events", "x0", "outputs", "conserved")
+KEYWORDS = ("params", "time", "jumps", "events", "x0", "outputs", "conserved", "history")
 MOST_MOLECULES = 100  # of one species, on the side of a reaction that gives its rate by mass action
 # Each arrow, with its number of directions, and whether it takes whole rates.
 _ARROWS = {

@@ -15,6 +15,7 @@ from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike
 from nsemgen.model.sde import SDE
 from nsemgen.results import plots, storage, tables
+from nsemgen.results.past import Past
 from nsemgen.results.reducers import KEEPS, Moments, Quantiles, Reducer
 from nsemgen.results.stopped import Stopped
 
@@ -63,6 +64,7 @@ class Solution:
     _kept: np.ndarray | None = None  # (times, outputs, paths)
     _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
     _stop_times: np.ndarray | None = None
+    _past: Past | None = None  # of a model with delays
     _data: Mapping[str, np.ndarray] = field(
         default_factory=dict
     )  # the times and values that were measured of an output
@@ -200,7 +202,14 @@ class Solution:
         storage.save(self, path)
 
     def __sizeof__(self) -> int:
-        arrays = (self.t, self.x0, self._kept, self._stop_times, *(reducer.cells for reducer in self._reduced))
+        arrays = (
+            self.t,
+            self.x0,
+            self._kept,
+            self._stop_times,
+            self._past and self._past.values,
+            *(r.cells for r in self._reduced),
+        )
         return sum(array.nbytes for array in arrays if array is not None)
 
     def __repr__(self) -> str:

@@ -14,11 +14,14 @@ import sympy as sp
 from nsemgen.errors import ModelError
 from nsemgen.files import PathLike, check_target, replacing
 from nsemgen.model.records import from_record, has_priorities, is_in_second_formats, is_plain, to_record
+from nsemgen.model.sde import system_of
 from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.archive import SOLUTION, write_archive
+from nsemgen.results.past import Past
 from nsemgen.results.reducers import KEEPS, Moments
 from nsemgen.results.stopped import Stopped
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.trees import from_tree, to_tree
 from nsemgen.version import __version__
 
@@ -26,7 +29,8 @@ if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
 # A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
-# and events, and one of version 2, conserved quantities, grains and the options of events. Version 4 has priorities.
+# and events, and one of version 2, conserved quantities, grains and the options of events. Version 4 has priorities,
+# and version 5 delays.
 FORMAT = SOLUTION
 _PLAIN = ("scheme", "h", "seed", "paths", "exits", "nonfinite")
 _LATER = ("counters", "substeps", "unresolved", "verified", "method")  # earlier files lack some of these
@@ -34,6 +38,8 @@ _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
 def _version(run: Solution) -> int:
+    if run.sde.history or system_of(run.sde).inputs or any(expr.has(delayed) for expr in run.observe.values()):
+        return 5
     if has_priorities(run.sde):
         return 4
     return 3 if not is_in_second_formats(run.sde) else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
@@ -53,6 +59,7 @@ def _header(run: Solution) -> dict[str, Any]:
         "t_span": run.t_span,
         "steps_before": run._steps_before,
         "origin": run._origin,
+        **({"delayed": run._past.names} if run._past else {}),
         "stopped": [None if np.isnan(value) else value for value in run.stopped],
         "fitted_steps": run.fitted_steps,
         **{name: getattr(run, name) for name in _LATER},
@@ -65,6 +72,7 @@ def _write_npz(run: Solution, path: Path) -> None:
     arrays |= {reducer.name: reducer.cells for reducer in run._reduced}
     arrays |= {f"param_{k}": value for k, value in enumerate(run.params.values()) if np.ndim(value)}
     arrays |= {f"data_{run.names.index(name)}": values for name, values in run._data.items()}
+    arrays |= {"past_times": run._past.times, "past": run._past.values} if run._past else {}
     write_archive(path, _header(run), arrays)
 
 
@@ -112,7 +120,7 @@ def restored(header: Mapping[str, Any], arrays: Any, make: Callable[..., Solutio
 
 def _as_floats(arrays: Any) -> dict[str, np.ndarray]:
     """Another program may have stored them in another type or order."""
-    known = {key for key in arrays if key in _ARRAYS or key.startswith("param_") or key == Moments.name}
+    known = {key for key in arrays if key in _ARRAYS or key.startswith(("param_", "past")) or key == Moments.name}
     return {
         key: np.ascontiguousarray(arrays[key].astype(float, casting="same_kind", copy=False))
         if key in known
@@ -127,6 +135,10 @@ def _checked(run: Solution) -> Solution:
         run._kept is not None and run._kept.shape != (len(run.t), len(run.names), run.paths)
     ):
         raise ValueError("The arrays do not fit the header.")
+    if (past := run._past) and (
+        past.values.shape != (*past.times.shape, len(past.names), run.paths) or not past.times.size
+    ):
+        raise ValueError("The past does not fit the header.")
     return run
 
 
@@ -142,6 +154,7 @@ def _members(header: Mapping[str, Any], arrays: Any) -> dict[str, Any]:
     names = [*(x.name for x in sde.state), *header["observe"]]
     return {
         "sde": sde,
+        "_past": Past(tuple(header["delayed"]), arrays["past_times"], arrays["past"]) if "delayed" in header else None,
         "_data": {name: arrays[f"data_{k}"] for k, name in enumerate(names) if f"data_{k}" in arrays},
         "options": {name: _plain(value) for name, value in options.items()},
         "observe": {name: from_tree(tree) for name, tree in header["observe"].items()},

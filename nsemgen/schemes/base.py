@@ -89,6 +89,7 @@ class Scheme(ABC):
         coarse_bridge: Whether values between grid points take fewer draws, which changes their seeded values.
         fast: Whether it has the cheaper generator and φ, and a large model's equations of one shape share a loop.
             These change the seeded paths. Every scheme takes it as an option.
+        reads_inputs_at: The share of a step at which it takes a delayed state, which is then held through the step.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
         given: The options that were given.
@@ -104,6 +105,7 @@ class Scheme(ABC):
     options: ClassVar[tuple[str, ...]] = ()
     confines: ClassVar[bool] = False
     lands: ClassVar[bool] = False
+    reads_inputs_at: ClassVar[float] = 0.0
     repeats_increments: ClassVar[bool] = False
     coarse_bridge: ClassVar[bool] = False
     verifies: ClassVar[bool] = False

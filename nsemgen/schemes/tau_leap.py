@@ -34,6 +34,7 @@ class TauLeap(Scheme):
     """For a model that jumps. Its cost does not depend on how large the counts are."""
 
     name = "tau_leap"
+    reads_inputs_at = 0.5
     formula = "each jump in turn, there and back, fires a binomial, Poisson or negative binomial number of times"
     guarantee = "counts stay whole and inside the box, and linear conservation laws hold exactly"
     weak_order = 2.0

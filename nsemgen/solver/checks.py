@@ -94,7 +94,7 @@ class StartChecks:
         if self._fragile and not only_the_box:
             columns = starts[0] if len(starts) == 1 else starts.T
             point = {**values, **dict(zip(system.states, columns, strict=True)), system.time: np.float64(t0)}
-            for name, expr in self._fragile:
+            for name, expr in (each for each in self._fragile if not each[1].has(*system.inputs)):
                 if not (finite := np.isfinite(evaluate(expr, point))).all():
                     k = np.argmin(finite)
                     held = sorted(expr.free_symbols, key=str)

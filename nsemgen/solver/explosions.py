@@ -40,12 +40,13 @@ class Lookout:
     @property
     def _has_guide(self) -> bool:
         """Whether there are rate equations. They know nothing of events, which may end any growth."""
-        return not (self._system.marks or self._outputs.tracked)
+        return not (self._system.marks or self._outputs.tracked or self._system.inputs)
 
     def foresee(self, starts: np.ndarray, values: Values, t0: float) -> None:
         """Warn if the run will be slow."""
         system = self._system
-        point = {**values, **dict(zip(system.states, starts.T, strict=True)), system.time: np.float64(t0)}
+        point: Values = {**values, **dict(zip(system.states, starts.T, strict=True)), system.time: np.float64(t0)}
+        point = system.at_rest(point)
         jumps = sum(np.mean(np.fmax(evaluate(jump.trigger, point), 0)) for jump in system.jumps) * (self._end - t0)
         start = starts.mean(axis=0)
         size = max(jumps, sum(abs(start[i]) * (per_unit or 1) for i, (_, per_unit) in system.counts.items()))

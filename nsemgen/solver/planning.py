@@ -20,6 +20,7 @@ from nsemgen.ensemble.arguments import count_paths, read_increments, read_seed, 
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.executors import check_executor
 from nsemgen.ensemble.grid import Grid, grid_through, make_grid, read_span, time_slack
+from nsemgen.ensemble.history import History
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
 from nsemgen.ir.step import FINER, SPARED
@@ -33,11 +34,13 @@ from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
+from nsemgen.solver import delays
 from nsemgen.solver.checks import StartChecks, check_tables, read_params
 from nsemgen.solver.explosions import Lookout
 from nsemgen.solver.parameters import Guard, RunValues
 from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.display import text
 from nsemgen.symbolic.numeric import Values, evaluate
 
@@ -60,6 +63,7 @@ class Plan:
     decide: Callable[[Batch, int | None, bool | None], Verdict] | None  # which of the controller's methods applies
     is_checked: bool
     lookout: Lookout
+    grid: Grid  # as the user sees it; that of the batch may be finer, to suit the delays
 
 
 class Planner:
@@ -161,6 +165,10 @@ class Planner:
         if self.guard.system.jumps and not self.guard.scheme.leaps:
             lookout.foresee(start.starts, run.values, grid.t0)
 
+        history = self.history(request, run.values, grid.t0)
+        if history is not None:
+            grid = self._grid_for_delays(history, grid, is_free, request.dW is not None)
+
         seed = start.seed if request.seed is None else request.seed
         repeats = seed is None and increments is not None and self.guard.scheme.repeats_increments
         batch = Batch(
@@ -175,7 +183,10 @@ class Planner:
             reducers=reducers,
             stop_times=start.stop_times,
             is_mixture=request.is_mixture,
+            history=history,
+            keeps_past=not reducers,
         )
+        batch.check_past()
         decide = (
             (controller.choose if is_free else controller.judge)
             if is_checked
@@ -196,6 +207,36 @@ class Planner:
             decide,
             is_checked,
             lookout,
+            start.grid,
+        )
+
+    def history(self, request: Request, values: Values, t0: float) -> History | None:
+        """That of a model with delays, checked."""
+        if not self.outputs.system.inputs:
+            if request.history is not None and not self.guard.sde.drift.has(delayed):  # as one with a delay of 0 has
+                raise ModelError("history gives the states before the start, but this model has no delay.")
+            return None
+        formulas = delays.history_formulas(self.guard.sde, self.outputs, request.history)
+        history = delays.history_of(self.outputs, formulas, values, self.guard.scheme.reads_inputs_at)
+        if isinstance(request.x0, Solution) and request.history is None:
+            return delays.going_on(history, request.x0, self.names, t0)
+        delays.check_history(history, self.guard.system, values, t0)
+        return history
+
+    def _grid_for_delays(self, history: History, grid: Grid, is_free: bool, has_increments: bool) -> Grid:
+        scheme = self.guard.scheme
+        if (
+            grid.h > history.shortest * (1 + 1e-9)
+            and grid.t1 - grid.t0 > history.shortest
+            and (has_increments or not scheme.finds_step())
+        ):
+            raise ModelError(
+                f"The step h = {grid.h:g} is longer than the delay of {history.shortest:g}. Use a shorter h"
+                + f', or the scheme "{DEFAULT_SCHEME}", which takes it in parts' * (not has_increments)
+                + "."
+            )
+        return (
+            grid if has_increments or not scheme.finds_step() else delays.grid_for(history, grid, is_free, scheme.leaps)
         )
 
     def _start(self, request: Request, given: Values) -> Start:
@@ -205,6 +246,12 @@ class Planner:
             start = start._replace(params={k: v for k, v in start.params.items() if k in self.outputs.parameters})
         else:
             x0 = own_start(sde, {**self._defaults, **given}) or None if request.x0 is None else request.x0
+            if x0 is None and len(past := delays.history_formulas(sde, self.outputs, request.history)) == len(
+                self.names
+            ):
+                point = {**self._defaults, **given, self.guard.system.time: np.float64(grid.t0)}
+                require_values(self.guard.system.parameters_in(*past.values()), point, self.guard.system)
+                x0 = {name: evaluate(formula, point) for name, formula in past.items()}
             start = Start(read_starts(x0, self.names, request.paths), None, {}, None, grid)
         return start._replace(starts=whole_starts(start.starts, counts)) if counts else start
 

@@ -30,6 +30,7 @@ class Request:
     executor: Executor | None = None  # or a Dask client
     progress: bool | None = None
     verify: bool | None = None
+    history: Any = None
     may_choose: bool = True  # whether another program than the scheme's own may run
     is_mixture: bool = False  # see `Batch`
     must_reach_times: bool = False  # whether the time of each `at` must come within the run

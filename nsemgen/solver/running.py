@@ -14,6 +14,7 @@ from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import run_locally
 from nsemgen.errors import percent
 from nsemgen.kernels.abi.layout import CHEAP, FIXED
+from nsemgen.results.past import Past
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.solver.diagnostics import diagnose
@@ -72,7 +73,7 @@ def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
 def _solution(plan: Plan, tally: Tally, kept: Kept, ran: Grid, method: str, verified: bool | None) -> Solution:
     """The grid that `ran` may be finer than the plan's. If it was made to land on the saved times, its h is shown."""
     batch, values, guard = plan.batch, plan.parameters.values, plan.parameters.guard
-    grid = batch.grid if ran.knots is None else ran
+    grid = plan.grid if ran.knots is None else ran
     stopped, times = Stopped(0.0, math.nan, math.nan), tally.stop_times
     if times is not None and times.count:
         stopped = Stopped(times.count / tally.paths, float(times.finish("mean")), float(times.finish("var")))
@@ -104,4 +105,12 @@ def _solution(plan: Plan, tally: Tally, kept: Kept, ran: Grid, method: str, veri
         _kept=kept.outputs,
         _reduced=tally.reduced,
         _stop_times=kept.stop_times,
+        _past=_past(plan, kept),
     )
+
+
+def _past(plan: Plan, kept: Kept) -> Past | None:
+    if plan.batch.history is None or kept.past is None or kept.past_times is None:
+        return None
+    names, size = (plan.outputs.model.states[i].name for i in plan.batch.history.states), int(kept.past_times[0])
+    return Past(tuple(names), kept.past_times[1 : 1 + size], kept.past[:size])

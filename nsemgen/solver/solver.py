@@ -179,6 +179,7 @@ class Solver:
         executor: Any = None,
         progress: bool | None = None,
         verify: bool | None = None,
+        history: Any = None,
     ) -> Solution:
         """Simulate paths. Path number p depends only on the model, the seed, p, the grid and its refinement.
 
@@ -198,10 +199,11 @@ class Solver:
             progress: Whether to show a bar; by default, for long runs on a terminal or in a notebook.
             verify: Whether a pilot checks the whole run against one with shorter steps. With h left out, the steps are
                 then shortened until it passes; with h given, it warns. By default under "matched", with no `dW`.
+            history: For a model with delays, `{state: a number, a formula in t, or a table}` before the start.
         """
         request = Request(
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
-            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress, verify=verify,
+            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress, verify=verify, history=history,
         )  # fmt: skip
         solution, warnings = run(self._planner.plan(request))
         for message in warnings.values():
@@ -223,6 +225,7 @@ class Solver:
         executor: Any = None,
         progress: bool | None = None,
         verify: bool | None = None,
+        history: Any = None,
     ) -> Any:
         """Run every combination of `{parameter: values}`, and return an xarray Dataset of statistics.
 
@@ -231,7 +234,7 @@ class Solver:
         """
         request = Request(
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
-            keep="stats", threads=threads, executor=executor, progress=progress, verify=verify,
+            keep="stats", threads=threads, executor=executor, progress=progress, verify=verify, history=history,
         )  # fmt: skip
         return run_sweep(self._planner, values, request)
 
@@ -241,6 +244,8 @@ class Solver:
         It gives the same paths as this solver. Its parameters are fixed: at the model's values, or at `params`.
         """
         planner, outputs = self._planner, self._planner.outputs
+        if outputs.system.inputs:
+            raise ModelError("A model with delays cannot be exported, since the module keeps no past. Use solve.")
         parameters, row = self._one_set_of_values(params, "An exported solver")
         values = list(zip([*outputs.parameters, *planner.settings], row, strict=True))
         certificate, _ = next(parameters.certificates())

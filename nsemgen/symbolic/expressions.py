@@ -6,6 +6,7 @@ from typing import Any
 
 import sympy as sp
 from sympy.core.function import AppliedUndef
+from sympy.core.symbol import Str
 from sympy.logic.boolalg import Boolean
 
 from nsemgen.errors import ModelError
@@ -91,7 +92,7 @@ def _problem(node: sp.Basic) -> str | None:
         return f"{node}, whose order must be a whole number from 0 to {MOST_ORDER}."
     if isinstance(node, sp.LambertW) and node.args[1:] not in ((), (-1,)):
         return f"{node}, which is real only on the branches 0 and -1."
-    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Table, Draw, *NODE_TYPES)) or node in CONSTANTS:
+    if isinstance(node, (sp.Symbol, sp.Rational, sp.Float, Str, Table, Draw, *NODE_TYPES)) or node in CONSTANTS:
         return None
     if node is sp.I:
         return f"the imaginary unit I, and models are real. {_SYMPY_NAMES.format('I')}"

@@ -5,8 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import sympy as sp
+from sympy.core.symbol import Str
 from sympy.functions.elementary.piecewise import ExprCondPair
 
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.functionals import FUNCTIONALS, Branches
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.transitions import Draw, Quantile
@@ -22,6 +24,7 @@ NODE_TYPES = (
     HeldReading,
     *FUNCTIONALS,
     Branches,
+    delayed,
     *Quantile.__subclasses__(),
     *_LOGIC,
     *CORE_FUNCTIONS,
@@ -46,6 +49,8 @@ def to_tree(expr: sp.Basic) -> list[Any]:
         return ["Lambda", to_tree(expr.variables[0]), to_tree(expr.expr)]
     if isinstance(expr, Branches):
         return to_tree(expr.as_piecewise())
+    if isinstance(expr, Str):
+        return ["Name", expr.name]
     if isinstance(expr, Draw):
         return ["Draw", expr.law, expr.name]
     if isinstance(expr, Table):
@@ -64,6 +69,8 @@ def from_tree(tree: list[Any]) -> sp.Basic:
     if kind == "Float":
         mantissa, exponent, precision = map(int, parts)
         return sp.Float((int(mantissa < 0), abs(mantissa), exponent, abs(mantissa).bit_length()), precision=precision)
+    if kind == "Name":
+        return Str(str(parts[0]))
     if kind == "Draw":
         return Draw(*map(str, parts))
     if kind == "Table":

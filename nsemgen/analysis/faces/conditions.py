@@ -172,7 +172,11 @@ class Claim:
         floor = 4e-15 * float(max(map(abs, expr.atoms(sp.Rational) | {sp.S.Zero}))) if rounded else 0.0
         if abs(size) <= floor or (self.kind == "drift" and size * self.face.side > 0):
             return Finding("undecided", "it fails, but by no more than rounding error in the model's numbers")
-        moving = (*self.system.states, *([self.system.time] if self.system.depends_on_time else []))
+        moving = (
+            *self.system.states,
+            *self.system.inputs,
+            *([self.system.time] if self.system.depends_on_time else []),
+        )
         witness = {
             x: float(self.frame.locate(x, point)) for x in moving if not self.frame.locate(x, point).free_symbols
         }

@@ -31,7 +31,8 @@ def quadratic_invariants(system: System) -> list[sp.Expr]:
     usable = (
         i
         for i, each in formulas.items()
-        if i not in ruled and all(not f.has(system.time) and f.is_polynomial(*system.states) for f in each)
+        if i not in ruled
+        and all(not f.has(system.time, *system.inputs) and f.is_polynomial(*system.states) for f in each)
     )
     blocks = (block for block in connected(usable, links) if 1 < len(block) <= MOST_STATES)
     return [quantity for block in blocks for quantity in _in_block(system, block)]

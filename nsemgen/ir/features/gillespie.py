@@ -33,7 +33,7 @@ def is_pure_jump(model: System, stop: sp.Basic | None, watched: Sequence[sp.Expr
     A state may have a drift if it only sums it up, and is not `watched` for its extremes.
     """
     sums = [i for i, f in enumerate(model.drift) if f != 0]
-    if not model.jumps or model.rules or any(model.noise) or any(model.faces_at(i) for i in sums):
+    if not model.jumps or model.rules or model.inputs or any(model.noise) or any(model.faces_at(i) for i in sums):
         return False
     transitions, moving = Transitions(model, stop, flags_rates=True), {model.states[i] for i in sums}
     steady = [*transitions.conditions.values(), *model.drift, *watched]

@@ -27,6 +27,7 @@ Job = Any  # one record of JOB_DTYPE
 STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW, RATE = np.arange(9, dtype=np.int64)
 MOUNT, LINEARISE, KICK, SETTLE = np.arange(9, len(SECTIONS), dtype=np.int64)
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
+REMEMBER, RECALL, HAND_ON = np.arange(3, dtype=np.int64)  # what the kernel `keep_past` is to do
 
 ONE = np.int64(1)
 
@@ -48,7 +49,7 @@ RECORDS = {
     # Tables of the stages, of where each section's begin, and of the kernels that they call; the driver's own kernels.
     "code": record_of(
         "stages sections kernels fill_normals save_between refine try_steps split_together fill_uniforms renew "
-        "transition advance_network"
+        "transition advance_network keep_past"
     ),
     # `streams` has the offset and the number of normals of each stream that a step draws from. With `one_clock`,
     # a path's jumps are counted through the run and not within each step, so that they are the same on any grid.
@@ -79,6 +80,13 @@ RECORDS = {
     "pattern": record_of("factor forward backward"),  # the tables of a `Pattern`
     # The tables of a `Network`; how many jumps it has, and leaves for them.
     "network": record_of("formulas operands jumps effects count leaves"),
+    # For delays. `table` has the state in each of the slots, and then the slot of each input. The ring has had `size`
+    # entries. The history has a column for each path, or one for all. What is `kept` lets another run go on.
+    "past": record_of(
+        "slots table delays delays_vary ring times mask stride size history history_times history_size history_stride "
+        "columns kept kept_times kept_stride",
+        "longest sampled_at",
+    ),
     # The block and the step in hand. `unpacked` is how many lanes a packed block had, or 0.
     "block": record_of("start ahead_start ahead_end unpacked is_planted"),
     "step": record_of("number saves_inside walking_count leaf known_levels", "time length"),

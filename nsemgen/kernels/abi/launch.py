@@ -28,6 +28,7 @@ RENEW_TRANSITIONS, TRANSITION = (
 )
 CLIMB = Kernel("nsemgen.kernels.stiff.ladder", "climb")
 FALL_BACK = Kernel("nsemgen.kernels.substeps.fallback", "fall_back")
+KEEP_PAST = Kernel("nsemgen.kernels.loops.past", "keep_past")
 _CACHE_LINE = 64
 
 
@@ -42,6 +43,7 @@ def driver_kernels(layout: Layout) -> list[Kernel]:
         *[REFINE, TRY_STEPS] * layout.refines,
         *[SPLIT_TOGETHER] * (layout.splits and layout.randomness.coarse_bridge),
         *jumping,
+        *[KEEP_PAST] * (layout.rows.inputs.size > 0),
     ]
 
 

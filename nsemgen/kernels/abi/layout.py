@@ -34,6 +34,7 @@ class Rows(NamedTuple, Generic[T]):
     nonfinite_steps: T  # how many ended with a state infinite or NaN
     counters: T  # how many met each test that is counted
     gates: T  # whether a state is absorbed, the flags of events, and what times the next jump
+    inputs: T  # the delayed states, which the driver fills before each step
     # Exact simulation: the path's time and its jumps in this step of the grid, and whether it has reached the end.
     elapsed: T
     jumps_made: T

@@ -38,7 +38,9 @@ CLOUD_DTYPE = record_of(
     # The thread's own: the running sums over the blocks, and a block's weights. What is put out for each row.
     "running weights results undefined "
     # For a smoother, and the rows from the first to the end: the states, the log-weights and the parents.
-    "history history_first history_end"
+    "history history_first history_end "
+    # For delays, and for odd and even rows: the particles' pasts, their times and the room in each. A block's parents.
+    "pasts past_times past_room parents"
 )
 CLOUD = from_dtype(CLOUD_DTYPE)
 _TOP, _WEIGHT, _SQUARES = range(3)  # of a block: its largest log-weight, and sums of the weights over that one
@@ -101,6 +103,8 @@ def _resample(c: Cloud, job: Job, row: int, first: int, lanes: int) -> None:
             ancestor += 1
         for k in range(n):
             starts[i * n + k] = states[k * c.stride + ancestor]
+        if c.pasts:
+            integers_at(c.parents)[i] = ancestor
         if _is_noted(c, row):
             _history(c, job, row, n + 1)[first + i] = ancestor
     for k in range(n if c.keep else 0):
@@ -151,6 +155,24 @@ def _aim(c: Cloud, job: Job, row: int) -> None:
         floats_at(job.paths.values)[integers_at(c.slots)[k]] = floats_at(c.inputs)[row * c.input_count + k]
 
 
+@inlined
+def _pass_on_pasts(c: Cloud, job: Job, row: int, first: int) -> None:
+    """A block reads its parents' past as its history, and leaves its own."""
+    size, times = (
+        c.past_room * job.past.slots * c.count,
+        offset(floats_at(c.past_times), ((row + 1) & 1) * (1 + c.past_room)),
+    )
+    job.past.kept = address_of(offset(floats_at(c.pasts), (row & 1) * size + first))
+    job.past.kept_times = address_of(offset(floats_at(c.past_times), (row & 1) * (1 + c.past_room)))
+    if row > c.series:
+        job.past.history, job.past.history_stride = (
+            address_of(offset(floats_at(c.pasts), ((row + 1) & 1) * size)),
+            c.count,
+        )
+        job.past.history_times, job.past.history_size = address_of(offset(times, 1)), np.int64(times[0])
+        job.past.columns = c.parents
+
+
 FILTER_ROWS_SIGNATURE = types.void(CLOUD)
 
 
@@ -171,6 +193,8 @@ def filter_rows(c: Cloud) -> None:
             if row > c.series:
                 _resample(c, job, row, first, job.paths.count)
             job.kept.outputs = address_of(offset(_outputs(c, job, row, 0), first))
+            if c.pasts:
+                _pass_on_pasts(c, job, row, first)
             call(c.driver, (job,))
             if job.control.cancelled:
                 return

@@ -6,7 +6,10 @@ from numba import types
 from nsemgen.kernels.abi.job import (
     AT_THE_START,
     BEFORE_A_STEP,
+    HAND_ON,
     JOB,
+    RECALL,
+    REMEMBER,
     START,
     Job,
     carried,
@@ -54,17 +57,23 @@ def run_paths(job: Job) -> None:
                 set_lengths(job, h, h)
             if done >= min(next_save, job.grid.steps):
                 unpack_block(job)
-            elif job.size.stopped_at and done:
+            elif job.size.stopped_at and done and not job.size.inputs:
                 pack_block(job, live, next_save - done)
             stepped = done > 0 and live > 0
             if done == 0:
                 fill(job, job.first.t, job.size.t, t)
+                if job.size.inputs:
+                    job.past.size = 0
+                    call(job.code.keep_past, (job, REMEMBER, t))
+                    call(job.code.keep_past, (job, RECALL, t))
                 run_section(job, START, job.lanes)
                 if job.code.renew:
                     call(job.code.renew, (job, AT_THE_START))
             elif stepped:
                 job.step.number, job.step.time, job.step.length = job.grid.steps_before + done - 1, t, h
                 job.step.walking_count, job.step.known_levels = -1, 0
+                if job.size.inputs:
+                    call(job.code.keep_past, (job, RECALL, t + job.past.sampled_at * h))
                 if job.size.uniforms:
                     call(job.code.renew, (job, BEFORE_A_STEP))
                 job.step.saves_inside = _is_inside(job, save, done)
@@ -83,14 +92,20 @@ def run_paths(job: Job) -> None:
                 live = count_live(job)
 
             end = time_after(job, done, piece)
+            if job.size.inputs:
+                call(job.code.keep_past, (job, REMEMBER, end))
             while save < job.saves.count and (save_steps[save] if job.saves.steps else save) == done:
                 record(job, save, end)
                 save += 1
 
             t, done = end, done + 1
-            if live == 0 and job.saves.steps:  # nothing moves any more: go straight to the next save
+            if (
+                live == 0 and job.saves.steps and not job.size.inputs
+            ):  # nothing moves any more: go straight to the next save
                 done = save_steps[save] if save < job.saves.count else job.grid.steps + 1
             lanes = max(job.lanes, job.block.unpacked)
             job.control.path_steps = block_start * job.grid.steps + lanes * min(done - 1, job.grid.steps)
+        if job.size.inputs:
+            call(job.code.keep_past, (job, HAND_ON, t))
         unpack_block(job)
         tally(job, taken)

@@ -1,6 +1,6 @@
 """Saving a block's values."""
 
-from nsemgen.kernels.abi.job import OBSERVE, Job, copy, fill, row, run_section
+from nsemgen.kernels.abi.job import OBSERVE, RECALL, Job, copy, fill, row, run_section
 from nsemgen.kernels.abi.primitives import call, floats_at, inlined, integers_at, offset
 
 
@@ -9,6 +9,8 @@ def record(job: Job, save: int, t: float) -> None:
     """Hand the block's outputs to the reducers, and put them in place number `save` of the kept paths."""
     if job.size.observed:
         fill(job, job.first.t, job.size.t, t)
+        if job.size.inputs:
+            call(job.code.keep_past, (job, RECALL, t))
         run_section(job, OBSERVE, job.lanes)
     reducers, outputs = integers_at(job.kept.reducers), job.size.states + job.size.observed
     for output in range(outputs):

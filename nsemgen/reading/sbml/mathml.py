@@ -14,6 +14,7 @@ from nsemgen.optional import require
 from nsemgen.reading.arithmetic import FUNCTIONS, Arithmetic
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.decimals import exact
+from nsemgen.symbolic.delays import delayed
 
 _MOST_VISITS, _MOST_CALLS = 1_000_000, 40
 _RELATIONS = {"EQ": sp.Eq, "NEQ": sp.Ne, "LT": sp.Lt, "LEQ": sp.Le, "GT": sp.Gt, "GEQ": sp.Ge}
@@ -56,11 +57,14 @@ _ARITHMETIC: dict[str, Callable[..., sp.Expr]] = {
 class Mathematics:
     """Reads the formulas of one model, with its function definitions written out."""
 
-    def __init__(self, model: Any, time: sp.Symbol, rate_of: Callable[[sp.Expr], sp.Expr]) -> None:
+    def __init__(
+        self, model: Any, time: sp.Symbol, rate_of: Callable[[sp.Expr], sp.Expr], is_state: Callable[[str], bool]
+    ) -> None:
         libsbml = require("libsbml", "sbml")
         self._kinds = {getattr(libsbml, name): name[4:] for name in dir(libsbml) if name.startswith("AST_")}
         self._definitions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self.time, self.arithmetic, self._visits, self._rate_of = time, Arithmetic(), 0, rate_of
+        self._is_state = is_state
 
     def read(self, tree: Any, place: Token, meaning: Callable[[str], sp.Basic], calls: int = 0) -> sp.Basic:
         """`meaning` gives what an id stands for."""
@@ -114,12 +118,20 @@ class Mathematics:
             return self.arithmetic.power(place, numbers[-1], apply(place, sp.Pow, degree, -1))
         if word == "RATE_OF" and len(numbers) == 1:
             return self._rate_of(numbers[0])
+        if word == "DELAY" and len(numbers) == 2:
+            return self._earlier(*numbers)
         if word == "REM" and len(numbers) == 2 and numbers[0] == self.time:  # which is never negative
             return apply(place, sp.Mod, self.time, numbers[1] * (-1 if numbers[1].is_negative else 1))
         function = _ARITHMETIC.get(kind) or FUNCTIONS.get(word.lower().replace("arc", "a"), (None,))[0]
         if function is None:
             raise place.error(f"The function {word.lower() or name!r} is not supported.")
         return apply(place, function, *numbers)
+
+    def _earlier(self, expr: sp.Expr, delay: sp.Expr) -> sp.Expr:
+        """A formula so long ago. The model checks that the delay is constant."""
+        moved = {x: delayed(x, delay) for x in expr.free_symbols if self._is_state(x.name)}
+        moved |= {node: delayed(node.args[0], node.delay + delay) for node in expr.atoms(delayed)}
+        return expr.xreplace(moved | {self.time: self.time - delay})
 
 
 def _operands(tree: Any, is_associative: bool) -> list[Any]:

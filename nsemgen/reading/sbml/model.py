@@ -16,6 +16,7 @@ from nsemgen.reading.sbml.quantities import Quantities
 from nsemgen.reading.sbml.reversible import directions
 from nsemgen.reading.sbml.units import molecules_in_unit
 from nsemgen.symbolic.decimals import exact
+from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.expressions import MOST_STATES
 from nsemgen.symbolic.transitions import Event
 
@@ -42,20 +43,23 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     states, changed = [sp.Symbol(name) for name in ids.states], {x for each in reactions for x in each.changes}
     drift = {sp.Symbol(name): ids.drift(name) for name in ids.rated}
     x0 = {name: ids.start_formula(name) for name in ids.states}
+    outputs = {name: ids.meaning(name) * ids.size_of(name) for name in ids.assigned}
+    formulas = [*drift.values(), *outputs.values(), *(reaction.rate for reaction in reactions)]
+    late = sorted({node.state_name for formula in formulas for node in formula.atoms(delayed)})
     counts = [
         x
         for x in states
-        if x.name in ids.species and x.name not in ids.rated and (x in changed or ids.start(x.name) >= 0)
+        if x.name in ids.species and x.name not in ids.rated and (x in changed or _rests_in_the_box(x.name, ids, late))
     ]
     if not states:  # a model needs one
         states = [clock := sp.Symbol(ids.fresh("clock"))]
         drift, x0 = {clock: sp.S.One}, {clock.name: sp.S.Zero}
-    outputs = {name: ids.meaning(name) * ids.size_of(name) for name in ids.assigned}
     for name in (name for name in ids.species if concentrations and name in (*ids.states, *outputs)):
         outputs[f"[{name}]"] = outputs.get(name, sp.Symbol(name)) / ids.volume(name)
     values = {sp.Symbol(name): value for name, value in ids.params.items()}
     arguments = network_arguments(states, counts, reactions, view, drift, notes, values)
     arguments |= {"events": events, "outputs": outputs, "x0": x0, "time": ids.time}
+    arguments |= {"history": {name: past for name in late if (past := ids.history(name)).has(ids.time)}}
     _note_rounding(arguments.get("grain", {}), events, ids, notes)
     used = {symbol.name for symbol in _symbols_in(arguments)}
     params = {name: float(value) for name, value in ids.params.items() if name in used}
@@ -66,6 +70,11 @@ def read_sbml(text: str, view: View, overrides: Mapping[str, Any], concentration
     validate(document)
     notes.tell()
     return arguments | {"params": params}
+
+
+def _rests_in_the_box(name: str, ids: Quantities, late: list[str]) -> bool:
+    """Whether a species that no reaction changes is plainly never negative, before the start too."""
+    return bool(ids.start(name) >= 0) and not (name in late and ids.history(name).has(ids.time))
 
 
 def _fixed_parameters(model: Any, overrides: Mapping[str, Any]) -> dict[str, sp.Expr]:

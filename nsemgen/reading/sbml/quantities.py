@@ -14,6 +14,7 @@ from nsemgen.reading.sbml.mathml import Mathematics, finite, place_of
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.algebra import substitute
 from nsemgen.symbolic.calculus import derivative
+from nsemgen.symbolic.delays import delayed
 
 _MOST_CHAINED = 60  # definitions, each in terms of the next
 
@@ -57,7 +58,7 @@ class Quantities:
             ]
         self._taken = {*self.elements, *self.reactions}
         self.time = sp.Symbol(self.fresh("t"))
-        self.mathematics = Mathematics(model, self.time, self._rate_of)
+        self.mathematics = Mathematics(model, self.time, self._rate_of, lambda name: name in self.states)
         self.params: dict[str, sp.Expr] = {}
         self._known: dict[tuple[str, str], sp.Basic] = {}
         self.rates_read: list[str] = []  # the reacting species whose rateOf a formula holds
@@ -198,6 +199,8 @@ class Quantities:
 
     def _rate_of(self, expr: sp.Expr) -> sp.Expr:
         """How fast a formula changes, under the rate equations."""
+        if expr.has(delayed):
+            raise ModelError("rateOf cannot take a value that is delayed.")
         states = sorted((x for x in expr.free_symbols if x.name in self.states), key=str)
         return derivative(expr, self.time) + sp.Add(*(derivative(expr, x) * self._speed(x) for x in states))
 
@@ -241,7 +244,22 @@ class Quantities:
         value = _given(element, is_set, getattr(element, f"get{attribute}")())
         return value / element.getDenominator() if attribute == "Stoichiometry" else value
 
+    def history(self, name: str) -> sp.Expr:
+        """A state before the time 0, when its initial assignment holds as a rule does."""
+        if name not in self._initial:
+            return self.start_formula(name)
+        value = self.formula(self._initial[name], f"the initial assignment to {name}") * self.size_of(name)
+        return self._once("history", name, lambda: self._before(value))
+
+    def _before(self, expr: sp.Expr) -> sp.Expr:
+        moved = {
+            node: self.history(node.state_name).xreplace({self.time: self.time - node.delay})
+            for node in expr.atoms(delayed)
+        }
+        return expr.xreplace(moved | {x: self.history(x.name) for x in expr.free_symbols if x.name in self.states})
+
     def _at_start(self, expr: sp.Expr) -> sp.Expr:
+        expr = self._before(expr) if expr.has(delayed) else expr
         states = (s for s in expr.free_symbols - {self.time} if s.name not in self.params)
         value = substitute(expr, {s: self.start_formula(s.name) for s in states} | {self.time: sp.S.Zero})
         return sp.nan if value is None else value

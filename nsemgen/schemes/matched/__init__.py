@@ -45,6 +45,7 @@ class Matched(Scheme):
     weak_order = 2.0
     options = ("adapt", "tolerance")
     confines = lands = verifies = conserves = repeats_increments = coarse_bridge = fast = True
+    reads_inputs_at = 0.5  # the midpoint rule, which keeps the order 2
     counters = ("fitted_steps",)
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
@@ -133,12 +134,16 @@ class Matched(Scheme):
         return {"tolerance": self.tolerance} if self.adapts else {}
 
     def orders(self) -> tuple[float, float]:
-        """They fall where the channels are entangled, or a coefficient has a kink."""
-        return orders_of(self._structure)
+        """They fall where the channels are entangled, a coefficient has a kink, or the past is noisy."""
+        weak, strong = orders_of(self._structure)
+        if not self.system.has_noisy_past:
+            return weak, strong
+        is_in_noise = any(g.has(*self.system.inputs) for sizes in self.system.noise_sizes for g in sizes)
+        return min(weak, 1.0), min(strong, 0.5 if is_in_noise else 1.0)
 
     def is_exact_in_law(self) -> bool:
         """It is for separate Ornstein-Uhlenbeck processes, and for geometric Brownian motions."""
-        return is_exact_in_law(self._structure)
+        return not self.system.inputs and is_exact_in_law(self._structure)
 
     def about_denominators(self, certificate: Certificate) -> str:
         """Another program may run."""

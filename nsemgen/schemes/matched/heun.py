@@ -72,6 +72,7 @@ class Heun:
     def weak_order(self) -> float:
         """It is 2 where the channels plainly commute, and nothing has a kink."""
         commute = all(a is b or (len(a.weights) == 1 and a.weights.keys() == b.weights.keys()) for a, b in self._pairs)
+        commute = commute and not self.system.has_noisy_past
         return 2.0 if commute and (self._corrects_noise or not self._pairs) and not has_kinks(self.structure) else 1.0
 
     def advance(self, step: Step) -> list[sp.Expr]:

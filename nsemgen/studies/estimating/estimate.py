@@ -121,11 +121,12 @@ def estimate(
     executor: Any = None,
     progress: bool | None = None,
     scheme: str | None = None,
+    history: Any = None,
 ) -> Any:
     """The mean of a quantity at the end or at the stop, as an `Estimate`. It chooses the step and the paths itself.
 
     Args:
-        sde, x0, t_span, params, seed, threads, executor, progress: As for `Solver.solve`, with one start.
+        sde, x0, t_span, params, seed, threads, executor, progress, history: As for `Solver.solve`, with one start.
         quantity: An expression; a condition, for its probability; either as text; or a dict of them, which gives a
             dict of estimates from the same paths. It may hold `integral`, `maximum`, `minimum` and `at`.
         rtol, atol, confidence: It works until its error is at most `atol + rtol*abs(value)`, at that confidence.
@@ -146,6 +147,7 @@ def estimate(
         threads=threads,
         executor=executor,
         keep="stats",
+        history=history,
         may_choose=False,
         must_reach_times=True,
     )
@@ -165,7 +167,11 @@ def estimate(
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
         ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.programs), planner.controller)
-        lines = partial(known_means, planner.guard.system, plan.parameters.values) if stop is None else dict
+        lines = (
+            partial(known_means, planner.guard.system, plan.parameters.values)
+            if stop is None and not batch.history
+            else dict
+        )
 
         def tolerance_of(found: Finding) -> np.ndarray:
             return np.asarray(atol / units + rtol * abs(found.value))

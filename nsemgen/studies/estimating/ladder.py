@@ -16,6 +16,7 @@ from nsemgen.accuracy.refinement import Refinement
 from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import Grid, make_grid
+from nsemgen.solver.delays import step_that_fits
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
 from nsemgen.studies.estimating.hedging import DATES, FITTING_PATHS, Hedge, Lines, fit_hedge
@@ -29,13 +30,17 @@ _TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
 
 @dataclass
 class Ladder:
-    """`first` refines a grid of FEWEST_STEPS to that of level 0."""
+    """`first` refines a grid of `fewest_steps` to that of level 0."""
 
     variants: Sequence[Variant]
     programs: Programs
     first: Refinement = field(default_factory=Refinement)
     first_cost: float = 1.0  # the work for one of its paths
     hedge: Hedge | None = None
+    fewest_steps: int = 0  # set from the first batch, so that a ladder for a derivative keeps the same grid
+
+    def __post_init__(self) -> None:
+        self.fewest_steps = self.fewest_steps or self._fewest_steps
 
     @property
     def _batch(self) -> Batch:
@@ -44,7 +49,16 @@ class Ladder:
     @property
     def steps(self) -> int:
         """Those of level 0."""
-        return FEWEST_STEPS * self.first.parts
+        return self.fewest_steps * self.first.parts
+
+    @property
+    def _fewest_steps(self) -> int:
+        """Steps divide the delays where they can. Half of one leaves room for a derivative by the delay."""
+        if (history := self._batch.history) is None:
+            return FEWEST_STEPS
+        span = self._batch.grid.t1 - self._batch.grid.t0
+        longest = min(span / FEWEST_STEPS, history.shortest / 2)
+        return math.ceil(span / (step_that_fits(history, longest, [span]) or longest) * (1 - 1e-9))
 
     def step_at(self, level: int) -> float:
         """The h of a level."""

@@ -102,6 +102,8 @@ def conditioned(model: Model) -> Conditioned:
     is_tied = any(face.rule for face in system.faces if face.index in observed) or system.constraints
     if len(observed) < len(columns) or sp.Tuple(*rest).has(*seen) or is_tied:
         raise _refuse(model, columns[0], "the rest of the model depends on it")
+    if system.inputs:
+        raise _refuse(model, columns[0], "the model has a delay")
     if any(i in event.after for event in system.events for i in observed):
         raise _refuse(model, columns[0], "an event changes it")
     basis: list[Noise] = []

@@ -43,6 +43,8 @@ class Density(Method):
         system, start, schedule = model.system, model.start[0], self.schedule
         if len(model.names) > 1 or len(model.laws) > 1 or not model.shown:
             raise UnsuitedError("it needs one state, and one column that shows it exactly")
+        if system.inputs:
+            raise UnsuitedError("the model has a delay")
         if not system.noise[0] or not are_known(model):
             raise UnsuitedError("it needs noise, and no events but linear ones at known times")
         self._kernel: JumpMoves | DiffusionMoves = (

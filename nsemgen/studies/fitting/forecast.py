@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import contextlib
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -17,19 +18,21 @@ from nsemgen.ensemble.arguments import read_seed
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, percent, warn
 from nsemgen.model.outputs import Outputs
+from nsemgen.results.past import Past
 from nsemgen.results.solution import Solution
 from nsemgen.results.tables import unused
 from nsemgen.schemes.base import as_switch
 from nsemgen.studies.fitting.gaussian import MomentFilter
 from nsemgen.studies.fitting.method import Case, Method, UnsuitedError, by_path
 from nsemgen.studies.fitting.model import Model
-from nsemgen.studies.fitting.onward import Onward, as_solution
+from nsemgen.studies.fitting.onward import Onward, as_solution, planner_of
 from nsemgen.studies.fitting.particles import Effort, Particles
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _MOST_PATHS = 10**8
 _MOST_CASES, _MOST_BRIEF_CASES = 2000, 20_000  # sets of values, each of which costs a pass; further paths share them
 _MOST_REDRAWS, _MANY_LOST = 8, 0.05
+_PAST_POINTS, _PAST_MARGIN = 385, 1.5  # the second leaves room for a longer delay among values that are drawn again
 
 DRAWING_PARTICLES = 1000  # a filter's bias in a state falls as one over their number
 
@@ -88,8 +91,8 @@ class Inference(ABC):
         times = series.later_times(times, rows[-1])
         current = _future_covariates(model, method.schedule.current[rows[-1]], covariates, len(times))
         paths = _read_paths(paths, len(times), len(model.names) + len(model.columns))
-        states, values = self._draw_states(rows[-1:], paths, as_switch(uncertain, "uncertain"), generator)
-        states, result = _go_on(method, rows[-1], states[0], values, times, current, seed)
+        drawn, values, past = self._draw_states(rows[-1:], paths, as_switch(uncertain, "uncertain"), generator, True)
+        states, result = _go_on(method, rows[-1], drawn[0], past, values, times, current, seed)
         point = _point(method, times, states, values, current)
         outputs = _own_outputs(model, point)
         taken = {*model.names, *outputs}
@@ -105,7 +108,7 @@ class Inference(ABC):
         method, seed = self._filter, read_seed(seed)
         model, rows = method.model, method.series.rows_of(group)
         paths, times = _read_paths(paths, len(rows), len(model.names)), method.series.times[rows]
-        states, values = self._draw_states(rows, paths, uncertain, _generator(seed))
+        states, values, _ = self._draw_states(rows, paths, uncertain, _generator(seed))
         current = method.schedule.current[rows]
         outputs = _own_outputs(model, _point(method, times, states, values, current))
         return replace(
@@ -117,9 +120,9 @@ class Inference(ABC):
         )
 
     def _draw_states(
-        self, rows: range, paths: int, uncertain: bool, generator: np.random.Generator
-    ) -> tuple[np.ndarray, Values]:
-        """(rows, n, paths), and the values of each path. Values that cannot give the data are drawn again."""
+        self, rows: range, paths: int, uncertain: bool, generator: np.random.Generator, with_past: bool = False
+    ) -> tuple[np.ndarray, Values, Past | None]:
+        """(rows, n, paths), each path's values, and its past. Values that cannot give the data are drawn again."""
         method = self._filter
         if uncertain:
             count = min(paths, _MOST_BRIEF_CASES if method.is_brief else _MOST_CASES)
@@ -129,14 +132,17 @@ class Inference(ABC):
             ]
         else:
             cases, sizes = [Case(self._central_values(), None, paths)], np.array([paths])
-        states, firsts, lost = method.draw(cases, rows, generator), sizes.cumsum() - sizes, 0
+        draw, n, past = method.draw, len(method.model.names), None
+        if with_past and isinstance(method, Particles) and (past := _room_for_past(method, cases, rows[-1])):
+            draw = partial(method.draw, past_times=past.times)
+        states, firsts, lost = draw(cases, rows, generator), sizes.cumsum() - sizes, 0
         for _ in range(_MOST_REDRAWS if uncertain else 0):
             if not (is_lost := np.isnan(states[-1, 0, firsts])).any():
                 break
             wanted, lost = np.flatnonzero(is_lost).tolist(), max(lost, int(is_lost.sum()))
             for k, case in zip(wanted, self._draw_values(len(wanted), generator), strict=True):
                 cases[k] = case._replace(paths=cases[k].paths)
-            states[:, :, np.repeat(is_lost, sizes)] = method.draw([cases[k] for k in wanted], rows, generator)
+            states[:, :, np.repeat(is_lost, sizes)] = draw([cases[k] for k in wanted], rows, generator)
         if np.isnan(states[-1, 0]).any():
             raise ModelError("The filter finds no states that give the data at these parameters. Use more particles.")
         if lost > _MANY_LOST * len(cases):
@@ -144,7 +150,17 @@ class Inference(ABC):
         for i, k in method.model.shown.items():
             is_seen = ~np.isnan(seen := method.series.values[rows, k])
             states[is_seen, i] = seen[is_seen, None]
-        return states, by_path(cases)
+        past = past and past._replace(values=states[-1, n:].reshape(len(past.times), -1, paths))
+        return states[:, :n], by_path(cases), past
+
+
+def _room_for_past(method: Method, cases: Sequence[Case], row: int) -> Past | None:
+    """The names and the times of a past that serves any of these values; None if the model has no delay."""
+    if not (inputs := method.model.derived(planner_of).outputs.system.inputs.values()):
+        return None
+    longest = max(np.max(evaluate(each.delay, by_path(cases))) for each in inputs)
+    names = tuple(method.model.names[i] for i in sorted({each.state for each in inputs}))
+    return Past(names, method.series.times[row] + np.linspace(-_PAST_MARGIN * longest, 0, _PAST_POINTS), np.empty(0))
 
 
 def _generator(seed: int) -> np.random.Generator:
@@ -169,11 +185,20 @@ def _future_covariates(model: Model, last: np.ndarray, given: Any, count: int) -
 
 
 def _go_on(
-    method: Method, row: int, start: np.ndarray, values: Values, times: np.ndarray, current: np.ndarray, seed: int
+    method: Method,
+    row: int,
+    start: np.ndarray,
+    past: Past | None,
+    values: Values,
+    times: np.ndarray,
+    current: np.ndarray,
+    seed: int,
 ) -> tuple[np.ndarray, Solution]:
     """The states at these times, and a solution that describes the whole run. It halts wherever something changes."""
     model, schedule, since = method.model, method.schedule, method.series.times[row]
-    run = Onward(model, since, start * schedule.keep[row, :, None] + schedule.add[row, :, None], seed, method.threads)
+    run = Onward(
+        model, since, start * schedule.keep[row, :, None] + schedule.add[row, :, None], seed, method.threads, past
+    )
     held = np.vstack([schedule.current[row], current[:-1]])
     halts = np.flatnonzero((held[1:] != held[:-1]).any(axis=1) | bool(model.counters)) + 1
     states = np.empty((len(times), *start.shape))

@@ -13,14 +13,14 @@ def _weights(history: np.ndarray) -> np.ndarray:
     return np.asarray(weights / weights.sum())
 
 
-def ancestral_paths(history: np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
-    """So many paths, as (rows, n, count)."""
+def ancestral_paths(history: np.ndarray, count: int, generator: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """So many paths, as (rows, n, count); and the particles in which they end."""
     found = np.empty((len(history), history.shape[1] - 2, count))
-    chosen = generator.choice(history.shape[2], count, p=_weights(history))
+    last = chosen = generator.choice(history.shape[2], count, p=_weights(history))
     for row in reversed(range(len(history))):
         line = history[row].take(chosen, axis=1)
         found[row], chosen = line[:-2], line[-1].astype(np.int64)
-    return found
+    return found, last
 
 
 def distinct_ancestors(history: np.ndarray) -> float:

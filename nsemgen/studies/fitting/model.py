@@ -19,6 +19,7 @@ from nsemgen.forking import undisturbed
 from nsemgen.ir.features.jumps import Transitions
 from nsemgen.model.canonical import canonical
 from nsemgen.model.declarations import broken_by, declared
+from nsemgen.model.inputs import refuse_delays
 from nsemgen.model.sde import SDE, default_values, system_of
 from nsemgen.reading.keywords import read_formula
 from nsemgen.schemes import find_checked
@@ -96,6 +97,10 @@ class Model:
         system = self.system
         for p in set(system.parameters_in(*(b for pair in system.bounds for b in pair))) & {*self.covariates.values()}:
             raise ModelError(f"The covariate {p.name} stands in the domain, which must not change from row to row.")
+        for p in set(system.parameters_in(*(each.delay for each in system.inputs.values()))) & {
+            *self.covariates.values()
+        }:
+            raise ModelError(f"The covariate {p.name} stands in a delay, which must not change from row to row.")
         for i in (*self.counters, *self.doses):
             x, (low, high) = system.states[i], system.bounds[i]
             if i in self.counters and (low.is_positive or high.is_negative):
@@ -113,7 +118,9 @@ class Model:
             for s in expr.free_symbols:
                 self._symbols.setdefault(s.name, sp.Symbol(s.name, real=True))
                 self._originals.setdefault(s.name, s)
-            return filled(canonical(expr, self._symbols, place, self.system.states, self.system.time))
+            expr = canonical(expr, self._symbols, place, self.system.states, self.system.time)
+            refuse_delays([expr], place)
+            return filled(expr)
 
         if isinstance(value, Law):
             return value._replace(args=tuple(map(exact, value.args)))
@@ -153,6 +160,7 @@ class Model:
                         x in system.states and system.ranges[x][0] == 0 for x in sp.Mul.make_args(shape)
                     ):
                         yield constant >= 0, name
+            yield from ((each.delay >= 0, f"the delay of {u.name}") for u, each in system.inputs.items())
             for jump, (factor, _) in zip(system.jumps, Transitions(system).rates, strict=True):
                 yield factor >= 0, f"the rate of {jump.label}"
             for name, start, (low, high) in zip(self.names, self.start, system.float_bounds, strict=True):

@@ -82,6 +82,8 @@ class Moments:
 
     def _nonlinearities(self) -> Iterator[str]:
         model, system = self.model, self.model.system
+        if system.inputs:
+            yield "the model has a delay"
         if system.jumps or system.rules or not are_known(model):
             yield "the model has jumps, a rule on a face, or an event that is not linear at a known time"
         for i, (name, start) in enumerate(zip(model.names, model.start, strict=True)):
@@ -124,6 +126,8 @@ class Moments:
         system, n = self.model.system, len(self.states)
         if not are_known(self.model) or set(system.rules.values()) - {SOFT}:
             raise UnsuitedError("a face reflects or absorbs, or an event is not linear at a known time")
+        if system.inputs:
+            raise UnsuitedError("the model has a delay")
         if n > _MOST_STATES:
             raise UnsuitedError(f"the model has more states than the limit of {_MOST_STATES}")
         covariance = [[sp.Dummy("covariance") for _ in range(n)] for _ in range(n)]

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from nsemgen.compiler import generate
+from nsemgen.results.past import Past
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
 from nsemgen.schemes import DEFAULT_SCHEME
@@ -53,10 +54,12 @@ def as_solution(model: Model, times: np.ndarray, states: np.ndarray, values: Val
 class Onward:
     """`states` is (n, paths), and may be changed between runs. `warnings` has one for each kind of trouble."""
 
-    def __init__(self, model: Model, time: float, states: np.ndarray, seed: int, threads: int) -> None:
+    def __init__(
+        self, model: Model, time: float, states: np.ndarray, seed: int, threads: int, past: Past | None = None
+    ) -> None:
         self._planner, self._threads = model.derived(planner_of), threads
         self.states, self.runs, self.warnings = states.copy(), list[Solution](), dict[str, str]()
-        self._last = as_solution(model, np.array([time]), states[None], {}, seed)
+        self._last = replace(as_solution(model, np.array([time]), states[None], {}, seed), _past=past)
 
     def through(self, times: np.ndarray, values: Values, **keywords: Any) -> np.ndarray:
         """The states at these times, as (times, n, paths). The keywords are those of `solve`."""

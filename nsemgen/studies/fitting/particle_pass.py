@@ -19,6 +19,7 @@ from nsemgen.kernels.abi.launch import address, set_fields, structure_of
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.filters.particles import CLOUD_DTYPE
 from nsemgen.reading.data.series import Series
+from nsemgen.studies.fitting.particle_past import ParticlePast
 
 _FILTER_ROWS = Kernel("nsemgen.kernels.filters.particles", "filter_rows")
 _Cloud = structure_of(CLOUD_DTYPE)
@@ -49,10 +50,11 @@ class Outcome(NamedTuple):
     undefined: int  # how many weights were NaN
     trials: int  # how much patience it took
     history: np.ndarray  # as `genealogy` reads it
+    past: tuple[np.ndarray, np.ndarray] | None  # of a model with delays, at the last row of that history
 
 
 class Pass:
-    """`tasks` must all run at once. `watch` is called after each row, with its outputs, on one thread."""
+    """`tasks` must all run at once. `watch` is called after each row, with its outputs and the past, on one thread."""
 
     def __init__(self, course: Course, threads: int, watch: Callable[..., None] | None = None) -> None:
         batch, series, layout = course.batch, course.series, course.batch.layout
@@ -79,10 +81,16 @@ class Pass:
             },
         }
         self._alive: list[Any] = [shared]
+        self.past = batch.history and ParticlePast(batch.history, batch, series, course.steps)
+        self._noted_past: tuple[np.ndarray, np.ndarray] | None = None
         self._units, self._clouds, machine = [], [], batch.machine()
         for k in range(threads):
             own = replace(
-                batch, paths=width, starts=np.empty((width, self._fresh.shape[1])), values=batch.values.copy()
+                batch,
+                paths=width,
+                starts=np.empty((width, self._fresh.shape[1])),
+                values=batch.values.copy(),
+                history=None,
             )
             own.grid = replace(own.grid, save_steps=np.ones(1, np.int64))
             unit, arrays = (
@@ -98,6 +106,8 @@ class Pass:
             set_fields(cloud, input_count=len(course.slots), history_first=course.noted.start)
             set_fields(cloud, history_end=course.noted.stop)
             set_fields(cloud, **{name: address(a, kind=a.dtype.type) for name, a in (shared | arrays).items()})
+            if self.past:
+                self.past.equip(unit.job, cloud)
             self._alive += [arrays, machine.equip(unit.job)]
             self._units.append(unit)
             self._clouds.append(cloud)
@@ -111,6 +121,8 @@ class Pass:
                     self._fresh[:] = self._course.draw_starts(number, self._generator)
                 job.noise.seed = (self._course.batch.seed + number * 0x9E3779B97F4A7C15) % 2**64
                 cloud.series, cloud.series_end = first, end
+                if self.past:
+                    self.past.begin(job, first)
                 at_once = end + 1 - first if is_alone and not self._watch else 1
                 for row in range(first, end + 1, at_once):
                     if not is_alone:
@@ -121,7 +133,9 @@ class Pass:
                         self.cancel()
                         return
                     if self._watch and row < end:
-                        self._watch(row, self._outputs[row & 1, 1:, : cloud.count])
+                        self._watch(row, self._outputs[row & 1, 1:, : cloud.count], self.past)
+                if self.past and k == 0 and end == self._course.noted.stop:
+                    self._noted_past = self.past.after(end - 1)
         except BaseException as error:
             self.cancel()
             if not isinstance(error, threading.BrokenBarrierError):
@@ -148,4 +162,6 @@ class Pass:
             return "the model takes far more jumps or steps there than at the start"
         trials = sum(self._course.patience - unit.job.control.patience for unit in self._units)
         tally.paths, undefined = len(self._fresh) * len(self._results), sum(c.undefined for c in self._clouds)
-        return Outcome(self._results[:, 0], self._results[:, 1], tally, undefined, trials, self._history)
+        return Outcome(
+            self._results[:, 0], self._results[:, 1], tally, undefined, trials, self._history, self._noted_past
+        )

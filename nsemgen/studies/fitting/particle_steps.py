@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -79,7 +79,7 @@ class _Likelihood:
                     strict=False,
                 )
             )
-            at[model.time] = fine.grid.times()[:, None]
+            at = {**self._controller.promise.system.at_rest(at), model.time: fine.grid.times()[:, None]}
             splits = refinement if refinement.program == MAIN and self._controller.promise.splits else None
             limit = self._controller.max_step.limit(at, coarse.grid, coarse.grid.h, splits)
             factor = max(
@@ -113,8 +113,10 @@ def _differences(coarse: np.ndarray, fine: np.ndarray, gap: Gap, states: int) ->
     return shift.mean(), shift.var() / len(shift), square, doubt
 
 
-def gap_before(batch: Batch, cloud: np.ndarray, weights: np.ndarray, is_seen: np.ndarray) -> Gap:
-    """`cloud` is (n, particles)."""
+def gap_before(batch: Batch, cloud: np.ndarray, weights: np.ndarray, is_seen: np.ndarray, past: Any) -> Gap:
+    """`cloud` is (n, particles). `past` is their record, if they have gone through a row of a model with delays."""
     chosen = np.searchsorted(np.cumsum(weights), (np.arange(PATHS) + 0.5) / PATHS * weights.sum())
     chosen = np.random.default_rng(0).permutation(np.minimum(chosen, len(weights) - 1))
+    if batch.history and past:
+        batch = replace(batch, history=replace(batch.history, record=past, columns=chosen))
     return Gap(replace(batch, starts=np.ascontiguousarray(cloud[:, chosen].T), paths=PATHS), is_seen)

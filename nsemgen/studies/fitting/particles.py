@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy as sp
@@ -14,10 +14,12 @@ import sympy as sp
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.ensemble.batch import Batch, partition_for, step_nanoseconds
 from nsemgen.ensemble.grid import Grid, make_grid
+from nsemgen.ensemble.history import History
 from nsemgen.errors import ModelError, percent, warn
 from nsemgen.reading.data.series import Series
 from nsemgen.solver.checks import check_tables
 from nsemgen.solver.planning import Planner
+from nsemgen.solver.request import Request
 from nsemgen.studies.fitting import genealogy, particle_steps
 from nsemgen.studies.fitting.conditioning import Conditioned, conditioned, conditioned_rows, exactly_observed, own_paths
 from nsemgen.studies.fitting.laws import EXACT, IMPOSSIBLE, UNDEFINED, Law
@@ -26,6 +28,7 @@ from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.moments import lognormal_moments
 from nsemgen.studies.fitting.onward import planner_of
 from nsemgen.studies.fitting.particle_pass import Course, Outcome, Pass
+from nsemgen.studies.fitting.particle_past import ParticlePast, past_at
 from nsemgen.studies.fitting.starts import Starts
 from nsemgen.symbolic.numeric import Values, evaluate
 
@@ -34,6 +37,7 @@ _STARVED, _NOISY = 10, 1.0  # effective particles in a row; a standard deviation
 _SHARED_ROW = 3e5  # nanoseconds, from which threads gain by sharing a row
 _DRAWING_BUDGET = 10**9  # particles times rows, in all the passes that give the paths of one set of values
 _FEW_ANCESTORS = 100  # with fewer, a mean over the paths may be off by over a tenth of its spread
+_MOST_PARTS_FOR_A_DELAY = 256  # of a gap. A search may try a delay near 0, which then counts as one such part
 _ONE_STEP = make_grid((0, 1), 1, [1])
 _HOPELESS_ROW, _PILOT_SEED = -1e3, 0x66696C746572
 
@@ -123,6 +127,13 @@ class Particles(Method):
             count,
         )
 
+    def _steps_within(self, history: History | None) -> np.ndarray:
+        """The fewest before each row, of which none is longer than a delay."""
+        if history is None:
+            return self._steps
+        needed = np.ceil((self.series.times - self.series.since) / history.shortest * (1 - 1e-9))
+        return np.asarray(np.clip(needed, self._steps, _MOST_PARTS_FOR_A_DELAY * self._steps), dtype=np.int64)
+
     def _course(self, values: Values, seed: int, effort: Effort) -> tuple[Course, Starts]:
         planner, program = self._code.planner, effort.refinement.program
         symbols, layout = planner.outputs.parameters, planner.programs[program].layout
@@ -131,9 +142,15 @@ class Particles(Method):
             IMPOSSIBLE.name: -np.inf,
             UNDEFINED.name: np.nan,
         }
-        _, table = planner.values({p: np.float64(given.get(name, 0)) for name, p in symbols.items()}, are_valid=True)
+        numbers = {p: np.float64(given.get(name, 0)) for name, p in symbols.items()}
+        _, table = planner.values(numbers, are_valid=True)
         table = effort.refinement.in_values(table, planner.programs)
         steps = np.minimum(self._steps, 1) if layout.is_exact else self._steps * effort.refinement.parts
+        history = None
+        if planner.outputs.system.inputs:
+            first = float(self.series.since.min())
+            history = planner.history(Request(x0=0, t_span=(first, first)), numbers, first)
+            steps = self._steps_within(history) * effort.refinement.parts
         if planner.outputs.readings:
             span = float(self.series.since.min()), float(self.series.times.max())
             whole = Grid(*span, 1.0, 1.0, int(steps.sum()))
@@ -147,6 +164,7 @@ class Particles(Method):
             paths=effort.particles,
             starts=np.empty((1, len(self._model.names))),
             values=table,
+            history=history,
         )
         patience, schedule = int(min(effort.patience * effort.particles, 2**62)), self._schedule
         changes = {"keep": schedule.keep, "add": schedule.add} if schedule.acts or self._conditioned else {}
@@ -250,17 +268,17 @@ class Particles(Method):
         rows, gaps = set(moving[spread.round().astype(int)].tolist()), {}
         course, starts = self._course(values, _PILOT_SEED, Effort(1000, patience=effort.patience))
 
-        def note(row: int, cloud: np.ndarray, weights: np.ndarray, goes_on: bool) -> None:
+        def note(row: int, cloud: np.ndarray, weights: np.ndarray, goes_on: bool, past: Any = None) -> None:
             t0, t1, table = series.since[row], series.times[row], course.batch.values.copy()
             table[:, course.slots] = course.inputs[row]
-            grid = replace(make_grid((t0, t1), (t1 - t0) / self._steps[row], None), steps_before=int(goes_on))
+            grid = replace(make_grid((t0, t1), (t1 - t0) / course.steps[row], None), steps_before=int(goes_on))
             batch = replace(course.batch, grid=grid, values=table, first_path=row * particle_steps.PATHS)
-            gaps[row] = particle_steps.gap_before(batch, cloud, weights, ~np.isnan(series.values[row]))
+            gaps[row] = particle_steps.gap_before(batch, cloud, weights, ~np.isnan(series.values[row]), past)
 
-        def watch(row: int, outputs: np.ndarray) -> None:
+        def watch(row: int, outputs: np.ndarray, past: ParticlePast | None) -> None:
             if row + 1 in rows and row + 1 not in series.firsts:
                 cloud = outputs[:n] * self._schedule.keep[row, :, None] + self._schedule.add[row, :, None]
-                note(row + 1, cloud, self._weights(row, outputs), True)
+                note(row + 1, cloud, self._weights(row, outputs), True, past and past.after(row))
 
         for number in (k for k, row in enumerate(series.firsts.tolist()) if row in rows):
             note(series.firsts[number], starts(number, np.random.default_rng(0)).T, np.ones(1000), False)
@@ -277,7 +295,7 @@ class Particles(Method):
         model, series, n = self._model, self._series, len(self._model.names)
         found = Trace(*(np.full((len(series.times), size), np.nan) for size in (n, n, len(series.columns))))
 
-        def watch(row: int, outputs: np.ndarray) -> None:
+        def watch(row: int, outputs: np.ndarray, past: ParticlePast | None) -> None:
             weights = self._weights(row, outputs)
             states, weights = outputs[:n, weights > 0], weights[weights > 0] / weights.sum()
             found.means[row] = mean = states @ weights
@@ -289,38 +307,51 @@ class Particles(Method):
         self._run([self._course(values, seed, replace(self.effort, patience=math.inf))[0]], watch)
         return found if self._conditioned is None else self._in_own_terms(found, self._conditioned)
 
-    def draw(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> np.ndarray:
-        """The ancestors of particles at the last row. Few early ones survive a pass, so one case may take many."""
+    def draw(
+        self, cases: Sequence[Case], rows: range, generator: np.random.Generator, past_times: np.ndarray | None = None
+    ) -> np.ndarray:
+        """The ancestors of particles at the last row. Few early ones survive a pass, so one case may take many.
+
+        With `past_times`, the delayed states at each of those times follow the states at the last row.
+        """
         if len(cases) == 1 and cases[0].seed is None:
             cases = self._repeated(cases[0], rows, generator)
-        found, done = np.full((len(rows), len(self.model.names), sum(case.paths for case in cases)), np.nan), 0
+        n, slots = (
+            len(self.model.names),
+            len({each.state for each in self._code.planner.outputs.system.inputs.values()}),
+        )
+        size = n + slots * (0 if past_times is None else len(past_times))
+        found, done = np.full((len(rows), size, sum(case.paths for case in cases)), np.nan), 0
         for first in range(0, len(cases), together := 4 * self.threads if len(rows) < 1000 else 1):
             some = cases[first : first + together]
-            for (values, _, count), history in zip(some, self._histories(some, rows, generator), strict=True):
-                if history is not None:
-                    paths = genealogy.ancestral_paths(history, count, generator)
+            for (values, _, count), each in zip(some, self._passes(some, rows, generator), strict=True):
+                if each is not None:
+                    paths, chosen = genealogy.ancestral_paths(each.history, count, generator)
+                    if past_times is not None and each.past is not None:
+                        past = past_at(past_times, (each.past[0], each.past[1][:, :, chosen]))
+                        found[-1, n:, done : done + count] = past.reshape(-1, count)
                     if self._conditioned is not None:
                         paths = own_paths(
                             self._conditioned, paths, self._schedule, self.series, rows, values, generator
                         )
-                    found[:, :, done : done + count] = paths
+                    found[:, :n, done : done + count] = paths
                 done += count
         return found
 
-    def _histories(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> list[np.ndarray | None]:
+    def _passes(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> list[Outcome | None]:
         """None for a pass that cannot give the data."""
         seeds = [int(generator.integers(2**63)) if case.seed is None else case.seed for case in cases]
         courses = [self._course(case.values, seed, self.effort)[0] for case, seed in zip(cases, seeds, strict=True)]
         passes = self._run([replace(course, noted=rows) for course in courses])
-        return [None if isinstance(done, str) or not np.isfinite(done.logs).all() else done.history for done in passes]
+        return [None if isinstance(done, str) or not np.isfinite(done.logs).all() else done for done in passes]
 
     def _repeated(self, case: Case, rows: range, generator: np.random.Generator) -> list[Case]:
         """The case, cut up among so many passes that most of its paths differ at every row."""
-        (history,) = self._histories([case], rows, generator)
-        distinct = 1.0 if history is None else genealogy.distinct_ancestors(history)
+        (first,) = self._passes([case], rows, generator)
+        distinct = 1.0 if first is None else genealogy.distinct_ancestors(first.history)
         most = max(_DRAWING_BUDGET // (self.effort.particles * len(self.series.times)), 1)
         passes = min(math.ceil(2 * case.paths / distinct), case.paths, most)
-        if history is not None and passes * distinct < min(_FEW_ANCESTORS, case.paths / 4):
+        if first is not None and passes * distinct < min(_FEW_ANCESTORS, case.paths / 4):
             warn(
                 f"The early rows of these paths rest on only about {passes * distinct:.0f} distinct particles, so "
                 "their means and spreads there are rough. A particle filter cannot smooth so long a series: split it."
