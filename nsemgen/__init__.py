@@ -8,11 +8,12 @@ from nsemgen.forking import undisturbed as _undisturbed
 from nsemgen.version import __version__
 
 if TYPE_CHECKING:
-    from nsemgen.analysis.certificate import Certificate, analyze
-    from nsemgen.compiler import compile
+    from nsemgen.analysis.certificate import Certificate
+    from nsemgen.analysis.families import analyze
     from nsemgen.ir.step import Step
     from nsemgen.model.sde import SDE
     from nsemgen.results.solution import Solution
+    from nsemgen.routes import compile
     from nsemgen.schemes.base import Scheme
     from nsemgen.solver.solver import Solver
     from nsemgen.studies.convergence import Convergence, convergence
@@ -35,9 +36,9 @@ _HOMES = {
     "delayed": "symbolic.delays",
     "Jump": "symbolic.transitions",
     "Event": "symbolic.transitions",
-    "analyze": "analysis.certificate",
+    "analyze": "analysis.families",
     "Certificate": "analysis.certificate",
-    "compile": "compiler",
+    "compile": "routes",
     "Scheme": "schemes.base",
     "Step": "ir.step",
     "Solver": "solver.solver",

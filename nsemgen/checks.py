@@ -80,6 +80,8 @@ def name_of(key: Any, place: str) -> str:
     """The name of a key that is a symbol or a name."""
     if isinstance(key, str) or getattr(key, "is_Symbol", False) is True:
         return key if isinstance(key, str) else str(key.name)
+    if type(key).__name__ in ("IndexedBase", "Indexed"):
+        return str(key).replace(" ", "")
     raise ModelError(f"{place} takes symbols or their names, not {key!r:.80}.")
 
 

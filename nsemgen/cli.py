@@ -98,7 +98,9 @@ def _parser() -> argparse.ArgumentParser:
     run.add_argument(
         "--keep", choices=("paths", "stats", "quantiles"), help="what --out and --plot get; by default paths"
     )
+    run.add_argument("--only", nargs="+", metavar="NAME", help="keep only these states and outputs")
     run.add_argument("--out", metavar="FILE", help="write the results as .csv, .npz or .nc")
+    run.add_argument("--o", dest="out", help=argparse.SUPPRESS)  # --only would make this short form ambiguous
     run.add_argument("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
     fit = command(_fit)
     fit.add_argument("data", metavar="DATA.csv", help="the measured series; the model file's [fit] table has the rest")
@@ -180,8 +182,8 @@ def _require(args: argparse.Namespace, settings: dict[str, Any], needs_step: boo
 
 
 def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Solver:
-    from nsemgen.compiler import generate
     from nsemgen.reading.keywords import read_number
+    from nsemgen.routes import generate
     from nsemgen.schemes import DEFAULT_SCHEME
 
     in_file, options = settings.pop("scheme", DEFAULT_SCHEME), _assignments(args.option, "--option")
@@ -202,17 +204,18 @@ def _solver(args: argparse.Namespace, sde: SDE, settings: dict[str, Any]) -> Sol
 def _check(args: argparse.Namespace) -> int:
     """Prove or refute that the model stays in its box."""
     from nsemgen.analysis import json_report, report
-    from nsemgen.analysis.certificate import analyze
+    from nsemgen.analysis.families import analyze
 
     sde, settings = _read(args)
     certificate, from_start = analyze(sde, assume=args.assume), None
-    if "x0" in settings and not args.latex and math.inf in (certificate.D.upper, certificate.S.upper):
+    if "x0" in settings and not (args.latex or sde.indices) and math.inf in (certificate.D.upper, certificate.S.upper):
         try:
             from_start = analyze(sde, x0=settings["x0"], assume=args.assume)
         except ModelError as error:  # the verdict does not need the start
             warn(f"There are no bounds from the start. {error}")
     show = json_report.as_json if args.json else report.as_text
-    print(certificate.latex() if args.latex else show(certificate, from_start))
+    whole = certificate.to_json if args.json else certificate.__str__
+    print(certificate.latex() if args.latex else whole() if sde.indices else show(certificate, from_start))
     return _VERDICT_CODES.get(certificate.verdict, UNSETTLED)
 
 
@@ -248,10 +251,10 @@ def _run(args: argparse.Namespace) -> int:
             | settings
             | {"x0": earlier}
         )
-        if earlier.sde.drift == sde.drift:  # its own values hold, but for those of --set
+        if not sde.indices and earlier.sde.drift == sde.drift:  # its own values hold, but for those of --set
             kept = {name: value for name, value in earlier.params.items() if name in map(str, sde.parameters)}
             settings["params"] = kept | _assignments(args.set, "--set")
-    settings |= {} if args.verify is None else {"verify": args.verify}
+    settings |= {name: getattr(args, name) for name in ("verify", "only") if getattr(args, name) is not None}
     if args.out:
         storage.check_output(args.out)
     if args.plot:
@@ -263,7 +266,7 @@ def _run(args: argparse.Namespace) -> int:
     if not wants_all and isinstance(settings["t_span"], list):
         settings.setdefault("save_at", settings["t_span"][-1:])
     solution = solver.solve(**settings, keep=args.keep or ("paths" if wants_all else "stats"))
-    print(tables.summary(solution, most_rows=len(solution.names)))
+    print(tables.summary(solution, most_rows=len(solution._columns.blocks)))
     if args.out:
         solution.save(args.out)
     if args.plot:

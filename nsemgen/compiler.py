@@ -41,15 +41,19 @@ from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
 from nsemgen.ir.step import DEFAULT_TOLERANCE
 from nsemgen.kernels.abi.layout import MAIN, RUNG_SECTIONS, STIFF_STEP
+from nsemgen.model.indexed.sde import IndexedSDE
 from nsemgen.model.outputs import Outputs
 from nsemgen.model.rules import SOFT
 from nsemgen.model.sde import SDE, equation_lines, system_of
 from nsemgen.model.system import System
+from nsemgen.results.columns import Columns
 from nsemgen.schemes import DEFAULT_SCHEME, confining, find
 from nsemgen.schemes.base import Scheme, Variant, trace
 from nsemgen.solver.parameters import Guard
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.solver import Solver
+
+_SHARED = {"adapt": True, "tolerance": DEFAULT_TOLERANCE, "backend": "auto"}  # keywords of `compile`, and defaults
 
 
 def _only_jumps(system: System, outputs: Outputs) -> bool:
@@ -141,14 +145,12 @@ def generate(
     backend: str = "auto",
     **options: Any,
 ) -> Solver:
-    """All of `compile` but the code, which the solver then makes at its first run."""
+    """The solver of a model's scalar states. It makes its code at its first run."""
     system = system_of(sde)
-    kind, outputs = find(scheme), Outputs(system, sde.outputs, observe, stop)
-    shared = ("adapt", adapt, True), ("tolerance", tolerance, DEFAULT_TOLERANCE), ("backend", backend, "auto")
-    for name, value, default in shared:
-        if name in kind.options and (type(value) is not type(default) or value != default):  # other schemes ignore it
-            options[name] = value
-    chosen = read_backend("auto" if "backend" in kind.options else backend)
+    names = sde._translator
+    kind, outputs = find(scheme), Outputs(system, sde.outputs, names.outputs(observe), names.formula(stop, "stop"))
+    options, chosen = scheme_options(kind, options | {"adapt": adapt, "tolerance": tolerance, "backend": backend})
+    chosen = read_backend(chosen)
     if SOFT in system.rules.values() and not kind.confines:
         raise ModelError(f'The rule "{SOFT}" needs a scheme that fits the noise to the box: {confining()}.')
     stepped = (
@@ -160,50 +162,25 @@ def generate(
     method.study(guard.certificate)
     warn_of_unwatched(outputs.system, outputs.stop)
 
-    keywords = {"check": check, "observe": outputs.given_observe, "stop": stop, "backend": backend} | options
+    keywords = {
+        "check": check,
+        "observe": observe if sde.indices else outputs.given_observe,
+        "stop": stop,
+        "backend": backend,
+    } | options
     recipe = partial(generate, sde, scheme, **keywords)
     programs = Programs(partial(write_program, method, stepped, outputs, equation_lines(sde), chosen), recipe)
-    planner = Planner(guard, outputs, programs, _only_jumps(stepped, outputs))
+    columns = Columns.of(sde, sde._all_outputs(observe) if isinstance(sde, IndexedSDE) else outputs.given_observe)
+    planner = Planner(guard, outputs, programs, _only_jumps(stepped, outputs), columns)
     return Solver(planner, recipe, partial(write_step, method, stepped, outputs, programs))
 
 
-def compile(
-    sde: SDE,
-    scheme: str | type[Scheme] = DEFAULT_SCHEME,
-    *,
-    adapt: bool = True,
-    tolerance: float = DEFAULT_TOLERANCE,
-    check: bool = True,
-    observe: Mapping[str, Any] | None = None,
-    stop: Any = None,
-    backend: str = "auto",
-    **options: Any,
-) -> Solver:
-    """Analyse a model, generate its solver, and compile that or load it from the cache.
-
-    Args:
-        sde: The model.
-        scheme: The name of one in docs/schemes.md, or a subclass of `Scheme`.
-        adapt: Whether a step that is too long is split, under a scheme that can. Others ignore it and `tolerance`.
-        tolerance: The error that a run may have in a mean, as a share of its scale, and in a probability.
-        check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
-        observe: `{name: expression}`: more outputs, read like states.
-        stop: A condition. A path is frozen when it first holds.
-        backend: What compiles the code for `solve`: "numba", or "llvm" for the package's translator, which gives the
-            same bits sooner. "auto" is numba, unless that would take over about two seconds.
-        **options: The scheme's own; and for any scheme `fast`, which trades its seeded paths for speed.
-    """
-    solver = generate(
-        sde,
-        scheme,
-        adapt=adapt,
-        tolerance=tolerance,
-        check=check,
-        observe=observe,
-        stop=stop,
-        backend=backend,
-        **options,
-    )
-    planner = solver._planner
-    planner.programs.machine(planner.controller.first_program())()
-    return solver
+def scheme_options(kind: type[Scheme], keywords: Mapping[str, Any]) -> tuple[dict[str, Any], str]:
+    """Those that go to a scheme; and the backend. A scheme that lacks `adapt` or `tolerance` ignores them."""
+    options = {name: value for name, value in keywords.items() if name not in _SHARED}
+    for name, default in _SHARED.items():
+        if name in kind.options and (
+            type(value := keywords.get(name, default)) is not type(default) or value != default
+        ):
+            options[name] = value
+    return options, "auto" if "backend" in kind.options else keywords.get("backend", "auto")

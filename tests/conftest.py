@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import tempfile
 from collections import Counter
 
@@ -12,6 +13,7 @@ settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
 # The tests compile thousands of models. codegen/test_backends.py holds numba to the same bits.
 os.environ.setdefault("NSEMGEN_BACKEND", "llvm")
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it, and tests send it
 gc.set_threshold(50_000)  # sympy's caches make each collection slow
 
 

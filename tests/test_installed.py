@@ -24,6 +24,7 @@ def git_url(source):
     return f"git+{source.as_uri()}"
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("package", [wheel, git_url])
 def test_an_installed_copy_finds_its_templates_and_solves(package, tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"

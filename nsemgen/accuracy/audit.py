@@ -87,7 +87,7 @@ class Auditor:
         )
         key += (batch.history and batch.history.formulas,)
         if key not in self._found:
-            found = self._audit(replace(batch, starts=starts, values=values, keeps_past=False), sampled_at)
+            found = self._audit(replace(batch, starts=starts, values=values, keeps_past=False, only=None), sampled_at)
             if len(self._found) >= _REMEMBERED:
                 self._found.clear()
             self._found[key] = found

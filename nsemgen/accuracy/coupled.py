@@ -89,6 +89,7 @@ class Pilot:
             stop_times=None,
             one_clock=True,
             keeps_past=False,
+            only=None,
         )
 
     def cases(self, parameters: int) -> list[Case]:

@@ -377,17 +377,13 @@ def _between(value: Any, name: str, high: float = math.inf) -> float:
 def analyze(
     sde: SDE, params: Mapping[Any, Any] | None = None, *, x0: Any = None, within: Any = None, assume: Any = None
 ) -> Certificate:
-    """Prove or refute that the model stays in its box. The verdict always speaks of the whole box.
-
-    Args:
-        sde: The model.
-        params: Overrides of its own values.
-        x0: A start. D, S and the step sizes are then taken over what the conservation laws leave to it.
-        within: `{state: (low, high)}`, a working range over which to take them.
-        assume: Facts about the parameters, such as `[a < 1, K > 0]`, which the verdict and the formulas may use.
-    """
+    """The certificate of a model's scalar states. The public `analyze` documents the arguments."""
     system = system_of(sde)
-    given = by_name(params, [p.name for p in system.parameters], "params", "parameter")
+    names, known = sde._translator, [p.name for p in system.parameters]
+    if sde.indices:
+        params = {name: v for name, v in names.values(params or {}).items() if name in known or "[" not in name}
+        x0, within = names.starts(x0), within and {n: within[key] for key in within for n in names.names([key])}
+    given = by_name(params, known, "params", "parameter")
     overrides = {system.symbols[name]: np.float64(as_number(v, f"The parameter {name!r}")) for name, v in given.items()}
     values = default_values(sde) | overrides
     certificate = Certificate(sde, values, Scope.read(system, x0, within), assume)

@@ -65,7 +65,7 @@ class Scope:
                 raise ModelError(
                     f"x0 is outside {place}: {x} = {self.x0[x.name]:g} is not in [{float(low):g}, {float(high):g}]."
                 )
-        region |= {u: region[system.states[each.state]] for u, each in system.inputs.items()}
+        region |= {u: region[system.states[each.state]] for u, each in system.inputs.items() if not each.ends}
         start = {x: Fraction(_number(self.x0[x.name])) for x in system.states} if self.x0 else {}
         for constraint in system.constraints if self.x0 else ():
             if valued(constraint.distance).xreplace({x: sp.Rational(value) for x, value in start.items()}) < 0:

@@ -3,20 +3,20 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Optional
 
 import numpy as np
 
 from nsemgen.ensemble.grid import Grid
-from nsemgen.ensemble.history import History
-from nsemgen.ensemble.memory import check_past
-from nsemgen.ensemble.resources import available_cores
 from nsemgen.ensemble.tally import Tally
 from nsemgen.errors import OTHER_VIEWS, ModelError
 from nsemgen.kernels.abi.launch import SAVE_BETWEEN, Machine, address, set_fields, spaced_rows
 from nsemgen.kernels.abi.layout import Layout
 from nsemgen.results.reducers.base import Reducer
 from nsemgen.results.reducers.moments import Moments
+
+if TYPE_CHECKING:  # an exported module holds this file, and has no sympy
+    from nsemgen.ensemble.history import History
 
 _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
@@ -108,8 +108,9 @@ class Batch:
     fallback: Callable[[], Machine] | None = None  # like `machine`, for the steps that it cannot take
     one_clock: bool = False  # whether a path makes the same jumps on any grid; such a run cannot be gone on from
     is_mixture: bool = False  # whether only the law of all the paths is read, and not that under each set of values
-    history: History | None = None  # of a model with delays
+    history: Optional["History"] = None  # of a model with delays
     keeps_past: bool = False  # whether a later run may go on from it
+    only: np.ndarray | None = None  # the outputs to keep, if not all
 
     def part(self, start: int, stop: int) -> "Batch":
         """Some of the paths, counted from the batch's first."""
@@ -126,6 +127,11 @@ class Batch:
         )
 
     @property
+    def outputs(self) -> int:
+        """How many values of a path are kept at one time."""
+        return self.layout.outputs if self.only is None else len(self.only)
+
+    @property
     def holds_paths(self) -> bool:
         """Whether a reducer needs all the paths of a unit at once."""
         return any(not kind.update for kind in self.reducers)
@@ -135,7 +141,7 @@ class Batch:
         self.check_past()
         if self.reducers:
             return Kept(None, None)
-        outputs = np.empty((self.grid.saves, self.layout.outputs, self.paths))
+        outputs = np.empty((self.grid.saves, self.outputs, self.paths))
         kept = Kept(outputs, np.empty(self.paths) if self.layout.stops else None)
         if self.history and self.keeps_past:
             room = self.history.kept_size(self.grid)
@@ -144,11 +150,8 @@ class Batch:
 
     def check_past(self) -> None:
         """Refuse a past that would not fit in memory."""
-        if (history := self.history) is not None:
-            blocks = min(available_cores(), -(-self.paths // self.partition.width))
-            rings = blocks * history.ring_bytes(self.grid, self.partition.width)
-            kept = 8 * history.kept_size(self.grid) * len(history.states) * self.paths * self.keeps_past
-            check_past(rings + kept, history.longest, self.grid.h, ' With keep="stats" it needs less.' * (kept > rings))
+        if self.history is not None:
+            self.history.check_fits(self.grid, self.paths, self.partition.width, self.keeps_past)
 
 
 def _endless(event: str | None, time: float) -> str:
@@ -216,14 +219,14 @@ class Unit:
         grid, layout, machine = batch.grid, batch.layout, batch.machine()
         self._machine, self._events, self._is_cancelled = machine, layout.events, False
         self._reduced = tuple(
-            kind(batch.paths, np.empty((grid.saves, layout.outputs, kind.cell_size)))
+            kind(batch.paths, np.empty((grid.saves, batch.outputs, kind.cell_size)))
             for kind in batch.reducers
             if kind.update
         )
         # A reducer with no kernel takes the unit's paths all at once.
         self._later = [kind for kind in batch.reducers if not kind.update]
         if self._later:
-            kept = Kept(np.empty((grid.saves, layout.outputs, batch.paths)), None)
+            kept = Kept(np.empty((grid.saves, batch.outputs, batch.paths)), None)
         self._outputs: Any = kept.outputs
         entries = [
             (machine.compiled(r.update).address, address(r.cells), r.cell_size) for r in self._reduced if r.update
@@ -237,7 +240,8 @@ class Unit:
         self.sighting = np.full(layout.is_exact * (1 + layout.rows.states.size + layout.rows.parameters.size), np.nan)
         job.control.sighting = address(self.sighting)
         _describe(batch, job)
-        job.kept.outputs, job.kept.stride = spaced_rows(kept.outputs, (grid.saves, layout.outputs, batch.paths))
+        job.kept.outputs, job.kept.stride = spaced_rows(kept.outputs, (grid.saves, batch.outputs, batch.paths))
+        job.kept.chosen, job.kept.chosen_count = address(batch.only, kind=np.int64), batch.outputs
         job.kept.stop_times = address(self._stop_times, (batch.paths,))
         job.kept.reducers, job.kept.reducer_count = address(reducers, kind=np.int64), len(entries)
         job.tally.counts, job.tally.unresolved = address(self._counts), address(self._unresolved)

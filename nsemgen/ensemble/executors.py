@@ -61,7 +61,7 @@ def survey(client: Any) -> float:
 def _task_size(batch: Batch, memory: float) -> int:
     """How many paths go in a task. It is 2^k units, so that statistics match a local run's."""
     partition, cells = batch.partition, sum(kind.cell_size for kind in batch.reducers)
-    per_value = 8 * batch.grid.saves * batch.layout.outputs
+    per_value = 8 * batch.grid.saves * batch.outputs
     if batch.history and batch.keeps_past:
         per_value += 8 * batch.history.kept_size(batch.grid) * len(batch.history.states)
     if (least := per_value * (cells or min(partition.unit, batch.paths))) > memory * _WORKER_SHARE:

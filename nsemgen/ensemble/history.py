@@ -11,6 +11,8 @@ import numpy as np
 import sympy as sp
 
 from nsemgen.ensemble.grid import Grid
+from nsemgen.ensemble.memory import check_past
+from nsemgen.ensemble.resources import available_cores
 from nsemgen.kernels.abi.launch import address, set_fields
 from nsemgen.kernels.abi.primitives import VECTOR_LANES
 from nsemgen.symbolic.numeric import Values, evaluate
@@ -107,9 +109,12 @@ class History:
         earlier = len(self.record[0]) if self.record else self._samples(grid.h)[1]
         return self.ring_size(grid) + earlier * (grid.t1 - grid.t0 < self.longest)
 
-    def ring_bytes(self, grid: Grid, width: int) -> int:
-        """The memory of one block's ring."""
-        return 8 * _power_of_two(self.ring_size(grid)) * (1 + len(self.states) * _padded(width))
+    def check_fits(self, grid: Grid, paths: int, width: int, is_kept: bool) -> None:
+        """Refuse a past that would not fit in memory: a ring for each block in flight, and what is kept."""
+        ring = 8 * _power_of_two(self.ring_size(grid)) * (1 + len(self.states) * _padded(width))
+        rings = min(available_cores(), -(-paths // width)) * ring
+        kept = 8 * self.kept_size(grid) * len(self.states) * paths * is_kept
+        check_past(rings + kept, self.longest, grid.h, ' With keep="stats" it needs less.' * (kept > rings))
 
     def equip(self, job: Any, grid: Grid, values: np.ndarray, ring_size: int | None = None) -> list[Any]:
         """Tell a job of all this. It holds only the addresses of what is returned."""

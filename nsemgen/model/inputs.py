@@ -18,10 +18,11 @@ MOST_INPUTS = 10_000
 
 
 class Input(NamedTuple):
-    """The state with this number, so long ago."""
+    """The state with this number, so long ago; or with no delay, a neighbour's. Anything else has `ends` of its own."""
 
-    state: int
-    delay: sp.Expr
+    state: Any
+    delay: Any
+    ends: tuple[sp.Expr, sp.Expr] | None = None
 
 
 Inputs = dict[sp.Symbol, Input]

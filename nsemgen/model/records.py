@@ -8,6 +8,7 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.checks import name_of
+from nsemgen.model.indexed.records import decoded, encoded
 from nsemgen.model.sde import SDE
 from nsemgen.model.transitions import parts_of
 from nsemgen.symbolic.transitions import EVENT_OPTIONS, Draw, Event, Jump, Quantile
@@ -38,6 +39,8 @@ def has_priorities(sde: SDE) -> bool:
 
 def to_record(sde: SDE) -> dict[str, Any]:
     """The whole model as plain data, for JSON."""
+    if sde.indices:
+        return {"indexed": encoded(sde._keywords())}
 
     def rows(matrix: sp.ImmutableMatrix) -> list[list[Any]]:
         return [[to_tree(entry) for entry in row] for row in matrix.tolist()]
@@ -73,6 +76,8 @@ def to_record(sde: SDE) -> dict[str, Any]:
 
 def from_record(record: Mapping[str, Any]) -> SDE:
     """The model that `to_record` wrote."""
+    if "indexed" in record:
+        return SDE(**decoded(record["indexed"]))
 
     def each(trees: list[Any]) -> list[sp.Basic]:
         return [from_tree(tree) for tree in trees]

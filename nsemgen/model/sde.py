@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib
 import re
 from collections.abc import Callable, Mapping, Sequence
 from types import MappingProxyType
@@ -24,6 +25,7 @@ from nsemgen.model.ito import reduce_to_ito
 from nsemgen.model.rules import Rules, read_boundary
 from nsemgen.model.system import System, require_values
 from nsemgen.model.transitions import described, formulas_of, read_transitions
+from nsemgen.model.translator import Translator
 from nsemgen.reading.equations import read_equations
 from nsemgen.reading.model_file import read_model_file
 from nsemgen.reading.network import View
@@ -60,6 +62,8 @@ class SDE:
             Its start and what events give it are rounded to those.
         history: For a model with delays, `{state: a number, a formula in the time, or a table}` before the start.
             By default each state is constant at its start.
+        indices: `{name: a size, or labels}`, for states and parameters such as u[i]. sympy's `Idx` brings its own.
+        edges: `{index: "periodic", "closed" or a number}`: what an offset such as u[i + 1] finds past an end.
 
     Each argument is also an attribute, in a standard form. `parameters` lists the parameter symbols,
     and `mixing` is the factor L of the correlation that is applied to the increments.
@@ -86,6 +90,16 @@ class SDE:
     mixing: sp.ImmutableMatrix
     _system: System
     _x0: dict[str, float | sp.Expr] | None
+    indices: Mapping[str, Any] = MappingProxyType({})
+    edges: Mapping[str, Any] = MappingProxyType({})
+    _translator = Translator()
+
+    def __new__(cls, state: Any = None, *others: Any, indices: Any = None, **keywords: Any) -> SDE:
+        """A model with indices is of a subclass."""
+        listed = state if isinstance(state, list | tuple | sp.MatrixBase) else [state]
+        if cls is SDE and (indices is not None or any(isinstance(x, sp.Indexed) for x in listed)):
+            return object.__new__(importlib.import_module("nsemgen.model.indexed.sde").IndexedSDE)
+        return object.__new__(cls)
 
     def __init__(
         self,
@@ -108,7 +122,11 @@ class SDE:
         conserved: Any = None,
         grain: Mapping[Any, Any] | None = None,
         history: Any = None,
+        indices: Any = None,
+        edges: Any = None,
     ) -> None:
+        if edges is not None:
+            raise ModelError("edges says what an index finds past its ends, and this model has no indices.")
         if calculus not in CALCULI:
             raise ModelError(f"Unknown calculus {calculus!r}. {suggestion(str(calculus), CALCULI)}")
         state = arguments.read_states(state)
@@ -225,7 +243,7 @@ class SDE:
         """Read one reaction to a line, such as `2 P <-> D, on, off`: as jumps, a Langevin equation or rate equations.
 
         `molecules` is how many make one unit of amount; by default 1. It also takes the keywords `params`, `time`,
-        `jumps`, `events`, `x0`, `outputs`, `conserved` and `history` of `SDE`.
+        `jumps`, `events`, `x0`, `outputs`, `conserved`, `history`, `indices` and `edges` of `SDE`.
         """
         return cls(**read_reactions(text, View.read(langevin, deterministic, molecules), tables, keywords))
 
@@ -251,6 +269,16 @@ class SDE:
     def from_file(cls, path: PathLike) -> SDE:
         """Read a model file, in TOML or SBML."""
         return read_model_file(path).build(cls)
+
+    @property
+    def _scalars(self) -> SDE:
+        """The model with no indices."""
+        return self
+
+    def _with_values(self, values: Mapping[str, Any]) -> SDE:
+        """The model with these values, where they are of its parameters, as its own."""
+        own = {p: float(values[p.name]) for p in self.parameters if p.name in values}
+        return _rebuild(self._keywords() | {"params": {**self.params, **own}})
 
     @property
     def _transitions(self) -> list[Jump | Event]:
@@ -284,7 +312,7 @@ class SDE:
         return _rebuild, (self._keywords(),)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, SDE) and self._keywords() == other._keywords()
+        return isinstance(other, SDE) and not other.indices and self._keywords() == other._keywords()
 
     def __hash__(self) -> int:
         return hash((self.state, self.drift))
@@ -294,21 +322,15 @@ class SDE:
 
     __delattr__ = __setattr__
 
-    def _equations(
-        self, show: Callable[[sp.Basic], str], brackets: str, gap: str, circle: str
-    ) -> list[tuple[str, str]]:
-        """The two sides of each equation."""
-        marks = [f"{circle * (self.calculus != 'ito')}d{show(sp.Symbol(name[1:]))}" for name in self.channels]
-        sides = []
-        for x, f, row in zip(self.state, self.drift, self.diffusion.tolist(), strict=True):
-            right = ""
-            for expr, mark in zip((f, *row), ("dt", *marks), strict=True):
-                if expr != 0:
-                    factor = brackets % show(expr) if expr.is_Add else show(expr)
-                    term = mark if expr == 1 else factor + gap + mark
-                    right += term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
-            sides += [(f"d{show(x)}", right or f"0{gap}dt")] if right or not self.jumps else []
-        return sides
+    def _equations(self, show: Callable[[sp.Basic], str], *style: str) -> list[tuple[str, str]]:
+        sides = equation_sides(
+            self.state, self.drift, self.diffusion, self.channels, show, *style, self.calculus == "ito"
+        )
+        return [
+            side
+            for side, f, row in zip(sides, self.drift, self.diffusion.tolist(), strict=True)
+            if not self.jumps or f != 0 or any(row)
+        ]
 
     def _lines(self, with_values: bool = True) -> list[str]:
         lines = [f"{left} = {right}" for left, right in self._equations(text, "(%s)", " ", "∘ ")]
@@ -364,6 +386,28 @@ class SDE:
         return f"$${self.latex()}$$"
 
 
+def equation_sides(
+    state: Sequence[sp.Symbol],
+    drift: Any,
+    diffusion: Any,
+    channels: Sequence[str],
+    show: Callable[[Any], str],
+    *style: Any,
+) -> list[tuple[str, str]]:
+    """The two sides of each equation. `style` is the brackets, the gap, the circle, and whether it is Itô's."""
+    brackets, gap, circle, is_ito = style
+    marks, sides = [f"{circle * (not is_ito)}d{show(sp.Symbol(name[1:]))}" for name in channels], []
+    for x, f, row in zip(state, drift, diffusion.tolist(), strict=False):
+        right = ""
+        for expr, mark in zip((f, *row), ("dt", *marks), strict=True):
+            if expr != 0:
+                factor = brackets % show(expr) if expr.is_Add else show(expr)
+                term = mark if expr == 1 else factor + gap + mark
+                right += term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
+        sides.append((f"d{show(x)}", right or f"0{gap}dt"))
+    return sides
+
+
 def _refuse_misplaced_delays(fixed: Sequence[sp.Basic], jumps: Sequence[Jump], events: Sequence[Event]) -> None:
     refuse_delays(fixed, "A bound, a start, a correlation, a constraint or a conserved quantity")
     refuse_delays([change for jump in jumps for change in jump.changes.values()], "The change of a jump")
@@ -390,12 +434,6 @@ def system_of(sde: Any) -> System:
     return sde._system
 
 
-def with_values(sde: SDE, values: Mapping[str, Any]) -> SDE:
-    """The model with these values, where they are of its parameters, as its own."""
-    own = {p: float(values[p.name]) for p in sde.parameters if p.name in values}
-    return _rebuild(sde._keywords() | {"params": {**sde.params, **own}})
-
-
 def model_text(sde: SDE) -> str:
     """The model as printed, whatever the console can show."""
     return "\n".join(sde._lines())
@@ -418,4 +456,4 @@ def own_start(sde: SDE, values: Values) -> dict[str, Any]:
 
 def default_values(sde: SDE) -> dict[sp.Symbol, Any]:
     """The model's own parameter values, keyed by the symbols of its system."""
-    return {sde._system.symbols[p.name]: np.float64(value) for p, value in sde.params.items()}
+    return {sde._system.symbols[p.name]: np.float64(value) for p, value in sde._scalars.params.items()}

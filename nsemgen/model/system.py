@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -106,7 +106,7 @@ class System:
     conserved: tuple[sp.Expr, ...] = ()  # those that the user named
     grain: Mapping[int, sp.Rational] = field(default_factory=dict)  # one of a count, if starts and events are rounded
     marks: Mapping[sp.Symbol, str] = field(default_factory=dict)  # the law of each symbol that stands for a draw
-    inputs: Mapping[sp.Symbol, Input] = field(default_factory=dict)  # each symbol that stands for a delayed state
+    inputs: Mapping[sp.Symbol, Input] = field(default_factory=dict)  # each symbol whose value the driver fills
     # Only a system that is made for a scheme to step has these: the model's own; a symbol for each state that can
     # be absorbed, which is 1 until it is and then 0; the constraints whose totals are its last states; and the jumps
     # that the step takes itself, which `source` then lacks.
@@ -228,7 +228,7 @@ class System:
         """The bounds of each variable."""
         found = dict(zip(self.states, self.bounds, strict=True)) | {self.time: (sp.S.Zero, sp.oo)}
         found |= {constraint.symbol: constraint.range for constraint in self.constraints}
-        found |= {u: (self.source or self).bounds[each.state] for u, each in self.inputs.items()}
+        found |= {u: each.ends or (self.source or self).bounds[each.state] for u, each in self.inputs.items()}
         found |= {mark: RANGES[law] for mark, law in self.marks.items()}
         return found | dict.fromkeys(self.gates.values(), (sp.S.Zero, sp.S.One))
 
@@ -321,6 +321,21 @@ class System:
         """The parameters that the expressions hold."""
         return in_order({s for expr in expressions for s in expr.free_symbols} - self.variables)
 
+    def _part(self, **members: Any) -> System:
+        part = replace(self, **members)
+        held = set().union(*(expr.free_symbols for _, expr in part.coefficients))
+        return replace(part, inputs={u: each for u, each in self.inputs.items() if u in held})
+
+    def without_noise(self) -> System:
+        """The drift alone."""
+        return self._part(
+            noise=({},) * len(self.states), noise_sizes=((),) * len(self.states), channels=0, correlation=None
+        )
+
+    def without_drift(self) -> System:
+        """The noise alone."""
+        return self._part(drift=(sp.S.Zero,) * len(self.states))
+
     def at_rest(self, point: Values) -> Values:
         """A point, with each delayed state at its present value."""
         return {**point, **{u: point[self.states[each.state]] for u, each in self.inputs.items()}}
@@ -328,7 +343,9 @@ class System:
     def for_user(self, expr: sp.Basic) -> sp.Basic:
         """An expression in the user's own symbols and sympy's own functions."""
         shown = {c.symbol: c.total for c in (*self.constraints, *self.totals)} | dict.fromkeys(self.gates.values(), 1)
-        shown |= {u: delayed(self.states[each.state], each.delay) for u, each in self.inputs.items()}
+        shown |= {
+            u: delayed(self.states[each.state], each.delay) for u, each in self.inputs.items() if each.delay is not None
+        }
         return (plain(expr).xreplace(shown) if shown else plain(expr)).xreplace(self.originals)
 
     def unsettled(self, test: sp.Basic) -> sp.Basic:

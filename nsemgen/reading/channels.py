@@ -6,6 +6,7 @@ import re
 from typing import Any
 
 from nsemgen.reading.tokens import Token
+from nsemgen.symbolic.indexing import entry_of
 
 CHANNEL = re.compile(r"d([WwBZ])(?:_t)??(?:_?([0-9]{1,9})|(_?)(\w+?))??(?:_t)?")
 WHITE_NOISE = re.compile(r"(?:xi|ξ)((?:_?[0-9]{1,9}|_\w+?)??)(_t)?")
@@ -23,6 +24,8 @@ class Channels:
 
     def named(self, name: str, superscript: str | None = None, square: Token | None = None) -> str:
         """The channel of a name that fits `CHANNEL`. `square` is a superscript that may have been meant as a power."""
+        if entry_of(name).places:
+            return self._names.setdefault((name, ""), name)
         match: Any = CHANNEL.fullmatch(name)
         letter, (number, underscore, label) = match[1].upper(), match.groups()[1:]
         label = number or ("" if (underscore, label) == ("_", "t") else label or "")

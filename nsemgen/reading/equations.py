@@ -19,6 +19,7 @@ from nsemgen.reading.scope import Scope
 from nsemgen.reading.statements import numbering_at, statements
 from nsemgen.reading.tokens import Token
 from nsemgen.symbolic.expressions import MOST_STATES
+from nsemgen.symbolic.indexing import entry_of
 
 KEYWORDS = (
     "domain",
@@ -34,6 +35,8 @@ KEYWORDS = (
     "outputs",
     "conserved",
     "history",
+    "indices",
+    "edges",
 )
 
 
@@ -41,9 +44,11 @@ def read_equations(text: str, tables: Any, given: Mapping[str, Any], first_line:
     """The arguments of `SDE` for a model in text."""
     if not isinstance(text, str):
         raise ModelError(f"The equations must be text, not {type(text).__name__}.")
-    keywords, lines = Keywords(given, KEYWORDS, tables), statements(text, first_line)
+    keywords = Keywords(given, KEYWORDS, tables)
+    scope = keywords.scope()
+    lines = [scope.joined(line) for line in statements(scope.prepared(text), first_line)]
     try:
-        model = _Model(lines, keywords.scope())
+        model = _Model(lines, scope)
     except ModelError:
         # dB and dZ are noise only where they cannot be parameters, as in dB*x dt.
         if not any(token.text[:2] in ("dB", "dZ", "d") for line in lines for token in line[1:]):
@@ -65,7 +70,7 @@ class _Model:
     def __init__(self, lines: list[list[Token]], scope: Scope) -> None:
         self.scope, self._noise = scope, list[Term]()
         scope.is_latex = any(token.is_latex for line in lines for token in line)
-        used = {token.text.removesuffix("_t") for line in lines for token in line}
+        used = {entry_of(token.text).family.removesuffix("_t") for line in lines for token in line}
         for line in lines:
             _declare(read_statement(line, used), scope)
         if not scope.states:
@@ -105,7 +110,9 @@ class _Model:
         if given not in (None, "stratonovich"):
             raise circled.token.error(f"∘ marks Stratonovich noise, but calculus is {given!r}.")
         for term in self._noise if given is None else ():
-            if not term.circled and any(s.name in self.scope.states for s in term.coefficient.free_symbols):
+            if not term.circled and any(
+                self.scope.as_declared(s.name) in self.scope.states for s in term.coefficient.free_symbols
+            ):
                 raise term.token.error(
                     "This noise has no ∘, and other noise has. Itô and Stratonovich noise cannot be mixed: "
                     "give each term a ∘, or none."
@@ -128,7 +135,7 @@ def _declare(statement: Statement, scope: Scope) -> None:
         raise head.error(f"{name} is defined twice; see line {earlier.head.line}. Join the two, or rename one.")
     if name == scope.time or not name or name[0].isdigit():
         raise head.error(f"{head.text} cannot be defined: {name or 'this'} is the time, or is not a name.")
-    if statement.change is None and name in scope.valued:
+    if statement.change is None and entry_of(name).family in scope.valued:
         raise head.error(f"{name} is defined here, and also has a value in params. Keep one of the two.")
     (scope.shorthands if statement.change is None else scope.states)[name] = statement
     if len(scope.states) > MOST_STATES:
@@ -137,7 +144,9 @@ def _declare(statement: Statement, scope: Scope) -> None:
 
 def _expand_shorthands(scope: Scope) -> None:
     uses = {
-        name: sorted({scope.plain(t.text) for t in each.right} & scope.shorthands.keys() - set(each.arguments or ()))
+        name: sorted(
+            {scope.as_declared(t.text) for t in each.right} & scope.shorthands.keys() - set(each.arguments or ())
+        )
         for name, each in scope.shorthands.items()
     }
     try:
@@ -164,7 +173,7 @@ def _parser(right: list[Token], scope: Scope, is_differential: bool) -> Parser:
         is_call = last.kind == "name" and (
             last.text in scope.arguments or (not scope.is_declared(last.text) and scope.function(last))
         )
-        ends_term = scope.is_time_step(last.text) or CHANNEL.fullmatch(last.text)
+        ends_term = scope.is_time_step(last.text) or CHANNEL.fullmatch(entry_of(last.text).family)
         if not is_call and (ends_term or not last.touches(tokens[k])):
             raise tokens[k].error("This may be an equation number or a factor. Leave it out, or put * before it.")
     return Parser(tokens, right[0], scope)

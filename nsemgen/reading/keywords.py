@@ -9,12 +9,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.symbol import Str
 
 from nsemgen.checks import name_of
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.reading.arithmetic import FUNCTIONS
+from nsemgen.reading.indices import Indexing, read_indices
 from nsemgen.reading.latex import standard_name
 from nsemgen.reading.left_sides import Statement
 from nsemgen.reading.parser import Parser
@@ -38,10 +40,19 @@ class Keywords:
         self._given, self._tables = given, _by_table_name(tables)
         self._params = _renamed(given.get("params"), "params")
         self._time = standard_name(name_of(given.get("time") or "t", "time"))
+        self._indexing = None
+        if given.get("indices") is not None:
+            arrays = [
+                name for name, value in self._params.items() if not (np.isscalar(value) or isinstance(value, sp.Basic))
+            ]
+            self._indexing = Indexing(read_indices(given["indices"]), self._params, arrays)
+        elif given.get("edges") is not None:
+            raise ModelError("edges says what an index finds past its ends, so it goes with indices.")
 
     def scope(self, other_letters: bool = False) -> Scope:
         """A scope with nothing declared yet."""
-        return Scope(self._tables, set(self._params), self._time, other_letters)
+        valued = {*self._params, *(self._indexing.axes if self._indexing else ())}
+        return Scope(self._tables, valued, self._time, other_letters, indexing=self._indexing)
 
     def arguments(self, scope: Scope) -> dict[str, Any]:
         """Them as arguments of `SDE`, once the scope has the model's names."""
@@ -68,7 +79,7 @@ class Keywords:
         history = given.get("history")
         if history is not None and not isinstance(history, Mapping) and len(scope.states) == 1:
             history = dict.fromkeys(scope.states, history)
-        return {
+        return {key: given.get(key) for key in ("indices", "edges") if self._indexing} | {
             "time": None if self._time in scope.states or self._time in self._params else sp.Symbol(self._time),
             "domain": entries(given.get("domain"), "domain"),
             "params": {name: _read_value(v, f"The parameter {name!r}", scope) for name, v in self._params.items()},
@@ -101,9 +112,12 @@ def _listed(value: Any) -> list[Any]:
     return [] if value is None else list(value) if isinstance(value, list | tuple) else [value]
 
 
-def read_formula(text: str, place: str, states: Iterable[str], valued: Collection[str], time: str) -> sp.Basic:
+def read_formula(
+    text: str, place: str, states: Iterable[str], valued: Collection[str], time: str, indexing: Indexing | None = None
+) -> sp.Basic:
     """An expression or a condition on a model's paths, which may hold functionals."""
-    scope = Scope({}, valued, time, extra={f.__name__: (f, f.arity, f.arity) for f in FUNCTIONALS})
+    scope = Scope({}, valued, time, extra={f.__name__: (f, f.arity, f.arity) for f in FUNCTIONALS}, indexing=indexing)
+    scope.valued = {*valued, *indexing.axes} if indexing else valued
     head = Token("name", "", 1, 0, 0, text)
     scope.states = {name: Statement(head, name, [], head) for name in states}
 
@@ -152,7 +166,7 @@ def _read_value(
     """A value with any text in it parsed, and any sympy symbol replaced by the plain one of its name."""
     if isinstance(value, Mapping) and depth == 0:
         return {key: _read_value(item, place, scope, 2) for key, item in value.items()}
-    if isinstance(value, list | tuple) and depth < 2:
+    if type(value) in (list, tuple) and depth < 2:
         return [_read_value(item, place, scope, depth + 1) for item in value]
     if isinstance(value, sp.Basic | sp.MatrixBase):
         names = {s: sp.Symbol(standard_name(s.name)) for s in value.free_symbols}
@@ -162,7 +176,7 @@ def _read_value(
     if match := _INFINITY.fullmatch(value):
         return -sp.oo if match[1] in ("-", "−") else sp.oo
     try:
-        lines = statements(value)
+        lines = [scope.joined(line) for line in statements(scope.prepared(value))]
         if len(lines) != 1:
             raise ModelError("Expected one number or expression.")
         return parse(Parser(lines[0], lines[0][0], scope))

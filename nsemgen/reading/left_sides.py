@@ -9,6 +9,7 @@ from itertools import pairwise
 from nsemgen.reading.arithmetic import ALSO_PARAMETERS, FUNCTIONS
 from nsemgen.reading.channels import CHANNEL
 from nsemgen.reading.tokens import Token
+from nsemgen.symbolic.indexing import entry_of
 
 _FUNCTIONS = FUNCTIONS.keys() - ALSO_PARAMETERS
 _START = "Start a line with dx = for a state, or with name = for a shorthand."
@@ -56,7 +57,10 @@ def _stem(change: Token) -> str:
 def _declares_a_state(head: Token, right: list[Token], used: Collection[str]) -> bool:
     """`delta = 0.1` and `d1 = 2` are shorthands. `dx = -x` is an equation, and so is `dprey = 0` if prey is used."""
     stem = _stem(head)
-    moves = any(t.text == "dt" or CHANNEL.fullmatch(t.text) or t.text.endswith(("dt", "dW")) for t in right)
+    stem = entry_of(stem).family
+    moves = any(
+        t.text == "dt" or CHANNEL.fullmatch(entry_of(t.text).family) or t.text.endswith(("dt", "dW")) for t in right
+    )
     looks_like_state = stem[:1].isalpha() and (len(stem.rstrip("0123456789_")) == 1 or stem in used)
     return bool(stem) and (moves or looks_like_state)
 
@@ -82,8 +86,10 @@ def _equation(left: list[Token], k: int, right: list[Token]) -> Statement:
     of_time = texts[k + 1 : k + 4] == ["(", "t", ")"]
     rest = left[: k + 1] + left[k + 1 + 3 * of_time :]
     if [token.text for token in rest[k + 1 : k + 4 : 2]] == ["[", "]"]:
-        name = _stem(left[k]) + rest[k + 2].text
-        raise rest[k + 1].error(f"A state cannot have an index. Give each its own name, as in d{name} = -{name} dt.")
+        index = rest[k + 2].text if rest[k + 2].kind == "name" else "i"
+        raise rest[k + 1].error(
+            f'A state may have an index only if that has a range, as with indices={{"{index}": 10}}.'
+        )
     if len(rest) > k + 1 and (rest[k + 1].kind != "sign" or rest[k + 1].text in ("(", "[")):
         raise rest[k + 1].error(f"This may be a factor, or part of the change. Put a factor before {texts[k]}.")
     return Statement(left[k], _stem(left[k]), right, left[k], rest, of_time=of_time)

@@ -13,6 +13,7 @@ import tomli
 from nsemgen.errors import ModelError, suggestion
 from nsemgen.files import PathLike, decode
 from nsemgen.reading import commands
+from nsemgen.reading.array_files import read_array
 from nsemgen.reading.equations import KEYWORDS, read_equations
 from nsemgen.reading.keywords import read_number
 from nsemgen.reading.latex import standard_name
@@ -33,7 +34,20 @@ _TRANSITION_KEYS = {
     "jumps": ("rate", "changes", "name"),
     "events": ("condition", "values", "name", "priority", *EVENT_OPTIONS),
 }
-_RUN_KEYS = ("x0", "t_span", "h", "paths", "seed", "save_at", "scheme", "adapt", "tolerance", "backend", "verify")
+_RUN_KEYS = (
+    "x0",
+    "t_span",
+    "h",
+    "paths",
+    "seed",
+    "save_at",
+    "scheme",
+    "adapt",
+    "tolerance",
+    "backend",
+    "verify",
+    "only",
+)
 _FIT_KEYS: tuple[str, ...] = ("measure", "start", "times", "params", "x0", "t0", "group", "time_unit", "method")
 _FIT_KEYS += ("particles", "seed", "accumulate", "covariates", "doses", "scheme", "priors", "draws", "chains")
 _TABLE_KEYS = ("times", "values", "kind")
@@ -63,8 +77,11 @@ class ModelFile:
         try:
             keywords = {key: self.contents[key] for key in _KEYWORDS if key in self.contents}
             keywords |= {key: self._transitions(key) for key in _TRANSITION_KEYS if key in keywords}
+            if "indices" in keywords:
+                keywords["params"] = {k: self._array(v) for k, v in self._section("params").items()}
             if params:
-                keywords["params"] = {standard_name(k): v for k, v in self._section("params").items()} | dict(params)
+                own_values = keywords["params"] if self._section("params") else {}
+                keywords["params"] = {standard_name(k): v for k, v in own_values.items()} | dict(params)
             if isinstance(keywords.get("correlation"), dict):
                 pairs = keywords["correlation"].items()
                 keywords["correlation"] = {tuple(re.split(r"[\s,]+", key.strip())): value for key, value in pairs}
@@ -87,12 +104,20 @@ class ModelFile:
         except ModelError as error:
             raise ModelError(f"{self.path}: {self._located(str(error))}") from None
 
+    def _array(self, value: Any) -> Any:
+        """The name of a CSV file, which lies beside the model file, stands for its numbers."""
+        is_file = isinstance(value, str) and value.lower().endswith((".csv", ".tsv", ".txt"))
+        return read_array(self.path.parent / value) if is_file else value
+
     def run_settings(self) -> dict[str, Any]:
         """The `[run]` table, with numbers in quotes read as numbers."""
         settings = dict(self._section("run"))
         if isinstance(settings.get("x0"), dict):
             settings["x0"] = {standard_name(name): value for name, value in settings["x0"].items()}
-        return {key: read_setting(value, key) for key, value in settings.items()}
+        kept = {}
+        if "indices" in self.contents and isinstance(settings.get("x0"), dict):  # a start may hold the indices
+            kept["x0"] = {name: self._array(value) for name, value in settings.pop("x0").items()}
+        return {key: read_setting(value, key) for key, value in settings.items()} | kept
 
     def fit_settings(self) -> dict[str, Any]:
         """The `[fit]` table, as the keywords of `nsemgen.fit`; or if it has priors, of `nsemgen.posterior`."""
@@ -186,7 +211,7 @@ def read_setting(value: Any, key: str) -> Any:
     """One setting of a run, with numbers in quotes read as numbers."""
     if key == "h" and isinstance(value, str) and value.strip().lower() == "auto":
         return "auto"
-    return value if key in ("scheme", "backend") else read_number(value, key)
+    return value if key in ("scheme", "backend", "only") else read_number(value, key)
 
 
 def read_model_file(path: PathLike, must_be_sbml: bool = False) -> ModelFile | SbmlFile:

@@ -80,11 +80,15 @@ class Parser(Expressions):
         value, texts = scope.value(token), self._bracketed()
         depends_on = scope.variables_in(value)
         is_list = texts[1::2] == [","] * (len(texts) // 2)
-        if name in scope.states and texts in (["t"], [scope.time]) and any(s.of_time for s in scope.states.values()):
+        if (
+            scope.as_declared(name) in scope.states
+            and texts in (["t"], [scope.time])
+            and any(s.of_time for s in scope.states.values())
+        ):
             self.position += 3
         elif name in scope.shorthands and is_list and self._is_own_call(texts[::2], depends_on):
             self.position += len(texts) + 2
-        elif name in scope.states and texts[:2] in ([scope.time, "-"], [scope.time, "+"]):
+        elif scope.as_declared(name) in scope.states and texts[:2] in ([scope.time, "-"], [scope.time, "+"]):
             return self._delayed(token, value)
         else:
             self._refuse_argument(token, texts, depends_on)
@@ -97,7 +101,12 @@ class Parser(Expressions):
         """x(t - tau). The model checks the delay."""
         time = sp.Symbol(self.scope.time)
         self._expect("(")
-        return delayed(state, time - self.plain(self._enclosed(self.tokens[self.position - 1])))
+        delay = time - self.plain(self._enclosed(self.tokens[self.position - 1]))
+        if delay.is_negative:
+            raise token.error(
+                f"This is {token.text} in the future. A delay looks back, as in {token.text}({time} - 1)."
+            )
+        return delayed(state, delay)
 
     def _refuse_argument(self, token: Token, texts: list[str], depends_on: set[str]) -> None:
         """Refuse a bracket that may be the argument of the name before it, and not a factor."""

@@ -9,9 +9,11 @@ import sympy as sp
 
 from nsemgen.reading.arithmetic import FUNCTIONS, Arithmetic
 from nsemgen.reading.channels import CHANNEL, WHITE_NOISE, Channels
+from nsemgen.reading.indices import Indexing
 from nsemgen.reading.left_sides import Statement
 from nsemgen.reading.run_together import both_spellings, is_greek, parts_of
 from nsemgen.reading.tokens import Token
+from nsemgen.symbolic.indexing import entry_of, reindexed, total
 
 PI = ("pi", "π")
 
@@ -34,6 +36,23 @@ class Scope:
     change: str | None = None  # the differential of the left side being read
     channels: Channels = field(default_factory=Channels)
     arithmetic: Arithmetic = field(default_factory=Arithmetic)
+    indexing: Indexing | None = None  # of a model with indices
+
+    def prepared(self, text: str) -> str:
+        """Text, as it is to be split into tokens."""
+        return self.indexing.prepared(text) if self.indexing else text
+
+    def joined(self, tokens: list[Token]) -> list[Token]:
+        """With each entry of a family as one token."""
+        return self.indexing.joined(tokens) if self.indexing else tokens
+
+    def as_declared(self, name: str) -> str:
+        """u[i+1] is u[i], if that is a state or a shorthand; and C[i,j] is C, if that has a value."""
+        entry = entry_of(name := self.plain(name))
+        if not (self.indexing and entry.places):
+            return name
+        alike = (other for other in (*self.states, *self.shorthands) if entry_of(other).family == entry.family)
+        return next(alike, entry.family if entry.family in self.valued else name)
 
     def plain(self, name: str) -> str:
         """X_t is X, if that is a state or a shorthand."""
@@ -43,7 +62,7 @@ class Scope:
 
     def is_declared(self, name: str) -> bool:
         """Whether a name is a state, the time, a shorthand, an argument, or a parameter with a value."""
-        name = self.plain(name)
+        name = self.as_declared(name)
         return name == self.time or any(
             name in known for known in (self.states, self.shorthands, self.valued, self.bound)
         )
@@ -54,7 +73,7 @@ class Scope:
 
     def is_channel(self, token: Token) -> bool:
         """Whether a name is noise. The change of a state is refused."""
-        name, match = token.text, CHANNEL.fullmatch(token.text)
+        name, match = token.text, CHANNEL.fullmatch(entry_of(token.text).family)
         if name in self.valued or name in self.shorthands or name in self.bound or name in self.states:
             return False
         if name[0] == "d" and name[1:].removesuffix("_t") in self.states and not (match and name[1] == "W"):
@@ -79,15 +98,21 @@ class Scope:
         name = self.plain(token.text)
         if name in self.bound:
             return self.bound[name]
+        if self.indexing and (entry := entry_of(name)).places:
+            if (own := self.as_declared(name)) not in self.shorthands:
+                return sp.Symbol(name)
+            if own not in self.meanings or len(entry.places) != len(entry_of(own).places):
+                raise token.error(f"This does not match {own}, or is defined by itself.")
+            return reindexed(self.meanings[own], dict(zip(entry_of(own).words, entry.places, strict=True)))
         if not self.is_declared(name):
             if name in PI:
                 return sp.pi
             self._refuse_product(token)
         if name in self.arguments:  # a function that is named alone stands on its own arguments
-            own = self.shorthands[name].arguments or ()
-            if not all(map(self.is_declared, own)):
+            arguments = self.shorthands[name].arguments or ()
+            if not all(map(self.is_declared, arguments)):
                 raise token.error(f"{name} is a function, so it needs brackets: {name}(...).")
-            return self.call(token, [self.value(replace(token, text=each)) for each in own])
+            return self.call(token, [self.value(replace(token, text=each)) for each in arguments])
         if name in self.shorthands and name not in self.meanings:
             raise token.error(f"This is defined by itself, through {name}.")
         return self.meanings.get(name, sp.Symbol(name))
@@ -154,6 +179,8 @@ class Scope:
             return self.tables.get(name, function), 1, 1
         if name in self.tables:
             return self.tables[name], 1, 1
+        if self.indexing and name == "sum":
+            return total, 2, 3
         if name.lower() in self.extra:
             return self.extra[name.lower()]
         return None if token.typed.startswith("\\gamma") else FUNCTIONS.get("gamma" if name == "Γ" else name.lower())

@@ -16,7 +16,7 @@ from nsemgen.files import PathLike
 T = TypeVar("T")
 
 SOLUTION, POSTERIOR = "nsemgen solution", "nsemgen posterior"
-VERSIONS = {SOLUTION: 5, POSTERIOR: 1}  # the latest of each format
+VERSIONS = {SOLUTION: 6, POSTERIOR: 1}  # the latest of each format
 
 
 def write_archive(path: Path, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:

@@ -14,12 +14,13 @@ from nsemgen.errors import ModelError
 from nsemgen.model.sde import system_of
 from nsemgen.optional import require
 from nsemgen.symbolic.display import printable
+from nsemgen.symbolic.indexing import entry_of
 from nsemgen.symbolic.numeric import evaluate
 
 if TYPE_CHECKING:
     from nsemgen.results.solution import Solution
 
-_MOST_PANELS = 12
+_MOST_PANELS, _MOST_TICKS = 12, 20
 
 
 def label_of(name: str) -> str:
@@ -30,9 +31,8 @@ def label_of(name: str) -> str:
 def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int, data: Mapping[str, np.ndarray]) -> Any:
     """Draw some outputs of a run: on new panels, on one Axes, or on one Axes each."""
     pyplot = require("matplotlib.pyplot", "plot")
-    names = [name_of(symbol, "plot") for symbol in symbols] or [
-        *dict.fromkeys([*data, *(x.name for x in run.sde.state)])
-    ]
+    states = [name for name in run._columns.states if name in run._columns.blocks]
+    names = [name_of(symbol, "plot") for symbol in symbols] or [*dict.fromkeys([*data, *states] or run._columns.blocks)]
     means = [run.mean(name) for name in names]
     if ax is None and len(names) > _MOST_PANELS:
         ax = pyplot.subplots(figsize=(7, 4), layout="constrained")[1]
@@ -49,14 +49,31 @@ def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int, 
     shared = len(axes) < len(names)
     for k, (name, mean) in enumerate(zip(names, means, strict=True)):
         panel, label = axes[0 if shared else k], label_of(name)
+        if run._columns.find(name)[1]:
+            _draw_family(run, name, mean, panel)
+            continue
         _draw(run, name, mean, panel, samples // len(names) if shared else samples, label if shared else None)
         if name in data:
             panel.plot(*data[name], ".", color="0.15", markersize=4, zorder=4, label="data")
         panel.set(xlabel=str(run.sde.time or "t"), ylabel="value" if shared else label)
         _draw_faces(run, name, panel, labelled=k == 0)
-    if len(names) <= _MOST_PANELS:
+    if len(names) <= _MOST_PANELS and axes[0].get_legend_handles_labels()[0]:
         axes[0].legend(fontsize="small", frameon=False, ncols=4, loc="lower left", bbox_to_anchor=(0, 1))
     return ax
+
+
+def _draw_family(run: Solution, name: str, mean: np.ndarray, panel: Any) -> None:
+    columns, time = run._columns, str(run.sde.time or "t")
+    indices, title = columns.blocks[entry_of(name).family].indices, "mean of " * (run.paths > 1) + label_of(name)
+    if len(indices) == 1:
+        picture = panel.pcolormesh(run.t, np.arange(mean.shape[1]), mean.T, shading="nearest", rasterized=True)
+    else:
+        picture, title = panel.imshow(mean[-1], origin="lower"), f"{title} at {time} = {run.t[-1]:g}"
+    panel.set(xlabel=label_of((time, *indices)[-1 if len(indices) > 1 else 0]), ylabel=label_of(indices[0]))
+    for index, axis in zip(indices, (panel.yaxis, panel.xaxis), strict=False):
+        if (labels := columns.axes[index].labels) and len(labels) <= _MOST_TICKS:
+            axis.set_ticks(range(len(labels)), [label_of(str(label)) for label in labels])
+    panel.figure.colorbar(picture, ax=panel, label=title)
 
 
 def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, label: str | None) -> None:
@@ -97,6 +114,8 @@ def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, 
 
 
 def _draw_faces(run: Solution, name: str, panel: Any, labelled: bool) -> None:
+    if run.sde.indices:
+        return
     system = system_of(run.sde)
     values = {p: np.asarray(run.params[p.name]) for p in system.parameters}
     bounds: list[sp.Expr] = [face.bound for face in system.faces if face.state.name == name]

@@ -11,10 +11,11 @@ import numpy as np
 
 from nsemgen.checks import as_count, as_numbers, name_of
 from nsemgen.console import for_console
-from nsemgen.errors import ModelError, suggestion
+from nsemgen.errors import ModelError
 from nsemgen.files import PathLike
 from nsemgen.model.sde import SDE
 from nsemgen.results import plots, storage, tables
+from nsemgen.results.columns import Columns
 from nsemgen.results.past import Past
 from nsemgen.results.reducers import KEEPS, Moments, Quantiles, Reducer
 from nsemgen.results.stopped import Stopped
@@ -64,15 +65,20 @@ class Solution:
     _kept: np.ndarray | None = None  # (times, outputs, paths)
     _reduced: tuple[Reducer, ...] = ()  # each with a cell for every time and output
     _stop_times: np.ndarray | None = None
+    _layout: Columns | None = None  # unless it has every state and output, each a scalar
     _past: Past | None = None  # of a model with delays
     _data: Mapping[str, np.ndarray] = field(
         default_factory=dict
     )  # the times and values that were measured of an output
 
     @cached_property
+    def _columns(self) -> Columns:
+        return self._layout or Columns.of(self.sde, self.observe)
+
+    @property
     def names(self) -> tuple[str, ...]:
-        """The names of the states, and then of the observed outputs."""
-        return (*(x.name for x in self.sde.state), *self.observe)
+        """The names of the states, and then of the observed outputs. A family has one for each entry."""
+        return self._columns.names
 
     @property
     def keep(self) -> str:
@@ -84,18 +90,15 @@ class Solution:
         """The share of steps whose noise was replaced."""
         return self.counters.get("fitted_steps", 0.0)
 
-    def _columns(self, symbol: Any) -> int | slice:
-        if symbol is None:
-            return slice(len(self.sde.state))
-        name = name_of(symbol, "A solution")
-        if name not in self.names:
-            raise ModelError(f"{name!r} is neither a state nor an observed output. {suggestion(name, self.names)}")
-        return self.names.index(name)
+    def _shaped(self, values: np.ndarray, symbol: Any) -> np.ndarray:
+        """With a family's shape in place of the last axis."""
+        shape = self._columns.find(symbol)[1]
+        return values.reshape(*values.shape[:-1], *shape) if len(shape) > 1 else values
 
     def _values(self, symbol: Any, wanted_for: str) -> np.ndarray:
         if self._kept is None:
             raise ModelError(f'{wanted_for} needs paths, and this run kept only statistics. Solve with keep="paths".')
-        return self._kept[:, self._columns(symbol)]
+        return self._kept[:, self._columns.find(symbol)[0]]
 
     @property
     def x(self) -> np.ndarray:
@@ -103,27 +106,29 @@ class Solution:
         return self._values(None, "x").transpose(2, 0, 1)
 
     def __getitem__(self, symbol: Any) -> np.ndarray:
-        """One state or observed output, as (paths, times)."""
-        return self._values(name_of(symbol, "A solution"), "Indexing").T
+        """One state or observed output, as (paths, times); or a family, as (paths, times, *shape)."""
+        return self._shaped(np.moveaxis(self._values(name_of(symbol, "A solution"), "Indexing"), -1, 0), symbol)
 
     @property
     def stop_time(self) -> np.ndarray:
         """When each path stopped, or NaN if it never did."""
-        self._values(None, "stop_time")
+        self._values(next(iter(self._columns.blocks)), "stop_time")
         return np.full(self.paths, np.nan) if self._stop_times is None else self._stop_times
 
     def _statistic(self, name: str, symbol: Any) -> np.ndarray:
         for reducer in self._reduced:
             if name in reducer.statistics:
-                return replace(reducer, cells=reducer.cells[:, self._columns(symbol)]).finish(name)
+                return self._shaped(
+                    replace(reducer, cells=reducer.cells[:, self._columns.find(symbol)[0]]).finish(name), symbol
+                )
         values = self._values(symbol, name)
         # A few times at once, so that no temporary array is as large as the paths.
         chunk = max(1, 2**22 // values[0].size)
         parts = (Moments.of(values[k : k + chunk], name) for k in range(0, len(values), chunk))
-        return np.concatenate([part.finish(name) for part in parts])
+        return self._shaped(np.concatenate([part.finish(name) for part in parts]), symbol)
 
     def mean(self, symbol: Any = None) -> np.ndarray:
-        """The mean over paths: (times, n), or (times,) for one state or output."""
+        """The mean over paths: (times, n), (times,) for one state or output, or (times, *shape) for a family."""
         return self._statistic("mean", symbol)
 
     def var(self, symbol: Any = None) -> np.ndarray:
@@ -149,14 +154,19 @@ class Solution:
             raise ModelError(f"q must lie between 0 and 1, not {q!r:.80}.")
         with np.errstate(all="ignore"):
             if (sketch := self._sketch(symbol, "quantile")) is None:
-                return np.asarray(np.quantile(self._values(symbol, "quantile"), levels, axis=-1))
+                return self._shaped(np.asarray(np.quantile(self._values(symbol, "quantile"), levels, axis=-1)), symbol)
             low, high = self.min(symbol), self.max(symbol)
             ends = levels.reshape(levels.shape + (1,) * low.ndim)
-            return np.where(ends == 0, low, np.where(ends == 1, high, np.clip(sketch.quantile(levels), low, high)))
+            return np.where(
+                ends == 0,
+                low,
+                np.where(ends == 1, high, np.clip(self._shaped(sketch.quantile(levels), symbol), low, high)),
+            )
 
     def histogram(self, symbol: Any, bins: Any = 50) -> tuple[np.ndarray, np.ndarray]:
         """The number of paths in each bin, as (times, bins), and the edges. `bins` is their number, or the edges."""
-        name = name_of(symbol, "histogram")
+        if self._columns.find(name := name_of(symbol, "histogram"))[1]:
+            raise ModelError(f"{name} is a family. Name one of its entries for a histogram, such as {name}[0].")
         low, high, sketch = self.min(name), self.max(name), self._sketch(name, "histogram")
         if np.ndim(bins) == 0:
             if not np.isfinite([low, high]).all():
@@ -174,7 +184,7 @@ class Solution:
         if self.keep == "stats":
             raise ModelError(f'{wanted_for} needs keep="paths" or keep="quantiles", and this run kept only statistics.')
         found = (r for r in self._reduced if isinstance(r, Quantiles))
-        return next((replace(r, cells=r.cells[:, self._columns(symbol)]) for r in found), None)
+        return next((replace(r, cells=r.cells[:, self._columns.find(symbol)[0]]) for r in found), None)
 
     def at_last_time(self) -> Self:
         """The same run, cut down to its last saved time."""
@@ -186,6 +196,7 @@ class Solution:
 
         Each gets a panel of its own, unless `ax` is one Axes for all. Returns the Axes, or an array of them.
         A forecast or a smoothed solution also shows what was measured, unless `data` is false.
+        A family is drawn as a heat map of its mean: over the time if it has one index, and else at the end.
         """
         return plots.plot_solution(self, symbols, ax, samples, self._data if data else {})
 

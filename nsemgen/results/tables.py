@@ -33,9 +33,11 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     """What was run, and the mean, standard error and range of each output at the last saved time."""
     last = run.at_last_time()
     rows = [[f"t = {run.t[-1]:g}", "mean", "stderr", "min", "max"]]
-    for name in run.names[:most_rows]:
-        values = (last.mean(name), last.stderr(name), last.min(name), last.max(name))
-        rows.append([printable(name), *(f"{v[0]:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))])
+    blocks = run._columns.blocks
+    for name, block in list(blocks.items())[:most_rows]:  # a family has one row, for a typical entry
+        values = (last.mean(name).mean(), last.stderr(name).mean(), last.min(name).min(), last.max(name).max())
+        label = printable(name + f"[{','.join(block.indices)}]" * bool(block.indices))
+        rows.append([label, *(f"{v:.{digits}g}" for v, digits in zip(values, (6, 2, 6, 6), strict=True))])
     facts = [*filter(None, [run.method]), f"{run.exits:,} exits"]
     facts += [f"{run.nonfinite:,} paths not finite"] * bool(run.nonfinite)
     facts += [f"{run.fitted_steps:.2%} of steps fitted"] * bool(run.fitted_steps)
@@ -48,7 +50,7 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
         f"with h = {run.h:g} and seed {run.seed}; "
         f"{run.keep} kept at {len(run.t):,} time{'s' * (len(run.t) > 1)}"
     )
-    more = [f"and {len(run.names) - most_rows} more"] * (len(run.names) > most_rows)
+    more = [f"and {len(blocks) - most_rows} more"] * (len(blocks) > most_rows)
     return "\n".join([head, *aligned(rows), *more, "; ".join(facts)])
 
 
@@ -73,7 +75,8 @@ def unused(name: str, taken: Collection[str]) -> str:
 
 def statistics(run: Solution) -> dict[str, np.ndarray]:
     """Each statistic, as (times, outputs)."""
-    return {kind: np.stack([getattr(run, kind)(name) for name in run.names], axis=1) for kind in Moments.statistics}
+    each = {kind: [getattr(run, kind)(name) for name in run._columns.blocks] for kind in Moments.statistics}
+    return {kind: np.hstack([part.reshape(len(run.t), -1) for part in parts]) for kind, parts in each.items()}
 
 
 def _statistic_columns(run: Solution) -> dict[str, np.ndarray]:
@@ -91,6 +94,8 @@ def to_xarray(run: Solution) -> Any:
         "paths": run.paths,
     }
     facts |= {name: getattr(run, name) for name in COUNTS}
+    if any(block.indices for block in run._columns.blocks.values()):
+        return xarray.Dataset(*_by_family(run), facts)
     if run.keep != "paths":
         variables = {kind: (("time", "state"), values) for kind, values in statistics(run).items()}
         return xarray.Dataset(variables, {"time": run.t, "state": list(run.names)}, facts)
@@ -99,6 +104,23 @@ def to_xarray(run: Solution) -> Any:
     if run.stop is not None:
         outputs[unused("stop_time", run.names)] = ((path,), run.stop_time)
     return xarray.Dataset(outputs, {path: np.arange(run.paths), time: run.t}, facts)
+
+
+def _by_family(run: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The variables and the coordinates, with the indices as dimensions. Statistics are NAME_mean and so on."""
+    blocks, axes = run._columns.blocks, run._columns.axes
+    path, time = (unused(name, {*blocks, *axes}) for name in ("path", "time"))
+    coordinates = {time: run.t} | {
+        i: list(axes[i].labels or range(axes[i].size)) for b in blocks.values() for i in b.indices
+    }
+    if run.keep != "paths":
+        pairs = ((name, kind) for name in blocks for kind in Moments.statistics)
+        return {
+            f"{name}_{kind}": ((time, *blocks[name].indices), getattr(run, kind)(name)) for name, kind in pairs
+        }, coordinates
+    variables: dict[str, Any] = {name: ((path, time, *block.indices), run[name]) for name, block in blocks.items()}
+    variables |= {} if run.stop is None else {unused("stop_time", blocks): ((path,), run.stop_time)}
+    return variables, coordinates | {path: np.arange(run.paths)}
 
 
 def to_dataframe(run: Solution) -> Any:

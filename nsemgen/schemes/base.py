@@ -92,6 +92,7 @@ class Scheme(ABC):
         reads_inputs_at: The share of a step at which it takes a delayed state, which is then held through the step.
         counters: The names under which its step counts, with `Step.count`.
         system: The model's formulas.
+        analysed: The system whose D and S it takes. That is `system`, but for the node of a large family.
         given: The options that were given.
         checked: Whether parameter values that break invariance will be refused.
     """
@@ -120,7 +121,7 @@ class Scheme(ABC):
             cls.name = cls.__name__.lower()
 
     def __init__(self, system: System, given: Mapping[str, Any], checked: bool) -> None:
-        self.system, self.checked = system, checked
+        self.system, self.analysed, self.checked = system, system, checked
         self.given = {name: value for name, value in given.items() if value is not None}
         for name in self.given:
             if name == "fast" and name not in self.options:

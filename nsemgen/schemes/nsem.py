@@ -54,7 +54,7 @@ class Nonstandard(Scheme):
     def study(self, certificate: Certificate) -> None:
         """Find out whether D may be infinite, at these parameter values or at others."""
         if self.alpha is None and self.system.faces:
-            formula = Analysis.of(self.system).constant("D").formula
+            formula = Analysis.of(self.analysed).constant("D").formula
             self._may_follow = certificate._enclosed("D").upper == math.inf if formula is None else formula.has(sp.oo)
 
     @cached_property

@@ -47,13 +47,20 @@ class _Finished(NamedTuple):
 
 def diagnose(plan: Plan, tally: Tally, solution: Solution) -> dict[str, str]:
     """A warning for each kind of trouble that the run had, with a remedy; and the scheme's own."""
-    scheme, found = plan.parameters.guard.scheme, tally.troubles(solution.names, plan.batch.layout.doubts)
+    scheme, found = (
+        plan.parameters.guard.scheme,
+        tally.troubles([x.name for x in plan.outputs.model.states], plan.batch.layout.doubts),
+    )
     if tally.exits:
         found["exits"] += f" {_remedy(plan)}"
     if tally.nonfinite:
         other = "" if scheme.confines else f" or the scheme {confining()}"
         found["nonfinite"] += f" Use a smaller h{other}, and check that f and g are defined wherever paths go."
-    elif spoilt := [name for name in solution.observe if not np.isfinite(solution.mean(name)).all()]:
+    elif spoilt := [
+        name
+        for name in solution._columns.blocks
+        if name not in solution._columns.states and not np.isfinite(solution.mean(name)).all()
+    ]:
         found["nonfinite"] = (
             f"The observed output {spoilt[0]!r} is not finite on some paths, and stays so in the results."
         )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,6 +30,7 @@ from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.outputs import Outputs
 from nsemgen.model.sde import default_values, own_start
 from nsemgen.model.system import require_values
+from nsemgen.results.columns import Columns
 from nsemgen.results.reducers import KEEPS, Reducer
 from nsemgen.results.solution import Solution
 from nsemgen.schemes import DEFAULT_SCHEME
@@ -42,6 +43,7 @@ from nsemgen.solver.request import Request
 from nsemgen.solver.resuming import Start, carried_over, resume
 from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.display import text
+from nsemgen.symbolic.indexing import entry_of
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _MOST_THREADS = 4096
@@ -64,12 +66,19 @@ class Plan:
     is_checked: bool
     lookout: Lookout
     grid: Grid  # as the user sees it; that of the batch may be finer, to suit the delays
+    columns: Columns | None  # of its solution, unless they are the plain ones
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """How many times it saves, and how many values at each."""
+        return self.batch.grid.saves, self.batch.outputs
 
 
 class Planner:
     """Makes the plans of one compiled model."""
 
-    def __init__(self, guard: Guard, outputs: Outputs, programs: Programs, only_jumps: bool) -> None:
+    def __init__(self, guard: Guard, outputs: Outputs, programs: Programs, only_jumps: bool, columns: Columns) -> None:
+        self.columns = columns
         self.guard, self.outputs, self.programs = guard, outputs, programs
         self.names = [x.name for x in guard.system.states]
         self._starts, self._defaults = StartChecks(guard.system), default_values(guard.sde)
@@ -141,9 +150,25 @@ class Planner:
             return scheme.verifies and scheme.adapts and request.dW is None
         return as_switch(request.verify, "verify")
 
+    def in_scalars(self, request: Request) -> Request:
+        """With an entry of its own for each scalar of a family."""
+        if not (sde := self.guard.sde).indices:
+            return request
+        names, history = sde._translator, request.history
+        if isinstance(history, Mapping):
+            history = names.each({k: names.read(v, f"The history of {k}") for k, v in history.items()}, "history")
+        return replace(request, x0=names.starts(request.x0), params=self.scalar_values(request.params), history=history)
+
+    def scalar_values(self, params: Any) -> Any:
+        """Those of parameters. An entry of a family that the model never reads is left out."""
+        if not (sde := self.guard.sde).indices or not isinstance(values := sde._translator.values(params), Mapping):
+            return params
+        return {name: v for name, v in values.items() if name in self.outputs.parameters or not entry_of(name).places}
+
     def plan(self, request: Request) -> Plan:
         """Check every argument, before anything is compiled or run."""
-        threads, reducers, controller = _read_workers(request), _read_keep(request.keep), self.controller
+        request = self.in_scalars(request)
+        threads, reducers, controller = read_workers(request), read_keep(request.keep), self.controller
         is_checked, h = self._is_checked(request), request.h
         if request.dW is not None and self.guard.scheme.leaps:
             raise ModelError("Leaps take no dW, since the model has no Brownian motion. Pass a seed.")
@@ -158,7 +183,8 @@ class Planner:
         carried = None if earlier is None else carried_over(earlier, self.outputs.tracked, self.guard.system)
         run, values = self.values(overrides, carried)
         self._check_times(request, grid, run)
-        check_fits(paths, grid.saves, layout.outputs, sum(kind.cell_size for kind in reducers))
+        columns, only = (self.columns, None) if request.only is None else self.columns.only(request.only)
+        check_fits(paths, grid.saves, columns.size, sum(kind.cell_size for kind in reducers))
         if earlier is None or self.guard.scheme.confines:  # under another scheme, paths that have left go on too
             self._starts.check(start.starts, run.values, grid.t0, only_the_box=earlier is not None)
         lookout = Lookout(self.outputs, grid.t1, paths, layout.is_exact)
@@ -185,6 +211,7 @@ class Planner:
             is_mixture=request.is_mixture,
             history=history,
             keeps_past=not reducers,
+            only=only,
         )
         batch.check_past()
         decide = (
@@ -208,6 +235,7 @@ class Planner:
             is_checked,
             lookout,
             start.grid,
+            columns if only is not None or columns.axes else None,
         )
 
     def history(self, request: Request, values: Values, t0: float) -> History | None:
@@ -270,13 +298,14 @@ class Planner:
             warn(f"The certificate speaks of t >= 0, and this run starts at t = {grid.t0:g}.")
 
 
-def _read_keep(keep: Any) -> tuple[type[Reducer], ...]:
+def read_keep(keep: Any) -> tuple[type[Reducer], ...]:
+    """The reducers that it asks for."""
     if not isinstance(keep, str) or keep not in KEEPS:
         raise ModelError(f"keep cannot be {keep!r}. {suggestion(str(keep), KEEPS)}")
     return KEEPS[keep]
 
 
-def _read_workers(request: Request) -> int | None:
+def read_workers(request: Request) -> int | None:
     """Check the executor, and return the number of threads."""
     if request.executor is not None:
         check_executor(request.executor)

@@ -31,6 +31,7 @@ class Request:
     progress: bool | None = None
     verify: bool | None = None
     history: Any = None
+    only: Any = None
     may_choose: bool = True  # whether another program than the scheme's own may run
     is_mixture: bool = False  # see `Batch`
     must_reach_times: bool = False  # whether the time of each `at` must come within the run

@@ -43,7 +43,9 @@ def resume(earlier: Solution, sde: SDE, names: Sequence[str], grid: Grid, stops:
         )
     if abs(grid.t0 - end) > slack:
         raise ModelError(f"This solution ends at t = {end:.15g}, so t_span must start there, not at {grid.t0:.15g}.")
-    if missing := [name for name in names if name not in (x.name for x in earlier.sde.state)]:
+    if missing := [name for name in earlier._columns.states if name not in earlier._columns.blocks]:
+        raise ModelError(f"A run can go on only from all its states, and this one did not keep {missing[0]!r}.")
+    if missing := [name for name in names if name not in earlier.names[: len(earlier.sde.state)]]:
         raise ModelError(f"This solution has no state {missing[0]!r} to go on from.")
     stopped = not np.isnan(earlier.stop_time).all()
     if stopped and not stops:

@@ -106,6 +106,7 @@ def _solution(plan: Plan, tally: Tally, kept: Kept, ran: Grid, method: str, veri
         _reduced=tally.reduced,
         _stop_times=kept.stop_times,
         _past=_past(plan, kept),
+        _layout=plan.columns,
     )
 
 

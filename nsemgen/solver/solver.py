@@ -28,7 +28,7 @@ from nsemgen.solver.latex_scheme import scheme_in_latex
 from nsemgen.solver.parameters import RunValues
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import run
+from nsemgen.solver.running import Outcome, run
 from nsemgen.solver.sweep import run_sweep
 from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.typesetting import aligned, words
@@ -100,7 +100,7 @@ class Solver:
         return np.array(self._one_set_of_values(params, "pack")[1])
 
     def _one_set_of_values(self, params: Any, wanted_for: str) -> tuple[RunValues, list[float]]:
-        overrides = read_params(params, self._planner.outputs.parameters)
+        overrides = read_params(self._planner.scalar_values(params), self._planner.outputs.parameters)
         if any(value.ndim for value in overrides.values()):
             raise ModelError(f"{wanted_for} takes one value for each parameter, not an array.")
         parameters, table = self._planner.values(overrides)
@@ -131,6 +131,7 @@ class Solver:
         scheme = self._guard.scheme
         lines = [f'Solver "{scheme.name}" for', *(f"  {line}" for line in str(self.sde).splitlines())]
         compiler = f"backend: {self.backend}" + " (nsemgen's own translator)" * (self.backend == "llvm")
+        lines += [f"route: written out as {len(self.sde.state):,} scalar states"] * bool(self.sde.indices)
         if self._planner.controller.only_jumps:
             return for_console("\n".join([*lines, f"step: {EXACT}", f"verdict: {self.certificate.verdict}", compiler]))
         lines += [
@@ -140,7 +141,8 @@ class Solver:
             f"verdict: {self.certificate.verdict}",
         ]
         denominators = () if scheme.leaps else zip(self.sde.state, self.denominator, strict=True)
-        lines += [printable(f"phi for {x}: {text(phi)}") for x, phi in denominators]
+        firsts = {block.start for block in self._planner.columns.blocks.values()}  # one entry stands for its family
+        lines += [printable(f"phi for {x}: {text(phi)}") for i, (x, phi) in enumerate(denominators) if i in firsts]
         lines += self._remarks()
         return for_console("\n".join([*lines, compiler]))
 
@@ -180,6 +182,7 @@ class Solver:
         progress: bool | None = None,
         verify: bool | None = None,
         history: Any = None,
+        only: Any = None,
     ) -> Solution:
         """Simulate paths. Path number p depends only on the model, the seed, p, the grid and its refinement.
 
@@ -200,15 +203,20 @@ class Solver:
             verify: Whether a pilot checks the whole run against one with shorter steps. With h left out, the steps are
                 then shortened until it passes; with h given, it warns. By default under "matched", with no `dW`.
             history: For a model with delays, `{state: a number, a formula in t, or a table}` before the start.
+            only: The names of the states and outputs to keep; by default all.
         """
         request = Request(
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
-            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress, verify=verify, history=history,
+            keep=keep, dW=dW, threads=threads, executor=executor, progress=progress, verify=verify,
+            history=history, only=only,
         )  # fmt: skip
-        solution, warnings = run(self._planner.plan(request))
+        solution, warnings = self._outcome(request)
         for message in warnings.values():
             warn(message)
         return solution
+
+    def _outcome(self, request: Request) -> Outcome:
+        return run(self._planner.plan(request))
 
     def sweep(
         self,
@@ -236,7 +244,12 @@ class Solver:
             x0=x0, t_span=t_span, h=h, paths=paths, seed=seed, params=params, save_at=save_at,
             keep="stats", threads=threads, executor=executor, progress=progress, verify=verify, history=history,
         )  # fmt: skip
-        return run_sweep(self._planner, values, request)
+        return self._sweep(values, request)
+
+    def _sweep(self, values: Mapping[Any, Any], request: Request) -> Any:
+        planner, known = self._planner, self._planner.outputs.parameters
+        fixed = by_name(planner.scalar_values(request.params), known, "params", "parameter")
+        return run_sweep(known, fixed, planner.plan, run, values, request)
 
     def export(self, path: PathLike, params: Mapping[Any, Any] | None = None) -> None:
         """Write a module that needs only numpy and numba, with `solve(x0, t_span, h, paths, seed)` and `step`.

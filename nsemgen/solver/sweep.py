@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -20,34 +20,48 @@ from nsemgen.optional import require
 from nsemgen.results import tables
 from nsemgen.results.reducers import Moments
 from nsemgen.results.solution import Solution
-from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import Outcome, run
+from nsemgen.solver.running import Outcome
 
 
-def run_sweep(planner: Planner, values: Mapping[Any, Any], request: Request) -> Any:
-    """Plan the request for every combination of the values, and only then run any."""
+class Planned(Protocol):
+    """A run whose arguments have been checked."""
+
+    @property
+    def size(self) -> tuple[int, int]:
+        """How many times it saves, and how many values at each."""
+
+
+T = TypeVar("T", bound=Planned)
+
+
+def run_sweep(
+    known: Collection[str],
+    fixed: dict[Any, Any],
+    plan: Callable[[Request], T],
+    run: Callable[[T], Outcome],
+    values: Mapping[Any, Any],
+    request: Request,
+) -> Any:
+    """Plan the request for every combination of the values, and only then run any. The `known` may be swept."""
     require("xarray", "data")
-    known = planner.outputs.parameters
-    swept, fixed = by_name(values, known, "sweep", "parameter"), by_name(request.params, known, "params", "parameter")
+    swept = by_name(values, known, "sweep", "parameter")
     axes = {name: as_numbers(axis, f"The values of {name!r}") for name, axis in swept.items()}
     if not axes or any(axis.ndim != 1 or not axis.size for axis in axes.values()) or axes.keys() & fixed.keys():
         raise ModelError("sweep needs a flat list of values for each swept parameter, and none of those in params.")
-    saves = planner.grid(request).saves
-    check_fits(
-        len(Moments.statistics) * math.prod(map(len, axes.values())), saves, len(planner.controller.promise.names)
-    )
-
     seed = request.x0.seed if request.seed is None and isinstance(request.x0, Solution) else read_seed(request.seed)
     shared = replace(request, seed=seed, progress=False)
-    plans = [
-        planner.plan(replace(shared, params=fixed | dict(zip(axes, point, strict=True))))
+    requests = (
+        replace(shared, params=fixed | dict(zip(axes, point, strict=True)))
         for point in itertools.product(*axes.values())
-    ]
+    )
+    plans = [plan(next(requests))]
+    check_fits(len(Moments.statistics) * math.prod(map(len, axes.values())), *plans[0].size)
+    plans += map(plan, requests)
     results = []
     with Progress(len(plans), request.progress, " runs") as report:
-        for plan in plans:
-            results.append(run(plan))
+        for each in plans:
+            results.append(run(each))
             report(len(results))
     _warn_once_of_each_kind(axes, results)
     return _gather(axes, [result.solution for result in results])

@@ -107,5 +107,5 @@ def _problem(node: sp.Basic) -> str | None:
     if type(node).__name__ == "RandomSymbol":
         return f"the random variable {node}, which only the change of a jump or the value of an event may."
     if isinstance(node, sp.Indexed):
-        return f"the indexed name {node}. Use plain symbols, such as sp.symbols('x0:3')."
+        return f"the indexed name {node}. Only a model whose states have indices may hold one."
     return f"{type(node).__name__}, which cannot be compiled: {node}. docs/models.md lists what can."

@@ -10,6 +10,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 
 from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.functionals import FUNCTIONALS, Branches
+from nsemgen.symbolic.indexing import Total
 from nsemgen.symbolic.table import HeldReading, Reading, Table, table
 from nsemgen.symbolic.transitions import Draw, Quantile
 from nsemgen.symbolic.vocabulary import CORE_FUNCTIONS, REDUCTIONS
@@ -25,6 +26,7 @@ NODE_TYPES = (
     *FUNCTIONALS,
     Branches,
     delayed,
+    Total,
     *Quantile.__subclasses__(),
     *_LOGIC,
     *CORE_FUNCTIONS,

@@ -83,6 +83,9 @@ class _Latex(LatexPrinter):
     def _print_Symbol(self, symbol: sp.Symbol, style: str = "plain") -> str:
         if symbol in self._settings["symbol_names"]:
             return str(self._settings["symbol_names"][symbol])
+        if match := re.fullmatch(r"([^\[\]]+)\[([\w,'+-]+)\]", symbol.name, re.ASCII):  # an entry of a family
+            stem, places = self._print_Symbol(sp.Symbol(match[1])), match[2].replace("_", r"\_")
+            return f"{f'{{{stem}}}' if '_' in stem else stem}_{{{places}}}"
         name = symbol.name if symbol.name.isascii() else unicodedata.normalize("NFKC", symbol.name)
         name = "".join(f"{greek} " if (greek := _greek(char)) else char for char in name).strip()
         name = re.sub(r"(\\[A-Za-z]+) (\d+)$", r"\1_\2", name).replace(" _", "_")

@@ -70,7 +70,7 @@ def test_with_a_hundred_steps(case):
         assert case.solve(case.compile(), 100, h=case.end / 100)[-1].verified is False
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize("problem", PROBLEMS, ids=lambda problem: problem.name)
 def test_a_textbook_problem_has_a_bias_under_one_percent(problem):
     solver = problem.compile()

@@ -34,6 +34,7 @@ CASES = {
 }
 
 
+@pytest.mark.thinned(2)
 @allow_warnings
 @pytest.mark.parametrize("name", CASES)
 def test_the_bits_are_the_same(name):
@@ -70,6 +71,7 @@ job.write_text(job.read_text().replace('"t0 t1 h last_h origin"', '"origin last_
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("imported", "afterwards", "works"),
     [
@@ -79,7 +81,6 @@ job.write_text(job.read_text().replace('"t0 t1 h last_h origin"', '"origin last_
         ("ng.compile", "import importlib; importlib.reload(ng.kernels.abi.job)", False),
     ],
 )
-@pytest.mark.thinned(3)
 def test_an_upgrade_under_a_live_process_leaves_the_cache_sound(tmp_path, imported, afterwards, works):
     for folder in ("nsemgen", "templates"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -93,6 +94,7 @@ def test_an_upgrade_under_a_live_process_leaves_the_cache_sound(tmp_path, import
         assert python("-c", "import nsemgen as ng" + SOLVE, cwd=tmp_path, env=env).stdout.strip() == "0.366"
 
 
+@pytest.mark.slow
 def test_what_numba_compiled_loads_from_the_cache_without_it():
     script = f"""
 import nsemgen as ng
@@ -121,10 +123,12 @@ print(os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]))
 """
 
 
+@pytest.mark.slow
 def test_a_fork_while_another_thread_compiles():
     assert python("-c", FORK).stdout.strip() == "7"
 
 
+@pytest.mark.slow
 def test_numbas_switch_for_avx_is_obeyed():
     script = """
 import ast

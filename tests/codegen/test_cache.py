@@ -55,6 +55,7 @@ def test_source_is_the_same_in_every_process():
     assert len({python("-c", script, env={"PYTHONHASHSEED": seed}).stdout for seed in "12"}) == 1
 
 
+@pytest.mark.slow
 def test_a_read_only_copy_of_a_cache_loads(tmp_path):
     home = {"HOME": str(tmp_path / "home"), "XDG_CACHE_HOME": str(tmp_path / "home")}
     run(tmp_path / "first", **home)
@@ -70,6 +71,7 @@ def test_a_read_only_copy_of_a_cache_loads(tmp_path):
     assert not (tmp_path / "home").exists()
 
 
+@pytest.mark.slow
 def test_python_without_docstrings_shares_the_entries(tmp_path):
     assert [run(tmp_path, PYTHONOPTIMIZE=level) for level in ("", "2", "")] == ["2.0 0", "2.0 1", "2.0 1"]
 
@@ -89,6 +91,7 @@ def test_the_least_recently_used_entries_are_pruned(tmp_path):
     assert [run(tmp_path, addend=addend)[-1] for addend in (1, 3, 2)] == ["1", "1", "0"]
 
 
+@pytest.mark.slow
 def test_pruning_beside_other_processes(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         found = pool.map(lambda addend: run(tmp_path, addend, NSEMGEN_CACHE_MB="0"), [1, 1, 2, 2])

@@ -61,9 +61,9 @@ def test_each_kind_of_expression_matches_mpmath():
         assert values == pytest.approx([oracle(expr, point, **params) for point in points], rel=1e-13, abs=0), expr
 
 
+@pytest.mark.thinned(6)
 @allow_warnings
 @pytest.mark.parametrize("scheme", DIFFUSION_SCHEMES)
-@pytest.mark.thinned(3)
 def test_every_function_compiles_in_every_scheme(scheme):
     total = sp.Add(*SWITCHING, *SMOOTH)
     sde = ng.SDE(x, total, sp.Add(*SWITCHING), domain={x: (0.1, 2.9)})

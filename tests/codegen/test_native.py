@@ -63,6 +63,7 @@ def test_the_same_bits_as_numba(formula):
     assert np.array_equal(*np.where(np.isnan(results), 7.0, results).view(np.int64))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("module", "name"), [(skewed_fit, "fit_skewed"), (tail_fit, "fit_tails")])
 def test_the_mending_passes_give_the_same_bits_too(module, name):
     kernel, random = Kernel(module.__name__, name), np.random.default_rng(2)

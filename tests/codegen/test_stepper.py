@@ -60,6 +60,7 @@ def test_the_source_is_short_and_needs_only_numba(model):
     assert not any(word in source for word in ("ROW_", "lanes", "from nsemgen"))
 
 
+@pytest.mark.thinned(2)
 @allow_warnings
 @pytest.mark.parametrize("scheme", [*DIFFUSION_SCHEMES, "own"])
 def test_every_scheme_gives_what_solve_gives(scheme):
@@ -73,6 +74,7 @@ def in_python(solver):
     return solver.step.py_func
 
 
+@pytest.mark.slow
 @allow_warnings
 @pytest.mark.parametrize("scheme", ["matched", "fitted"])
 def test_coupled_models_give_what_solve_gives(scheme):
@@ -174,6 +176,7 @@ print(once(np.ones(1), solver.pack()))
 """
 
 
+@pytest.mark.slow
 def test_a_caller_that_is_cached_is_never_stale(tmp_path):
     (script := tmp_path / "caller.py").write_text(CACHED)
     printed = [subprocess.check_output([sys.executable, "-W", "error", script, which], text=True) for which in "01"]

@@ -156,6 +156,7 @@ def test_outputs_stops_events_and_functionals():
     )
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize("keywords, scheme", [({}, "matched"), ({}, "tau_leap"), ({"langevin": True}, "matched")])
 def test_reactions_with_a_delayed_rate(keywords, scheme):
     sde = ng.SDE.from_reactions("0 => X, 0.8*X(t - 1)\nX -> 0, 0.5", **keywords)

@@ -13,6 +13,7 @@ x, y, v, n, t, a = sp.symbols("x y v n t a")
 NEVER = [Jump(1e-300, {n: 1})]  # it makes a model one of pure jumps
 
 
+@pytest.mark.slow
 def test_a_neuron_fires_at_siegerts_rate():
     sde = ng.SDE([v, n], [1.2 - v, 0], [[0.3], [0]], events=[Event(v >= 1, {v: 0, n: n + 1})])
     solution = ng.compile(sde).solve([0, 0], (0, 60), h=0.05, paths=2000, seed=1, save_at=[10.01, 60])
@@ -124,6 +125,7 @@ def test_a_model_file(tmp_path):
     assert r"\text{ at the rate }" in sde._repr_latex_()
 
 
+@pytest.mark.slow
 def test_noisy_and_steady_barriers_are_not_taken_for_one_another():
     def ends(stop, **keywords):
         solver = ng.compile(ng.SDE([x, n], [0, 0], [[1], [0]], time=t, **keywords), stop=stop)

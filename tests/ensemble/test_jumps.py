@@ -83,6 +83,7 @@ def affine(size):
     return ng.SDE(x, 0.1 - x, sp.sqrt(x) / 2, domain=COUNT, jumps=[Jump(1 + x, {x: size})])
 
 
+@pytest.mark.slow
 def test_square_root_noise_with_jumps_that_excite_themselves():
     solver = ng.compile(affine(Exponential("J", 5)))
     assert solver.certificate.verdict == "invariant"

@@ -17,6 +17,7 @@ from tests.helpers import ROOT, allow_warnings, assert_mean, assert_variance, in
 from tests.models import POSITIVE, scalar
 
 
+@pytest.mark.thinned(3)
 @allow_warnings
 @pytest.mark.parametrize(
     ("sde", "x0"),

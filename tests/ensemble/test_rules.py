@@ -57,6 +57,7 @@ def test_reflection_with_a_steady_drift_is_exact_between_grid_points_too():
         assert stats.kstest(values, law).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_the_stationary_law_under_curved_noise():
     (values,) = final(model("dx = (1 - x) dt + dW1 - sqrt(x) dW2", "reflect"), 1, 8, 0.5, paths=50_000)
     moments = [integrate.quad(lambda s, n=n: s**n * (1 + s) ** 3 * math.exp(-2 * s), 0, 60)[0] for n in (0, 1)]

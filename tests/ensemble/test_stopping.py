@@ -11,6 +11,7 @@ from tests.models import scalar
 x, y, t, level = sp.symbols("x y t level")
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(("scheme", "stop"), [("fitted", (x >= 1) | (x <= -1)), ("em", abs(x) >= 1)])
 def test_passage_counts_crossings_between_grid_points(scheme, stop):
     solver = ng.compile(scalar("0.5 dt + dW"), scheme, stop=stop)
@@ -82,6 +83,7 @@ def test_the_time_within_a_step_has_its_true_law(scheme):
         assert_mean(run.stop_time <= time, 2 * stats.norm.sf(time**-0.5))
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("text", "stop", "h", "mean", "allowed"),
     [
@@ -104,6 +106,7 @@ def test_mean_passage_times(text, stop, h, mean, allowed):
         assert np.abs(gap).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_fixation_under_square_root_noise():
     solver = ng.compile(scalar("x*(1 - x) dt + sqrt(x*(1 - x))/2 dW", (0, 1)), stop=(x <= 0) | (x >= 1))
     run = solver.solve(0.1, (0, 100), h=0.1, paths=50_000, seed=1, save_at=[100])

@@ -153,7 +153,6 @@ def test_a_bare_xi_with_a_value_is_a_parameter():
         ("f(u) = u^2; dx = f(x, 1) dt", "takes 1 arguments"),
         ("dx = -x(t + 1) dt", "future"),
         (r"dx = -x\left(2t\right) dt", "delay"),
-        (r"dx = -x_{t-\tau} dt", "another time"),
         ("dx = (x(0) - x) dt", "a start"),
         ("x(0) = 1; dx = dt", "start is given to solve"),
         ("dx = (x∗ − x) dt", "starred"),

@@ -161,7 +161,7 @@ def test_events_at_one_time(decay, from_trigger, is_persistent, value):
             ),
             "not valid SBML",
         ),
-        (lambda m: m.reaction("r", "A", "", "delay(A, A)"), "delay depends on a state"),
+        (lambda m: m.reaction("r", "A", "", "A*exp(delay(A, A))"), "delay depends on a state"),
         (lambda m: m.reaction("r", "A", "", "missing*A"), "'missing' is not defined"),
         (lambda m: m.reaction("r", "Z", "", "1"), "no species 'Z'"),
         (lambda m: m.reaction("r", "A", "", "r*A"), "defined by itself"),

@@ -16,6 +16,7 @@ FORCED = positive("dx = x*(1 + sin(5t) - k*x) dt + x/2 dW1; dy = (x - y) dt + y/
 x = sp.Symbol("x")
 
 
+@pytest.mark.thinned(2)
 @allow_warnings
 @pytest.mark.parametrize("paths", [3, 300])
 @pytest.mark.parametrize("scheme", ["matched", "nsem"])

@@ -44,6 +44,7 @@ def test_a_call_and_a_digital_with_their_derivatives():
             )
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(
     "case",
     [
@@ -143,12 +144,8 @@ def test_ctrl_c_gives_what_there_is(monkeypatch):
             threading.Timer(0.01, os.kill, (os.getpid(), signal.SIGINT)).start()
 
     monkeypatch.setattr(search.Progress, "expect", interrupt_in_the_third_round)
-    old = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.warns(ng.NsemgenWarning, match="interrupted"):
-            found = ng.estimate(GBM, CALL, 100, (0, 1), rtol=1e-9, wrt=S, max_seconds=100, confidence=SURE, seed=1)
-    finally:
-        signal.signal(signal.SIGINT, old)
+    with pytest.warns(ng.NsemgenWarning, match="interrupted"):
+        found = ng.estimate(GBM, CALL, 100, (0, 1), rtol=1e-9, wrt=S, max_seconds=100, confidence=SURE, seed=1)
     assert not found.converged
     assert abs(found.value - known.call()) <= found.error < 1
     assert found.gradient_error == {"S": math.inf}

@@ -75,6 +75,7 @@ def test_a_coupled_model_follows_scipy(tmp_path):
     assert np.array_equal(module["solve"]([3, 0], (0, 2), 0.1)[1][0], solution.x[0])
 
 
+@pytest.mark.slow
 def test_a_noisy_model_reaches_its_stationary_law_on_any_number_of_threads():
     solver = ng.compile(ng.SDE(x, sp.besseli(1, x) / sp.besseli(0, x) - x + 1, 1))
     one, many = (solver.solve(1, (0, 8), h=0.2, paths=4000, seed=1, save_at=[8], threads=n).x for n in (1, 3))

@@ -61,8 +61,9 @@ RECORDS = {
     # Each save comes after a number of whole steps and a fraction of the last of them.
     "saves": record_of("count steps fractions depth"),
     "paths": record_of("count first width starts starts_vary values values_vary stopped_before"),
-    # Each reducer has three entries: its kernel, its cells, and the size of a cell.
-    "kept": record_of("outputs stride stop_times reducers reducer_count"),
+    # Each reducer has three entries: its kernel, its cells, and the size of a cell. If some outputs are `chosen`,
+    # only those are kept.
+    "kept": record_of("outputs stride stop_times reducers reducer_count chosen chosen_count"),
     "memory": record_of(
         "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order "
         "unstepped"

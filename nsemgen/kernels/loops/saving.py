@@ -12,9 +12,13 @@ def record(job: Job, save: int, t: float) -> None:
         if job.size.inputs:
             call(job.code.keep_past, (job, RECALL, t))
         run_section(job, OBSERVE, job.lanes)
-    reducers, outputs = integers_at(job.kept.reducers), job.size.states + job.size.observed
+    reducers, outputs = (
+        integers_at(job.kept.reducers),
+        job.kept.chosen_count if job.kept.chosen else job.size.states + job.size.observed,
+    )
     for output in range(outputs):
-        values, place = row(job, job.first.states + output), save * outputs + output
+        index = integers_at(job.kept.chosen)[output] if job.kept.chosen else output
+        values, place = row(job, job.first.states + index), save * outputs + output
         for k in range(job.kept.reducer_count):
             cell = offset(floats_at(reducers[3 * k + 1]), place * reducers[3 * k + 2])
             call(reducers[3 * k], (values, job.lanes, job.block.start, cell))

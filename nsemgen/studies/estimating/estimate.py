@@ -151,7 +151,7 @@ def estimate(
         may_choose=False,
         must_reach_times=True,
     )
-    plan = _single(planner, request)
+    plan = _single(planner, request := planner.in_scalars(request))
     request, batch = replace(request, seed=plan.batch.seed), plan.batch
     varied = _varied(planner, plan, wrt)
     names = [*planner.names, *planner.outputs.observe]

@@ -34,7 +34,7 @@ def read_quantities(sde: SDE, given: Any, stop: Any, params: Any) -> tuple[dict[
     states, time = [*(x.name for x in sde.state), *sde.outputs], str(sde.time or "t")
 
     def read(value: Any, place: str) -> Any:
-        if isinstance(value, str):
+        if isinstance(value := sde._translator.formula(value, place, valued), str):
             value = read_formula(value, place, states, valued, time)
         if not isinstance(value, sp.Basic):
             return value

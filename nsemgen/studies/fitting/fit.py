@@ -218,7 +218,8 @@ def fit(
     keywords |= {"accumulate": accumulate, "covariates": covariates, "doses": doses, "scheme": scheme}
     like = likelihood(sde, data, measure, times=times, threads=threads, **keywords)
     guesses, fixed = (
-        by_name(given, like.parameters, place, "parameter") for given, place in ((start, "start"), (params, "params"))
+        by_name(like._by_entry(given), like.parameters, place, "parameter")
+        for given, place in ((start, "start"), (params, "params"))
     )
     if not guesses:
         raise ModelError(

@@ -18,6 +18,7 @@ from nsemgen.ensemble.arguments import read_seed
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, percent, warn
 from nsemgen.model.outputs import Outputs
+from nsemgen.results.columns import Columns
 from nsemgen.results.past import Past
 from nsemgen.results.solution import Solution
 from nsemgen.results.tables import unused
@@ -102,7 +103,9 @@ class Inference(ABC):
         outputs |= dict(zip(names, _measured(model, point, states[:, 0].shape, generator), strict=True))
         observe = {name: model.sde.outputs.get(name, sp.Symbol(name)) for name in outputs}
         data = _data_of_states(method, rows) | {name: _column(method, rows, k) for k, name in enumerate(names)}
-        return replace(result, observe=observe, _kept=_beside(states, outputs), _data=data)
+        return replace(
+            result, _layout=_layout_of(model, observe), observe=observe, _kept=_beside(states, outputs), _data=data
+        )
 
     def _smoothed(self, paths: Any, seed: Any, group: Any, uncertain: bool) -> Solution:
         method, seed = self._filter, read_seed(seed)
@@ -114,6 +117,7 @@ class Inference(ABC):
         return replace(
             as_solution(model, times, states, method.schedule.at(current[-1], values), seed),
             observe={name: model.sde.outputs[name] for name in outputs},
+            _layout=_layout_of(model, outputs),
             method=f'smoothed by "{method.name}"',
             _kept=_beside(states, outputs),
             _data=_data_of_states(method, rows),
@@ -161,6 +165,16 @@ def _room_for_past(method: Method, cases: Sequence[Case], row: int) -> Past | No
     longest = max(np.max(evaluate(each.delay, by_path(cases))) for each in inputs)
     names = tuple(method.model.names[i] for i in sorted({each.state for each in inputs}))
     return Past(names, method.series.times[row] + np.linspace(-_PAST_MARGIN * longest, 0, _PAST_POINTS), np.empty(0))
+
+
+def _layout_of(model: Model, outputs: Mapping[str, Any]) -> Columns | None:
+    """The states of a model with indices keep their families."""
+    if not model.sde.indices:
+        return None
+    whole = Columns.of(model.sde, ())
+    return Columns(
+        {name: b.indices for name, b in whole.blocks.items()} | dict.fromkeys(outputs, ()), whole.states, whole.axes
+    )
 
 
 def _generator(seed: int) -> np.random.Generator:
@@ -259,4 +273,6 @@ def _column(method: Method, rows: range, k: int) -> np.ndarray:
 def _data_of_states(method: Method, rows: range) -> dict[str, np.ndarray]:
     """The columns whose mean is a state."""
     means = {law.moments[0]: k for k, law in enumerate(method.model.laws)}
-    return {x.name: _column(method, rows, means[x]) for x in method.model.system.states if x in means}
+    return {
+        x.name: _column(method, rows, means[x]) for x in method.model.system.states if x in means and "[" not in x.name
+    }

@@ -29,6 +29,7 @@ from nsemgen.studies.fitting.model import Model, read_model, read_roles
 from nsemgen.studies.fitting.particles import DEFAULT_PARTICLES, Effort, Particles
 from nsemgen.studies.fitting.schedule import check_schedule
 from nsemgen.symbolic.display import printable
+from nsemgen.symbolic.indexing import entry_of
 from nsemgen.symbolic.numeric import Values
 
 METHODS: dict[str, type[Method]] = {kind.name: kind for kind in (Kalman, Density, MomentFilter, Particles)}
@@ -95,7 +96,7 @@ class Likelihood:
                 raise ModelError(f"params must be a dict, or {len(symbols)} numbers, for {', '.join(symbols)}.")
             else:
                 params = dict(zip(symbols, np.ravel(params).tolist(), strict=True))
-        values = dict(self._model.defaults)
+        values, params = dict(self._model.defaults), self._by_entry(params)
         for name, value in by_name(params, symbols, "params", "parameter").items():
             number = value if isinstance(value, float) else as_number(value, f"The parameter {name!r}")
             values[symbols[name]] = np.float64(number)
@@ -106,6 +107,13 @@ class Likelihood:
         if len(values) < len(symbols):
             require_values(list(symbols.values()), values, self._model.system)
         return values
+
+    def _by_entry(self, params: Any) -> Any:
+        """With an entry for each scalar of a family that the model reads."""
+        if not (sde := self._model.sde).indices or not isinstance(params, Mapping):
+            return params
+        entries = sde._translator.each(params, "params")
+        return {name: v for name, v in entries.items() if name in self._model.parameters or not entry_of(name).places}
 
     def _fault(self, values: Values) -> str:
         wrong = [p.name for p, value in values.items() if not math.isfinite(value)]

@@ -126,7 +126,14 @@ class Model:
             return value._replace(args=tuple(map(exact, value.args)))
         if isinstance(value, str) and value.strip() in outputs:
             value = outputs[value.strip()]
-        law = read_law(value, place, lambda typed: read_formula(typed, place, self.names, valued, clock), self._symbols)
+
+        def parse(typed: str) -> sp.Basic:
+            found = self.sde._translator.formula(typed, place, valued)
+            return read_formula(found, place, self.names, valued, clock) if isinstance(found, str) else found
+
+        law = read_law(
+            value if isinstance(value, str) else self.sde._translator.formula(value, place), place, parse, self._symbols
+        )
         return law._replace(args=tuple(map(exact, law.args)))
 
     def _start(self, i: int, value: Any) -> Law | None:
@@ -243,7 +250,11 @@ def read_roles(sde: Any, accumulate: Any, covariates: Any, doses: Any, scheme: A
     if doses is not None and not isinstance(doses, Mapping):
         raise ModelError(f'doses must be a dict such as {{"{names[0]}": "amount"}}, not {doses!r:.80}.')
     return Roles(
-        tuple(by_name(dict.fromkeys(listed(accumulate, "accumulate")), names, "accumulate", "state")),
+        tuple(
+            by_name(
+                dict.fromkeys(sde._translator.names(listed(accumulate, "accumulate"))), names, "accumulate", "state"
+            )
+        ),
         tuple(listed(covariates, "covariates")),
         tuple((name, name_of(column, "doses")) for name, column in by_name(doses, names, "doses", "state").items()),
         scheme if find_checked(scheme).leaps else None,
@@ -256,6 +267,7 @@ def read_model(sde: Any, measure: Any, x0: Any, roles: Roles) -> Model:
     names = [x.name for x in system_of(sde).states]
     if not isinstance(measure, Mapping) or not measure:
         raise ModelError(f'measure must be a dict such as {{"count": "poisson({names[0]})"}}, not {measure!r:.80}.')
+    x0 = sde._translator.each(x0, "x0")
     if x0 is not None and not isinstance(x0, Mapping):
         listed = list(x0) if isinstance(x0, list | tuple) or np.ndim(x0) == 1 else [x0]
         if len(listed) != len(names):

@@ -67,7 +67,7 @@ class Onward:
         if times[-1] <= last.t[-1]:
             return np.tile(self.states, (len(times), 1, 1))
         request = Request(
-            x0=replace(last, t=last.t[-1:], observe={}, _kept=self.states[None]),
+            x0=replace(last, t=last.t[-1:], observe={}, _layout=None, _kept=self.states[None]),
             t_span=(last.t[-1], times[-1]),
             save_at=times,
             params={name: values[p] for name, p in self._planner.outputs.parameters.items() if p in values},

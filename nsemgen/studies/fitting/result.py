@@ -16,7 +16,7 @@ from nsemgen.checks import as_number, by_name
 from nsemgen.console import for_console
 from nsemgen.errors import ModelError, warn
 from nsemgen.model.records import to_record
-from nsemgen.model.sde import SDE, with_values
+from nsemgen.model.sde import SDE
 from nsemgen.results.solution import Solution
 from nsemgen.studies.estimating.estimate import for_json
 from nsemgen.studies.fitting.climbing import Peak
@@ -68,7 +68,7 @@ class Fit(Inference):
     @cached_property
     def sde(self) -> SDE:
         """The model with the fitted values, and those of `params=`, as its own."""
-        return with_values(self._landscape.method.model.sde, {p.name: v for p, v in self._values.items()})
+        return self._landscape.method.model.sde._with_values({p.name: v for p, v in self._values.items()})
 
     @cached_property
     def _trace(self) -> Trace:

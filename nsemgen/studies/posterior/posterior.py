@@ -157,6 +157,7 @@ def _read_priors(like: Likelihood, priors: Any, params: Any) -> tuple[dict[Any, 
     if not isinstance(priors, Mapping) or not priors:
         example = next(iter(symbols), "a")
         raise ModelError(f'priors must be a dict such as {{"{example}": "lognormal(0, 1)"}}, not {priors!r:.80}.')
+    priors, params = like._by_entry(priors), like._by_entry(params)
     laws, fixed = by_name(priors, symbols, "priors", "parameter"), by_name(params, symbols, "params", "parameter")
     if both := [name for name in laws if name in fixed]:
         raise ModelError(f"{both[0]!r} is in priors and in params. Keep it in one of the two.")
@@ -216,7 +217,7 @@ def posterior(
     keywords |= {"accumulate": accumulate, "covariates": covariates, "doses": doses, "scheme": scheme}
     like, seed = likelihood(sde, data, measure, times=times, threads=threads, **keywords), read_seed(seed)
     laws, fixed = _read_priors(like, priors, params)
-    guesses = by_name(start, [p.name for p in laws], "start", "parameter with a prior")
+    guesses = by_name(like._by_entry(start), [p.name for p in laws], "start", "parameter with a prior")
     guesses = {p: as_number(guesses[p.name], f"The start of {p.name!r}") for p in laws if p.name in guesses}
     diagnostics.statistics()  # so that a missing extra is named before any work
     with Progress(_WARM_UP_GUESS + count * draws, progress, " likelihoods") as report:

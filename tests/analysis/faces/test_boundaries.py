@@ -74,6 +74,7 @@ def test_a_condition_with_an_exponent_agrees_with_each_set_of_values():
         )
 
 
+@pytest.mark.slow
 def test_a_face_that_repels_needs_no_vanishing_noise():
     text = "dx = a/x dt + dW"
     assert [certify(text, a=value).verdict for value in (1, 0.5, 0.4, -1)] == [

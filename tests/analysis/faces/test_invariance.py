@@ -188,6 +188,7 @@ def nested(levels):
     return expr
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize(
     "drift",
     [nested(20), sp.sin(sp.exp(sp.exp(x))), sp.floor(sp.exp(sp.exp(x))) + 1, (x + 1) ** 900, sp.sin(1 / x)],

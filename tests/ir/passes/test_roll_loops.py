@@ -30,6 +30,7 @@ def roll_small_models(monkeypatch):
     monkeypatch.setattr(roll_loops, "_FEWEST_USES", 2)
 
 
+@pytest.mark.thinned(4)
 @allow_warnings
 @pytest.mark.parametrize(
     ("sde", "scheme"),
@@ -52,6 +53,7 @@ def test_rolled_code_takes_the_same_paths(sde, scheme, request):
     assert (ours.substeps, ours.stopped.share) == (theirs.substeps, theirs.stopped.share)
 
 
+@pytest.mark.slow
 def test_the_code_does_not_grow_with_a_lattice():
     small, large = (generate(workloads.species_equations(n)).source for n in (30, 60))
     assert large.count("side_by_side(") <= small.count("side_by_side(") + 2

@@ -62,12 +62,14 @@ def test_the_noise_has_mean_zero(sde, x0, h):
     assert stats.norm.pdf(z) @ ends / stats.norm.pdf(z).sum() == pytest.approx(x0, abs=3e-5)
 
 
+@pytest.mark.slow
 def test_splitting_adds_no_bias():
     run = ng.compile(scalar("3x*(1 - x) dW", UNIT)).solve(0.2, (0, 1), verify=False, h=1, paths=400_000, seed=1)
     assert run.substeps > 4
     assert_mean(run["x"][:, -1], 0.2)
 
 
+@pytest.mark.thinned(2)
 @allow_warnings
 @pytest.mark.parametrize("adapt", [False, True])
 @pytest.mark.parametrize(

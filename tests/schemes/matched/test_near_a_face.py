@@ -16,6 +16,7 @@ NORMALS = np.linspace(-9, 9, 36_001)
 WEIGHTS = stats.norm.pdf(NORMALS) * (NORMALS[1] - NORMALS[0])
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("inflow", [0, 0.01, 0.5, 1])
 @pytest.mark.parametrize("spread", [1.0001, 1.5, 6, 300])
 def test_the_landing_law_rises_and_has_its_two_moments(spread, inflow):
@@ -32,6 +33,7 @@ def test_the_landing_law_is_finite_at_any_spread(inflow):
     assert np.isfinite([root_factor_one(s, inflow, z) for s in (1 + 1e-15, 1e99, np.inf) for z in (-40, 0, 40)]).all()
 
 
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize(
     ("equation", "box", "law"),
     [
@@ -59,6 +61,7 @@ def test_an_upper_face_with_an_inflow_that_a_parameter_sets():
     assert extinct.mean() == pytest.approx(np.exp(-1 / np.expm1(1)), abs=0.005 + 3 * 0.5 / PATHS**0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", ["stop", "absorb"])
 def test_the_chance_to_touch_a_face_against_an_inflow(rule):
     """For CIR it is an incomplete gamma function, until Feller's condition makes it 0."""
@@ -75,6 +78,7 @@ def test_the_chance_to_touch_a_face_against_an_inflow(rule):
             assert touched == 0
 
 
+@pytest.mark.slow
 def test_the_time_to_lose_an_allele_in_spite_of_mutation():
     sde = scalar("(0.1 - 0.7*x) dt + sqrt(x*(1 - x)) dW", UNIT)
     times = ng.compile(sde, stop=sde.state[0] <= 0).solve(0.3, (0, 30), paths=20_000, seed=1, save_at=[30]).stop_time

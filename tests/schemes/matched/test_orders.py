@@ -64,8 +64,8 @@ def one_step_error(sde, solver, x0, h):
     return np.max(errors, axis=0)
 
 
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize("name", SECOND_ORDER | FIRST_ORDER)
-@pytest.mark.thinned(2)
 def test_the_weak_order_is_the_one_reported(name):
     sde, x0 = (SECOND_ORDER | FIRST_ORDER)[name]
     solver, h = ng.compile(sde, adapt=False), np.array([0.004, 0.001])

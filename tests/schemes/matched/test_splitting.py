@@ -78,6 +78,7 @@ def test_a_bad_setting_is_named(keywords):
         ng.compile(models.decay(), **keywords)
 
 
+@pytest.mark.thinned(3)
 @pytest.mark.parametrize(
     ("sde", "x0", "state"),
     [

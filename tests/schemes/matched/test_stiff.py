@@ -47,6 +47,7 @@ def test_fast_binding():
     np.testing.assert_allclose(a, b, rtol=1e-12)
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("k", [1e2, 156, 1e4, 1e9])
 def test_a_fast_exchange_has_its_variance_at_any_rate(k):
     (a, b, c), _ = last(ng.compile(models.exchange()), [1000, 0, 0], 10, paths=3000, params={"k": k})
@@ -55,6 +56,7 @@ def test_a_fast_exchange_has_its_variance_at_any_rate(k):
     np.testing.assert_allclose(a + b + c, 1000, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_the_heat_equation():
     sde, slopes, x0 = models.heat(20)
     found, run = last(ng.compile(sde), x0, 2, paths=2000, h=0.1, verify=False)
@@ -126,6 +128,7 @@ def test_weak_order_2_beside_a_fast_mode():
     assert min(np.log2(np.divide(errors[:-1], errors[1:]))) > 1.7
 
 
+@pytest.mark.slow
 def test_rungs_depend_on_the_path_alone_here_or_on_a_worker(tmp_path):
     solver, rates = ng.compile(models.exchange(), observe={"sum": ng.integral(C)}), np.logspace(0, 9, 70)
     settings = {"h": 0.5, "seed": 3, "save_at": [0.7, 2], "verify": False}
@@ -156,6 +159,7 @@ def test_with_no_splitting_a_stiff_loop_takes_one_rung():
     np.testing.assert_allclose(solver.step(x0, 0, 0.1, dW[0, 0], solver.pack()), expected, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_with_events_jumps_stops_forcing_and_estimates():
     text = "dA = 1e7*(B - A) dt; dB = (1e7*(A - B) - 2*B + 2*cos(t)) dt"  # so A′ = cos t − A
     sde = ng.SDE.from_equations(text, events=[ng.Event(t >= 1, {A: A + 2})], jumps=[ng.Jump(3, {B: 0.2})])
@@ -206,6 +210,7 @@ def test_a_slow_state_feels_the_mean_of_a_curved_function_of_a_fast_one():
     assert_mean(run["y"][:, -1], (3 / (4 * np.exp(1.8) - 1)) ** 0.5, bias=0.002)
 
 
+@pytest.mark.slow
 def test_a_light_particle_in_a_double_well_keeps_its_ladders_when_refined():
     sde = ng.SDE.from_equations("dx = v dt; dv = 1e6*(x - x^3 - v) dt + 0.7e6 dW")
     run = ng.compile(sde).solve([-1, 0], (0, 30), paths=4000, seed=1, save_at=[30])

@@ -12,6 +12,7 @@ def loglik(sde, times, values, params=None, **keywords):
     return like(params)
 
 
+@pytest.mark.slow
 def test_the_treasury_bill_breaks_fellers_condition():
     arguments, start = (CIR, DATA / "tbill.csv", {"rate": "r"}), {"kappa": 0.2, "theta": 5, "sigma": 0.65}
     like = ng.likelihood(*arguments, times="t")

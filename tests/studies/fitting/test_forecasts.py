@@ -82,6 +82,7 @@ def test_paths_have_the_joint_law_with_a_counter_doses_and_groups(method, extra)
             fit.smooth(group=group)
 
 
+@pytest.mark.slow
 def test_a_missing_value_of_an_exact_state_is_a_bridge():
     times = np.arange(30) / 2
     r = cir_series(times, 1, 1, 0.6, 1.0)

@@ -55,6 +55,7 @@ def test_fourier_inversion_gives_the_same(jumps):
     assert exactly(equations("dx = 0.2 dW", jumps=jumps), TIMES, path)() == pytest.approx(truth, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", ["exponential(2)", "uniform(-1, 2)", "lognormal(-1, 0.4)"])
 def test_jumps_that_decay_against_a_simulation(size):
     sde = equations("dx = 2*(1 - x) dt + 0.5 dW", jumps=[ng.Jump(1.5, {"x": size})])

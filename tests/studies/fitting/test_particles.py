@@ -83,6 +83,7 @@ def test_laws_groups_and_gaps_against_the_master_equation(law, weigh):
     assert_unbiased(like, {"birth": 6, "death": 1}, truth)
 
 
+@pytest.mark.slow
 def test_a_fit_with_an_event_has_no_moments_to_start_from():
     sde = ng.SDE.from_reactions("0 -> X, birth \n X -> 0, death", events=[ng.Event("t >= 10.5", {"X": 0})])
     times = np.arange(1.0, 21)

@@ -64,6 +64,7 @@ def test_few_particles_are_still_exact():
     assert abs(hidden.mean() - 10) < 4 * hidden.mean(axis=1).std() / 20 and hidden.min() >= 0
 
 
+@pytest.mark.slow
 def test_a_prior_is_cut_to_where_the_model_is_valid():
     times = np.arange(12) / 2
     r = cir_series(times, 0.5, 0.3, 0.2, 2.0)
@@ -98,6 +99,7 @@ def test_each_prior_gives_the_posterior_of_quadrature(prior, law):
     assert_like_quadrature(found, "a", nodes, logs + (law.logpmf(nodes) if len(nodes) == 5 else 0))
 
 
+@pytest.mark.slow
 def test_a_curved_ridge_is_followed():
     """The data fix only a·b. In logarithms the priors are then known given the product."""
     data = {"t": np.arange(200), "x": np.arange(200) + np.random.default_rng(1).normal(size=200).cumsum()}
@@ -107,6 +109,7 @@ def test_a_curved_ridge_is_followed():
     assert_like_quadrature(found, "a", a.ravel(), -199 / 2 * (a * b - np.diff(data["x"]).mean()).ravel() ** 2)
 
 
+@pytest.mark.slow
 def test_a_seed_fixes_the_draws_on_any_threads_and_executor():
     first = short(*COUNTER, threads=1, **COUNTER_KEYS).draws["rate"]
     with ThreadPoolExecutor(3) as pool:

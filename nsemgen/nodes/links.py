@@ -1,0 +1,84 @@
+"""A node's couplings, as the records and arrays that the kernel reads."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from nsemgen.kernels.abi.launch import address
+from nsemgen.kernels.abi.primitives import VECTOR_LANES
+from nsemgen.kernels.loops import couplings as kernel
+from nsemgen.model.indexed.template import CLOSED, PERIODIC
+from nsemgen.model.indexed.weights import Couplings
+from nsemgen.nodes.programs import NodePrograms
+
+# A dense product takes an eighth of the time of a sparse one for each entry, as long as the matrix stays in the cache.
+_DENSE_SHARE, _MOST_DENSE_NODES = 0.125, 4096
+
+
+def padded(count: int) -> int:
+    """Up to whole vectors."""
+    return -(-count // VECTOR_LANES) * VECTOR_LANES
+
+
+class Links:
+    """`numbers` has the place of each input's record, by its name."""
+
+    def __init__(self, programs: NodePrograms, couplings: Couplings) -> None:
+        node, self._count = programs.node, couplings.count
+        self.shape = (1, *node.template.shape(node.indices))[-2:]
+        self._fields: list[dict[str, Any]] = []
+        self.numbers: dict[str, int] = {}
+        for symbol, values in couplings.by_node.items():
+            rows = np.pad(values, ((0, 0), (0, padded(self._count) - self._count)), "edge")
+            self._add(symbol.name, kind=kernel.BY_NODE, values=rows, path_stride=rows.shape[1] * (len(rows) > 1))
+        for symbol, (state, offsets) in node.shifts.items():
+            fields: dict[str, Any] = {}
+            for way, size, offset, index in zip(
+                ("across", "down"), self.shape[::-1], offsets[::-1], node.indices[::-1], strict=False
+            ):
+                edge = node.template.edge(index)
+                kind = kernel.WRAPS if edge == PERIODIC else kernel.REPEATS if edge == CLOSED else kernel.FIXED
+                offset = int(np.fmod(offset, size)) if edge == PERIODIC else min(max(offset, -size), size)
+                fields |= {
+                    way: offset,
+                    f"{way}_edge": kind,
+                    f"{way}_value": 0.0 if isinstance(edge, str) else edge or 0.0,
+                }
+            self._add(symbol.name, kind=kernel.SHIFT, source=state, **fields)
+        for symbol, each in node.sums.items():
+            weights, delays = couplings.weights[symbol]
+            slot = 0 if delays is None else programs.late.index(each.feature)
+            self._add(symbol.name, source=programs.rows[each.feature], slot=slot, **self._of_sum(weights, delays))
+        self.margin = padded(max((abs(fields.get("across", 0)) for fields in self._fields), default=0)) + VECTOR_LANES
+        self.delays = np.unique(np.concatenate([[0.0], *(f["lags"] for f in self._fields if "lags" in f)]))
+
+    def _add(self, name: str, **fields: Any) -> None:
+        self.numbers[name] = len(self._fields)
+        self._fields.append(fields)
+
+    def _of_sum(self, weights: Any, delays: np.ndarray | None) -> dict[str, Any]:
+        if isinstance(weights, np.ndarray):
+            return {"kind": kernel.TOTAL, "values": weights}
+        if delays is None and self._count <= _MOST_DENSE_NODES and weights.nnz > _DENSE_SHARE * self._count**2:
+            columns = np.pad(weights.toarray().T, ((0, 0), (0, padded(self._count) - self._count)))
+            return {"kind": kernel.DENSE, "values": np.ascontiguousarray(columns), "path_stride": columns.shape[1]}
+        found = {
+            "values": weights.data,
+            "starts": weights.indptr.astype(np.int64),
+            "columns": weights.indices.astype(np.int64),
+        }
+        return found | ({"kind": kernel.SPARSE} if delays is None else {"kind": kernel.LATE, "lags": delays})
+
+    def records(self, paths: np.ndarray, h: float) -> tuple[np.ndarray, list[np.ndarray]]:
+        """Those for some of the run's paths, and the arrays that they point to."""
+        records, alive = np.zeros(max(len(self._fields), 1), kernel.LINK_DTYPE), []
+        for record, fields in zip(records, self._fields, strict=False):
+            for name, value in fields.items():
+                if isinstance(value, np.ndarray):
+                    is_by_path = fields["kind"] == kernel.BY_NODE and len(value) > 1
+                    alive.append(value := value[paths] if is_by_path else value / h if name == "lags" else value)
+                    value = address(value, kind=value.dtype.type)
+                record[name] = value
+        return records, alive
