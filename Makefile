@@ -52,6 +52,7 @@ bench: .venv-bench/has-peers
 	$(BENCH)/python -m benchmarks.networks
 	$(BENCH)/python -m benchmarks.leaps
 	$(BENCH)/python -m benchmarks.delays
+	$(BENCH)/python -m benchmarks.families
 	$(BENCH)/python -m benchmarks.accuracy
 	$(BENCH)/python -m benchmarks.heston
 	$(BENCH)/python -m benchmarks.estimates

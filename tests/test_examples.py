@@ -5,7 +5,7 @@ from matplotlib import pyplot
 
 from tests.helpers import ROOT
 
-SLOW = {"forecast", "weekly_cases", "dosing", "fitting", "paper", "blowflies"}
+SLOW = {"forecast", "weekly_cases", "dosing", "fitting", "paper", "blowflies", "front", "age_groups"}
 SCRIPTS = [
     pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW))
     for path in sorted((ROOT / "examples").glob("*.py"))

@@ -103,7 +103,7 @@ class NodeCertificate(Certificate):
         lines += [printable(f"  {line}") for line in self._legend()]
         lines += [printable(f"  It needs that {need}.") for need in self.needs]
         lines += [printable(f"  But {culprit}.") for culprit in filter(None, [self.culprit()])]
-        return for_console("\n".join([*lines, "", report.as_text(self)]))
+        return for_console("\n".join([*lines, "", report.as_text(self, with_model=bool(self.family._node.sums))]))
 
     __repr__ = __str__
 

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.bounds.bound import Bound
@@ -117,8 +119,16 @@ def sections(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     elif c.verdict == "conditional" and c.parameter_conditions == sp.false:
         verdict.append(["No condition on the parameters was found. Give them values."])
     verdict += [list(pair) for pair in known_facts(c)]
-    if c.params != {p.name: value for p, value in c.sde.params.items()}:
-        verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in c.params.items())])
+    values, own = (
+        {
+            str(name): value
+            for name, value in each.items()
+            if not (c.sde.indices and (np.ndim(value) or "[" in str(name)))
+        }
+        for each in (c.params, c.sde.params)
+    )
+    if values != own:
+        verdict.append(["With " + ", ".join(f"{name} = {value:.15g}" for name, value in values.items())])
     verdict += [[law, " is conserved."] for law in c.conserved]
     between = " between jumps and events" * bool(c._system.transitions)
     verdict += [[law, f" is conserved{between}."] for law in c.conserved_nonlinear]
@@ -235,12 +245,22 @@ def _flat(formula: sp.Basic) -> str:
     return join(nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
 
 
-def as_text(certificate: Certificate, from_start: Certificate | None = None) -> str:
+def as_text(certificate: Certificate, from_start: Certificate | None = None, with_model: bool = True) -> str:
     """The report for a terminal, and then the bounds of a second certificate."""
-    blocks, parts = [str(certificate.sde)], list(sections(certificate))
+    blocks, parts = [str(certificate.sde)] * with_model, list(sections(certificate))
     if from_start is not None:
         parts.append(("Bounds from the start", [*_own_bounds(from_start), *_scheme(from_start)]))
     for heading, lines in parts:
         body = ("".join(part if isinstance(part, str) else _flat(part) for part in line).rstrip() for line in lines)
-        blocks.append("\n  ".join([heading, *map(printable, body)]))
+        blocks.append("\n  ".join([heading, *map(printable, _folded(body) if certificate.sde.indices else body)]))
     return "\n\n".join(blocks)
+
+
+def _folded(lines: Iterable[str]) -> Iterator[str]:
+    """Of lines that differ only in their indices, the first stands for all."""
+    alike: dict[str, list[str]] = {}
+    for line in lines:
+        alike.setdefault(re.sub(r"(?<=\w)\[[^]]*\]", "[]", line), []).append(line)
+    for first, *others in alike.values():
+        shown = first if len(first) <= 2 * _LONGEST_FORMULA else f"{first[:_LONGEST_FORMULA]} ... {first[-80:]}"
+        yield shown + f"  (and {len(others):,} more like it)" * bool(others)

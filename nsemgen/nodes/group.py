@@ -24,6 +24,7 @@ from nsemgen.nodes.programs import NodePrograms
 RUN_SWEEPS = Kernel("nsemgen.kernels.loops.nodes", "run_sweeps")
 _Team, _Meeting = structure_of(TEAM_DTYPE), ctypes.CFUNCTYPE(None, ctypes.c_int64)
 _CACHE_LINE = 64
+_FRAME_VALUES = 2**17  # in all the frames, so that they stay in the cache
 
 
 def ring_entries(links: Links, h: float) -> int:
@@ -56,6 +57,9 @@ class Group:
         stride, width = padded(self._count), min(program.generated.layout.lanes for program in programs.each)
         self._copies = _aligned((2, len(paths), len(programs.rows), stride), links.margin)
         self.ring = _aligned((len(paths), ring_entries(links, h), len(programs.late), stride), 0)
+        frame = len(paths), self._states, stride
+        frames = _aligned((_FRAME_VALUES // math.prod(frame), *frame), 0)
+        self.frames = frames[..., : self._count]
         blocks = -(-self._count // width)
         threads = min(threads, blocks)
         self._pool, barrier = Pool(threads - 1), threading.Barrier(threads)
@@ -73,7 +77,7 @@ class Group:
         blank = _Team(height=links.shape[0], width=links.shape[1], block_width=width, blocks=blocks, seed=seed)
         set_fields(blank, copies=address(self._copies), rows=len(programs.rows), row_stride=stride, paths=len(paths))
         set_fields(blank, ring=address(self.ring), mask=self.ring.shape[1] - 1, late_count=len(programs.late))
-        set_fields(blank, first_path=first_path, parameters_vary=len(tables[0]) > 1)
+        set_fields(blank, first_path=first_path, parameters_vary=len(tables[0]) > 1, frames=address(frames))
         set_fields(blank, **{name: address(each, kind=np.int64) for name, each in shared.items()})
         blank.quantum = VECTOR_LANES if programs.each[-1].scheme.fast else MANY_LANES
         blank.meet = ctypes.cast(meet, ctypes.c_void_p).value if threads > 1 else 0

@@ -18,6 +18,7 @@ from nsemgen.nodes.programs import NodePrograms
 from nsemgen.symbolic.indexing import entry_of
 
 _AT_ONCE, _MOST_STEPS_AT_ONCE = 2**23, 2**14  # steps of nodes in one call, which takes some 50 ms; Ctrl-C waits for it
+_PLANNED_STEPS = 512  # planning takes as long as hundreds of a small family's steps
 _POWER_STEPS, _NUDGE = 12, 1e-6
 _ASIDE = 2**40  # added to the number of a draw, for the part of a step's noise that a time inside it does not share
 
@@ -77,12 +78,12 @@ class Paths:
             course.programs, course.links, course.tables, rows, first_path, course.seed, self._h, threads
         )
         ranks = {name: len(indices) for name, indices in node.template.families.items()}
-        self._values = {
+        self._by_path = {
             name: value[rows]
-            if isinstance(value, np.ndarray) and value.ndim > ranks.get(name, 0) and len(value) > 1
-            else value
             for name, value in course.values.items()
+            if isinstance(value, np.ndarray) and value.ndim > ranks.get(name, 0) and len(value) > 1
         }
+        self._window = 0, np.empty(0)  # the first of some steps, and their sweeps
         self._clock = str(node.template.keywords["time"] or "t")
         self.begin(course.starts if len(course.starts) == 1 else course.starts[rows])
 
@@ -107,7 +108,8 @@ class Paths:
         node = self._course.programs.node
         shape = len(states), *node.template.shape(node.indices)
         return {
-            **self._values,
+            **self._course.values,
+            **{name: np.concatenate([each] * (len(states) // len(each))) for name, each in self._by_path.items()},
             self._clock: time,
             **{name: states[:, k].reshape(shape) for k, name in enumerate(node.template.states)},
         }
@@ -128,6 +130,16 @@ class Paths:
             sweeps["draw"] *= 2
             sweeps["other_draw"], sweeps["weight"], sweeps["other_weight"] = sweeps["draw"] + 1, 0.5**0.5, 0.5**0.5
         return sweeps, copy
+
+    def _take(self, first: int, count: int, framed: np.ndarray | None = None) -> None:
+        """Take some steps, and fill a frame after each of the `framed` ones. Sweeps are planned for many at once."""
+        if first + count > self._window[0] + len(self._window[1]):
+            times = self._course.times[first : first + max(count, _PLANNED_STEPS) + 1]
+            self._window = first, self._sweeps(first, times)[0]
+        sweeps = self._window[1][first - self._window[0] :][:count]
+        if framed is not None:
+            sweeps["frame"][framed - first, -1] = 1 + np.arange(len(framed))
+        self.group.sweep(sweeps, int(sweeps["target"][-1, -1]))
 
     def _inside_a_step(self, step: int, time: float) -> np.ndarray:
         """A shorter step from the point before, whose noise is a part of the whole step's."""
@@ -156,21 +168,43 @@ class Paths:
         )
         stops = _Stops(self, course.stop, None if course.stop_times is None else course.stop_times[self._rows])
         insides: list[tuple[int, np.ndarray]] = []  # saves that wait to learn who stopped before them
-        for save, wanted in enumerate([*before.tolist(), len(times) - 1]):
+        is_on_grid = course.saves <= times[before] + slack
+        irregular = np.append(np.flatnonzero(~is_on_grid | (np.diff(before, prepend=0) == 0)), len(before))
+        save = 0
+        while save <= len(before):
+            end = min(
+                int(irregular[irregular.searchsorted(save)]),
+                int(before.searchsorted(done + most, "right")),
+                save + len(group.frames),
+            )
+            if course.stop is None and not insides and end > save + 1 and before[save] > done:  # saves in one call
+                self._take(done, count := int(before[end - 1]) - done, before[save:end] - 1)
+                self._save_frames(course.saves[save:end], kept[:, save:end])
+                done, save = done + count, end
+                if not tick(count * len(self._rows)):
+                    return Result(kept, stops.times, 0, 0, group.counts)
+                continue
+            wanted = int(before[save]) if save < len(before) else len(times) - 1
             while done < wanted and not stops.are_all:
                 count = min(wanted - done, most)
-                group.sweep(*self._sweeps(done, times[done : done + count + 1]))
+                self._take(done, count)
                 stops.look(times[done], times[done := done + count])
                 while insides:
                     self._save(stops, *insides.pop(), kept)
                 if not tick(count * len(self._rows)):
                     return Result(kept, stops.times, 0, 0, group.counts)
-            if save < len(before) and (course.saves[save] <= times[wanted] + slack[save] or stops.are_all):
+            if save < len(before) and (is_on_grid[save] or stops.are_all):
                 self._save(stops, save, group.states, kept)
             elif save < len(before):
                 insides.append((save, self._inside_a_step(wanted, course.saves[save])))
+            save += 1
         lost = ~np.isfinite(stops.frozen(group.states, times[-1])).all(axis=(1, 2))
         return Result(kept, stops.times, int(group.exits.sum()), int(lost.sum()), group.counts)
+
+    def _save_frames(self, times: np.ndarray, kept: np.ndarray) -> None:
+        frames, values = self.group.frames[: len(times)], np.empty((len(times) * len(kept), kept.shape[2]))
+        self._outputs(frames.reshape(-1, *frames.shape[2:]), np.repeat(times, len(kept)), values)
+        kept[:] = values.reshape(len(times), len(kept), -1).transpose(1, 0, 2)
 
     def _save(self, stops: _Stops, save: int, states: np.ndarray, kept: np.ndarray) -> None:
         time = self._course.saves[save]

@@ -201,3 +201,12 @@ def test_a_large_model_is_refused_with_what_stands_in_the_way(text, keywords, me
 def test_a_bad_start_names_its_node():
     with pytest.raises(ng.ModelError, match=r"u\[1234\] = 2 is not in \[0, 1\]"):
         ng.compile(front(2000), "em").solve(2.0 * (np.arange(2000) == 1234), (0, 1), h=0.1)
+
+
+def test_outputs_at_every_step_with_a_value_for_each_path():
+    sde = equations("dx[i] = -k*x[i] dt", indices={"i": 40}, outputs={"y[i]": "k*x[i] + t"})
+    rates, times = np.arange(1, 31) / 30, [0, 0.1, 0.2, 0.25, 0.3, 0.6, 0.7, 1]
+    for save_at in (None, times):
+        solution = ng.compile(sde).solve(1, (0, 1), h=0.1, params={"k": rates}, save_at=save_at, verify=False)
+        truth = rates[:, None] * np.exp(-rates[:, None] * solution.t) + solution.t
+        assert solution["y"][:, :, 7] == pytest.approx(truth, abs=1e-3)

@@ -173,3 +173,9 @@ def test_only_keeps_some_outputs_of_any_model(tmp_path):
 def test_bad_input(text, keywords, message):
     with pytest.raises(ng.ModelError, match=message):
         equations(text, **{"indices": {"i, j": 3, "m": ["p", "q"]}, **keywords})
+
+
+def test_a_report_does_not_list_every_state():
+    ages = {"C": np.ones((12, 12)), "N": np.ones(12), "g": 0.2}
+    report = str(ng.analyze(ng.SDE.from_reactions(SIR, indices={"a, b": 12}, params=ages)))
+    assert report.count("and 11 more like it") == 3 and len(report) < 1000

@@ -44,7 +44,9 @@ SWEEP_DTYPE = record_of(
     # Whether it takes a step, means its result with what the target held, works out the features, and waits first.
     "program source target steps averages observes waits "
     # The numbers of two draws, which are mixed. The ring's newest entry, and whether the sweep writes the next.
-    "draw other_draw newest remembers",
+    "draw other_draw newest remembers "
+    # The frame that takes a copy of its result, counted from 1; or 0.
+    "frame",
     "t dt weight other_weight now",
 )
 TEAM_DTYPE = record_of(
@@ -53,7 +55,9 @@ TEAM_DTYPE = record_of(
     # The grid of nodes, and this thread's blocks. The copies of the states and features: (2, paths, rows, row_stride).
     "height width block_width blocks first_block end_block copies rows row_stride paths first_path quantum "
     # The rows that are delayed, and their ring: (paths, mask + 1, late_count, row_stride). What is counted.
-    "late_rows late_count ring mask meet spare exits counts",
+    "late_rows late_count ring mask meet spare exits counts "
+    # The states at several saved times: (frames, paths, states, row_stride).
+    "frames",
     words="seed",
 )
 sweep_at = at_address(from_dtype(SWEEP_DTYPE))
@@ -156,6 +160,9 @@ def _take_block(team: Team, sweep: Sweep, job: Job, path: int, block: int) -> No
         run_section(job, OBSERVE, lanes)
     for k in range(team.rows if sweep.observes else n):
         _copy(row(job, job.first.states + k), offset(_nodes(team, sweep.target, path, k), first), lanes)
+    for k in range(n if sweep.frame else 0):
+        place = (((sweep.frame - 1) * team.paths + path) * n + k) * team.row_stride + first
+        _copy(row(job, job.first.states + k), offset(floats_at(team.frames), place), lanes)
     for slot in range(team.late_count * sweep.remembers):
         target = offset(_ring(team, path, (sweep.newest + 1) & team.mask, slot), first)
         _copy(row(job, job.first.states + integers_at(team.late_rows)[slot]), target, lanes)
