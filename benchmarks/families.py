@@ -38,19 +38,22 @@ def ours(sde, paths, steps):
 
 def cases():
     """The name, the steps of nodes, the least lead of "nsem", and the runs: ours, those by hand, and other tools'."""
-    generator, tools = np.random.default_rng(1), {}
-    hand = {
-        "NumPy": partial(peers.grid_in_numpy, SIDE, 200, generator),
-        "numba": partial(peers.grid_in_numba, SIDE, 200),
-    }
-    with contextlib.suppress(ImportError):
-        tools = {"py-pde": peers.grid_in_py_pde(SIDE, 200)}
-    yield "a 256 × 256 grid", SIDE**2 * 200, 3, ours(grid(SIDE), 1, 200), hand, tools
+    generator = np.random.default_rng(1)
+    for has_root in (False, True):
+        arguments, own, tools = (SIDE, 200, has_root), ours(grid(SIDE, has_root), 1, 200), {}
+        hand = {"NumPy": partial(peers.grid_in_numpy, *arguments, generator)}
+        hand["numba"] = partial(peers.grid_in_numba, *arguments)
+        if has_root:
+            del own[FAST]
+        else:
+            with contextlib.suppress(ImportError):
+                tools = {"py-pde": peers.grid_in_py_pde(SIDE, 200)}
+        yield "a 256 × 256 grid" + ", square-root noise" * has_root, SIDE**2 * 200, 3, own, hand, tools
 
     matrix, tools = weights(1000, 10), {}
     hand = {"NumPy": partial(peers.network_in_numpy, matrix, 1, 5000, generator)}
     hand["numba"] = partial(peers.sparse_in_numba, matrix.data, matrix.indices, matrix.indptr, 5000, generator)
-    with contextlib.suppress(ImportError):
+    with contextlib.suppress(ImportError, AttributeError):  # Brian2 2.9 cannot be imported under NumPy 2.4
         tools = {"Brian2": peers.network_in_brian(matrix, 5000)}
     yield "1,000 sparse nodes", 1000 * 5000, 3, ours(network(matrix), 1, 5000), hand, tools
 
@@ -71,7 +74,8 @@ def steps():
         rows = [(who, f"{1e9 * typical(times[who]) / work:.1f}", f"{means[who]:.3f}") for who in runs]
         print_table((name, "ns for each step of a node", "mean"), rows)
         best = times[min(hand, key=lambda who: typical(times[who]))]
-        for who, least in ((FAST, lead), (DEFAULT, 1)):
+        for who in own:
+            least = lead if who == FAST else 1
             yield f"{name}: the faster loop by hand over {who}", ratio(best, times[who]), "at least", least
 
 

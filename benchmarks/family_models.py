@@ -8,10 +8,12 @@ import nsemgen as ng
 STEP, NOISE = 0.05, 0.1
 
 
-def grid(side):
+def grid(side, has_root=False):
+    """Under square-root noise no step of "nsem" is safe, so only the default is timed on that."""
+    noise = "sqrt" * has_root + "(u[i,j]*(1 - u[i,j]))"
     laplacian = "u[i-1,j] + u[i+1,j] + u[i,j-1] + u[i,j+1] - 4*u[i,j]"
     return ng.SDE.from_equations(
-        f"du[i,j] = ({laplacian} + u[i,j]*(1 - u[i,j])) dt + {NOISE}*sqrt(u[i,j]*(1 - u[i,j])) dW[i,j]",
+        f"du[i,j] = ({laplacian} + u[i,j]*(1 - u[i,j])) dt + {NOISE}*{noise} dW[i,j]",
         indices={"i, j": side}, edges="periodic", domain={"u": (0, 1)},
     )  # fmt: skip
 

@@ -13,18 +13,19 @@ from benchmarks.family_models import NOISE, STEP
 SPREAD = NOISE * math.sqrt(STEP)
 
 
-def grid_in_numpy(side, steps, generator):
+def grid_in_numpy(side, steps, has_root, generator):
     u = np.full((side, side), 0.5)
     for _ in range(steps):
         wide, growth = np.pad(u, 1, "wrap"), u * (1 - u)
         around = wide[:-2, 1:-1] + wide[2:, 1:-1] + wide[1:-1, :-2] + wide[1:-1, 2:]
-        u += STEP * (around - 4 * u + growth) + SPREAD * np.sqrt(growth) * generator.standard_normal(u.shape)
+        size = np.sqrt(growth) if has_root else growth
+        u += STEP * (around - 4 * u + growth) + SPREAD * size * generator.standard_normal(u.shape)
         np.clip(u, 0, 1, out=u)
     return u.mean()
 
 
 @numba.njit(parallel=True, fastmath=True)
-def grid_in_numba(side, steps):
+def grid_in_numba(side, steps, has_root):
     u, new = np.full((side, side), 0.5), np.empty((side, side))
     for _ in range(steps):
         for i in numba.prange(side):
@@ -32,7 +33,8 @@ def grid_in_numba(side, steps):
             for j in range(side):
                 x = here[j]
                 around, growth = above[j] + below[j] + here[j - 1] + here[j + 1 if j + 1 < side else 0], x * (1 - x)
-                x += STEP * (around - 4 * x + growth) + SPREAD * math.sqrt(growth) * np.random.standard_normal()
+                size = math.sqrt(growth) if has_root else growth
+                x += STEP * (around - 4 * x + growth) + SPREAD * size * np.random.standard_normal()
                 new[i, j] = min(max(x, 0.0), 1.0)
         u, new = new, u
     return u.mean()
@@ -72,7 +74,7 @@ def sparse_in_numba(values, columns, starts, steps, generator):
 
 
 def grid_in_py_pde(side, steps):
-    """The run, with its stepper compiled. py-pde's noise is additive, which spares it the square root."""
+    """The run, with its stepper compiled. py-pde's noise is additive, and so a little cheaper."""
     import pde
 
     field = pde.ScalarField(pde.UnitGrid([side, side], periodic=True), 0.5)

@@ -35,8 +35,8 @@ def influenza():
         like = ng.likelihood(*known.influenza(**view), **known.FLU_KEYS, particles=peers.PARTICLES)
         return partial(like, {"beta": peers.BETA, "gamma": peers.GAMMA})
 
-    ladder = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
-    steps = next(n for n in ladder if abs(mean_loglik(peers.numba_langevin(n)) - LANGEVIN) < 0.1)
+    counts = (4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128, 192, 256)
+    steps = next(n for n in counts if abs(mean_loglik(peers.numba_langevin(n)) - LANGEVIN) < 0.1)
     theirs = {"numba": peers.numba_langevin, "particles": peers.with_particles, "pypomp": peers.with_pypomp}
     runs = {"Langevin: nsemgen": ours(langevin=True)} | {f"Langevin: {k}": make(steps) for k, make in theirs.items()}
     runs |= {"jumps: nsemgen": ours(), "jumps: numba": peers.numba_jumps()}

@@ -32,7 +32,7 @@ from benchmarks import stiff_models as models
 warnings.simplefilter("ignore")
 sde, x0, end = {job}
 solver = ng.compile(sde)
-solver.solve(x0, (0, end * 1.01), paths=8, **{keywords})  # this compiles the ladder
+solver.solve(x0, (0, end * 1.01), paths=8, **{keywords})  # this compiles the graded step
 before = time.perf_counter()
 run = solver.solve(x0, (0, end), paths={paths}, seed=1, save_at=[end], **{keywords})
 print(time.perf_counter() - before, run.x[:, -1, 0].var())

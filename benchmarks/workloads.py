@@ -84,8 +84,8 @@ def sir():
             return -infections, infections - recoveries, recoveries
 
         def noise(x, dW):
-            kick = 0.3 * x[0] * x[1] * dW[0]
-            return -kick, kick, 0.0 * kick
+            noise = 0.3 * x[0] * x[1] * dW[0]
+            return -noise, noise, 0.0 * noise
 
         return drift, noise
 

@@ -21,11 +21,11 @@ from nsemgen.ir.features.exit_counts import keep_books
 from nsemgen.ir.features.extremes import track_extremes
 from nsemgen.ir.features.gillespie import EXACT, exact_program, is_pure_jump
 from nsemgen.ir.features.leaps import watch_leaps, with_leaps
+from nsemgen.ir.features.local_error import mark_long_steps
 from nsemgen.ir.features.network import network_program
 from nsemgen.ir.features.outputs import hide_states, observe_outputs
 from nsemgen.ir.features.prepare_system import with_hazard, with_totals, without_ruled_faces
 from nsemgen.ir.features.reflection import reflect_paths
-from nsemgen.ir.features.roughness import mark_rough_steps
 from nsemgen.ir.features.totals import drop_totals
 from nsemgen.ir.features.triggers import warn_of_unwatched
 from nsemgen.ir.features.warning_counts import watch_tables
@@ -39,8 +39,8 @@ from nsemgen.ir.passes.roll_loops import may_roll, roll
 from nsemgen.ir.passes.schedule import schedule
 from nsemgen.ir.passes.share_exp import share_exponentials
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import DEFAULT_TOLERANCE
-from nsemgen.kernels.abi.layout import MAIN, RUNG_SECTIONS, STIFF_STEP
+from nsemgen.ir.tolerances import DEFAULT_TOLERANCE
+from nsemgen.kernels.abi.sections import MAIN, STIFF_SECTIONS, STIFF_STEP
 from nsemgen.model.indexed.sde import IndexedSDE
 from nsemgen.model.outputs import Outputs
 from nsemgen.model.rules import SOFT
@@ -80,12 +80,12 @@ def translate(scheme: Scheme, system: System, outputs: Outputs, variant: Variant
         program = track_extremes(program, outputs.tracked)
         program = watch_tables(program, outputs.held_readings)
         program = stop_paths(program, outputs.stop)
-        program = mark_rough_steps(program, shown, outputs.stop)
+        program = mark_long_steps(program, shown, outputs.stop)
         program = keep_books(program)
     program = hide_states(program, shown, outputs.tracked)
     program = observe_outputs(program, outputs.observe)
     if program.pattern.factor:  # a stiff step. The explicit step's code acts at barriers and saves
-        program = replace(program, sections={name: program.sections[name] for name in ("step", *RUNG_SECTIONS)})
+        program = replace(program, sections={name: program.sections[name] for name in ("step", *STIFF_SECTIONS)})
     program = prune(check_types(program))
     if may_roll(program):  # there is far less to name afterwards
         program = name_values(roll(prune(hoist(program))), is_reserved)

@@ -14,7 +14,7 @@ from nsemgen.analysis.families import NodeCertificate, over_all_nodes
 from nsemgen.codegen.backends import read_backend
 from nsemgen.codegen.formulas import caller_of
 from nsemgen.forking import undisturbed
-from nsemgen.ir.step import DEFAULT_TOLERANCE
+from nsemgen.ir.tolerances import DEFAULT_TOLERANCE
 from nsemgen.model.indexed.sde import IndexedSDE
 from nsemgen.model.indexed.separation import ObstacleError
 from nsemgen.model.indexed.weights import Couplings

@@ -43,7 +43,7 @@ def run_export(path):
     by_numba = names["code_by_numba"]
 
     def quickly(functions):
-        if any(function.__closure__ for function, _ in functions):  # the stages of a ladder
+        if any(function.__closure__ for function, _ in functions):  # the stages of a graded step
             return by_numba(functions)
         return machine_code(translate(functions, tree, "exported")), False
 

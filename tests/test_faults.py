@@ -108,7 +108,7 @@ def test_messages_name_the_true_cause():
     assert [percent(share) for share in (1, 0.996, 0.25, 0.013, 0.02, 3e-7)] == [
         "100%", "100%", "25%", "1.3%", "2%", "0.000030%",
     ]  # fmt: skip
-    with pytest.raises(ng.ModelError, match="cannot have an index. Give each its own name, as in du0"):
+    with pytest.raises(ng.ModelError, match="may have an index only if that has a range"):
         ng.SDE.from_equations("du[0] = -u[0] dt")
     with pytest.warns(ng.NsemgenWarning, match="a few rare values") as caught:
         ng.estimate(ng.SDE(x, 0, 1), sp.Max(x - 3.5, 0), 0, (0, 1), max_seconds=1e-6, seed=1)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsemgen.accuracy.policy import BOUND_ERRORS
-from nsemgen.ir.step import VANISHED
+from nsemgen.ir.tolerances import VANISHED
 
 # The shape is the distribution function, averaged between each two of these quantiles.
 _LEVELS = np.array([0.01, 0.03, 0.08, 0.2, 0.4, 0.6, 0.8, 0.92, 0.97, 0.99])
@@ -25,7 +25,7 @@ class Standard(NamedTuple):
 
     tolerance: float
     growth: float  # the error of the coarser run, over its difference from the finer
-    blur: float  # the shape is not looked at more closely than this share of the spread
+    bandwidth: float  # the shape is not looked at more closely than this share of the spread
     least_scale: float  # of a mean, as a share of how far it moves
     least_chance: float  # the error allowed in a small probability, in tolerances
     is_normal: bool = False  # whether the laws are known to be, so that their shapes need no look
@@ -76,8 +76,8 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
     by_chance = np.sqrt(2 * np.log(times * outputs * len(_LEVELS))) * (1 + 4 / paths)
     sure, possible, suspicion, noisiest, bound = list[Difference](), list[Difference](), -np.inf, 0.0, 0.0
     size = max(1, _CHUNK // (times * paths))
-    blur = np.full(outputs, standard.blur)
-    blur[list(standard.drivers)] = 2.0
+    bandwidth = np.full(outputs, standard.bandwidth)
+    bandwidth[list(standard.drivers)] = 2.0
     is_state = ~np.isnan(frame.low)
     largest = np.abs(fine[..., 0]).max(initial=0, where=is_state)
     frame = frame._replace(least=frame.least + is_state * VANISHED * largest + 1e-300)
@@ -88,7 +88,7 @@ def compare(coarse: np.ndarray, fine: np.ndarray, frame: Frame, standard: Standa
             is_close = np.zeros(own.least.shape, bool)
             if standard.has_molecules:
                 is_close = np.square(coarse[1:, part] - fine[1:, part]).mean(axis=-1) < own.least**2
-            for kind, found, allowed, at in _errors(coarse[:, part], fine[:, part], own, blur[part], standard):
+            for kind, found, allowed, at in _errors(coarse[:, part], fine[:, part], own, bandwidth[part], standard):
                 # Two runs that blow up together overflow here.
                 error, noise = standard.growth * np.fmin(found, _OVERFLOWN[:, *[None] * (found.ndim - 1)])
                 table = _Table(kind, first, at, error, noise, allowed)
@@ -153,7 +153,7 @@ def _moves(x: np.ndarray) -> np.ndarray:
 
 
 def _errors(
-    coarse: np.ndarray, fine: np.ndarray, frame: Frame, blur: np.ndarray, standard: Standard
+    coarse: np.ndarray, fine: np.ndarray, frame: Frame, bandwidth: np.ndarray, standard: Standard
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray | float, np.ndarray]]:
     """For each kind of statistic, its error and noise, in units of what is allowed; that; and the times."""
     tolerance, means, every = standard.tolerance, fine.mean(axis=-1), np.arange(len(fine) - 1)
@@ -179,7 +179,7 @@ def _errors(
     floor = np.maximum(np.maximum(30 * _RISING * _to_come(spread), _RISING * spread.max(axis=0)), least)
     unit = np.maximum(spread, np.where(move >= size, np.maximum(floor, is_observed * _RISING * scale), floor))
     shift = tolerance * np.maximum(np.maximum(scale - _NOISELESS * spread, frame.least) / unit, 0.02)
-    blur = blur * np.maximum(1, _to_come(spread) / unit)
+    bandwidth = bandwidth * np.maximum(1, _to_come(spread) / unit)
     at = every if standard.law_at is None else every[standard.law_at]
     # Where a few paths make the spread, it is held as a small probability is.
     kurtosis = np.square(squares[at]).mean(axis=-1) / second[at] ** 2
@@ -190,11 +190,11 @@ def _errors(
     if standard.is_normal:
         return
 
-    yield "shape", *_ramps(ours.astype(np.float32), theirs.astype(np.float32), blur[at], shift[at], standard), at
+    yield "shape", *_ramps(ours.astype(np.float32), theirs.astype(np.float32), bandwidth[at], shift[at], standard), at
 
 
 def _ramps(
-    coarse: np.ndarray, fine: np.ndarray, blur: np.ndarray, shift: np.ndarray, standard: Standard
+    coarse: np.ndarray, fine: np.ndarray, bandwidth: np.ndarray, shift: np.ndarray, standard: Standard
 ) -> tuple[np.ndarray, np.ndarray]:
     """Ramps stand in for steps, so that paths which stay close tell much. A `shift` of the whole law is forgiven.
 
@@ -203,7 +203,7 @@ def _ramps(
     some = fine[..., :_MOST_SORTED]
     both = np.sort(np.concatenate([coarse[..., :_MOST_SORTED], some], axis=-1), axis=-1)
     edges = both[..., (_LEVELS * both.shape[-1]).astype(int)].transpose(2, 0, 1)
-    widths, count = np.maximum(edges[1:] - edges[:-1], np.maximum(blur, shift)), some.shape[-1]
+    widths, count = np.maximum(edges[1:] - edges[:-1], np.maximum(bandwidth, shift)), some.shape[-1]
     errors, chances, size = [], [], max(1, _CHUNK // fine.size)
     for part in (slice(first, first + size) for first in range(0, len(widths), size)):
         start, width = edges[:-1][part], widths[part]

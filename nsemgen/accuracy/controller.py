@@ -24,7 +24,7 @@ from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, step_nanoseconds
 from nsemgen.ensemble.progress import Progress
 from nsemgen.errors import ModelError
-from nsemgen.kernels.abi.layout import CHEAP, MAIN
+from nsemgen.kernels.abi.sections import CHEAP, MAIN
 from nsemgen.model.outputs import Outputs
 from nsemgen.schemes.base import Scheme
 

@@ -16,8 +16,8 @@ from nsemgen.ensemble.batch import Batch, step_nanoseconds, work_of
 from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.ensemble.noise import driving_normals
 from nsemgen.ensemble.threads import Report, run_locally
-from nsemgen.kernels.abi.layout import MAIN
 from nsemgen.kernels.abi.primitives import VECTOR_LANES
+from nsemgen.kernels.abi.sections import MAIN
 
 _SHARES = np.array([0, 1, 3, 7, 13, 22, 31, 43, 53, 61, 67, 74, 83, 89, 94, 100]) / 100  # uneven, so no period hides
 _FEW_SHARES = np.array([0, 13, 31, 61, 83, 100]) / 100  # beside the saved times, where only those are read

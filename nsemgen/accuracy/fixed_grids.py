@@ -12,7 +12,7 @@ from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.accuracy.search import Price, Trial, cheapest_grid
 from nsemgen.ensemble.batch import step_nanoseconds
-from nsemgen.kernels.abi.layout import CHEAP, FIXED, MAIN
+from nsemgen.kernels.abi.sections import CHEAP, FIXED, MAIN
 
 _FEW_FALLBACKS = 0.05  # as a share of the steps: with no more, they cost little, and leave the order as it is
 _SPLITTING_HANDICAP = 1.5  # its check is both dearer and less sure, so it must promise a clear gain
@@ -66,7 +66,10 @@ class ProvenLaws(Laws):
         if refinement.parts >= parts or refinement.finer > 1 or not self.promise.splits:
             return refinement
         may_be_stiff = self.pilot.programs[MAIN].layout.rows.stiffness.size
-        is_stiff = may_be_stiff and self.scout(refinement, 0).tally.rungs > self.few_paths(policy.PRICING_PATHS) * parts
+        is_stiff = (
+            may_be_stiff
+            and self.scout(refinement, 0).tally.implicit_steps > self.few_paths(policy.PRICING_PATHS) * parts
+        )
         return refinement if is_stiff else refinement._replace(parts=parts)
 
     def attempt(self, refinement: Refinement, case: int, earlier: Trial | None) -> Trial:

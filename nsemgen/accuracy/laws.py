@@ -19,7 +19,7 @@ from nsemgen.accuracy.promise import Promise
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.accuracy.search import Price, Trial, cheapest_grid, halving_factor
 from nsemgen.errors import percent
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.kernels.abi.sections import MAIN
 from nsemgen.symbolic.numeric import Values, evaluate
 
 _LOOKED_AT = 2**12  # values of each state at which formulas are evaluated

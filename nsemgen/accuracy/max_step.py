@@ -13,7 +13,7 @@ import sympy as sp
 
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.ensemble.grid import Grid
-from nsemgen.ir.step import RELAXING_PARTS, SKEWED
+from nsemgen.ir.tolerances import RELAXING_PARTS, SKEWED
 from nsemgen.model.outputs import Outputs
 from nsemgen.symbolic.calculus import derivative, is_affine
 from nsemgen.symbolic.display import text

@@ -48,8 +48,8 @@ SUSPECT, VERY_SUSPECT = -0.2, 0.2  # chance passes the first about half the time
 LIKELY = 2.5  # standard errors. A mean that is off by so many when the search ends earns one halving all the same
 GIVEN_SLACK = 2  # a step that was given may miss by this much before it earns a warning
 
-# The blur, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach, finer
-# detail of a law comes only with far shorter steps, so a step that was given is spared it.
+# The bandwidth, in tolerances, the least scale and the least chance of a `Standard`. Next to a face that paths reach,
+# finer detail of a law comes only with far shorter steps, so a step that was given is spared it.
 FOR_CHOSEN_STEP, FOR_GIVEN_STEP = (3, 1e-9, 0.2), (15, 1e-3, 0.6)
 FIRST_STEPS = 8  # from a point, a law takes some steps to get its shape, however short they are
 

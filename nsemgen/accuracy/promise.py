@@ -9,8 +9,8 @@ import sympy as sp
 
 from nsemgen.accuracy import policy
 from nsemgen.accuracy.comparing import Standard
-from nsemgen.ir.step import DEFAULT_TOLERANCE
-from nsemgen.kernels.abi.layout import CHEAP
+from nsemgen.ir.tolerances import DEFAULT_TOLERANCE
+from nsemgen.kernels.abi.sections import CHEAP
 from nsemgen.model.outputs import Outputs
 from nsemgen.model.rules import SOFT
 from nsemgen.schemes.base import Scheme
@@ -66,12 +66,18 @@ class Promise:
         """That of the scheme's cheapest program, away from the faces."""
         return self.scheme.alternatives()[CHEAP].weak_order()
 
-    def _standard(self, blur: float, least_scale: float, least_chance: float) -> Standard:
+    def _standard(self, bandwidth: float, least_scale: float, least_chance: float) -> Standard:
         if self.is_langevin:  # the rule says only roughly what the law is next to its face
             least_chance = 1.0
         growth = growth_at(self.least_order)
         return Standard(
-            self.tolerance, growth, blur * self.tolerance, least_scale, least_chance, self.is_normal, self.is_langevin
+            self.tolerance,
+            growth,
+            bandwidth * self.tolerance,
+            least_scale,
+            least_chance,
+            self.is_normal,
+            self.is_langevin,
         )
 
     @cached_property
@@ -95,7 +101,11 @@ class Promise:
                 f.has(face.state) for i, f in enumerate(self.system.drift) if i != face.index and self.system.noise[i]
             ):
                 standard = standard._replace(least_chance=1.0)
-        return standard._replace(blur=4 * standard.blur, least_chance=1.0, drivers=drivers) if drivers else standard
+        return (
+            standard._replace(bandwidth=4 * standard.bandwidth, least_chance=1.0, drivers=drivers)
+            if drivers
+            else standard
+        )
 
     def natural_scales(self, at: Values, span: float) -> dict[int, np.ndarray]:
         """For each state with square-root noise or leaps, at each time: the size below which its errors are absolute.

@@ -11,8 +11,8 @@ import numpy as np
 from nsemgen.codegen.programs import Programs
 from nsemgen.ensemble.batch import Batch, partition_for
 from nsemgen.ensemble.grid import MOST_STEPS, Grid, time_slack
-from nsemgen.ir.step import FINER, SPARED
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.ir.tolerances import FINER, SPARED
+from nsemgen.kernels.abi.sections import MAIN
 
 
 class Refinement(NamedTuple):

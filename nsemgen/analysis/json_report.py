@@ -4,18 +4,16 @@ from __future__ import annotations
 
 import json
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import sympy as sp
 
 from nsemgen.analysis.bounds.bound import Bound
+from nsemgen.analysis.conclusions import Conclusions
 from nsemgen.analysis.report import h0_for_report, nested
 from nsemgen.model.records import is_plain
 from nsemgen.model.sde import model_text
 from nsemgen.version import __version__
-
-if TYPE_CHECKING:
-    from nsemgen.analysis.certificate import Certificate
 
 # A reader of version 1 would take bounds over a part of the box for bounds over all of it.
 # One of version 2 would take a face that a rule keeps for one that the equation keeps.
@@ -38,17 +36,17 @@ def _bound_record(b: Bound) -> dict[str, Any]:
     return record | ({"by_face": faces} if faces else {})
 
 
-def _bound_records(c: Certificate, *names: str) -> dict[str, Any]:
+def _bound_records(c: Conclusions, *names: str) -> dict[str, Any]:
     return {name: _bound_record(getattr(c, name)) for name in names}
 
 
-def _version(c: Certificate) -> int:
+def _version(c: Conclusions) -> int:
     if c.assume:
         return VERSION_WITH_FACTS
     return VERSION_WITH_RULES if not is_plain(c.sde) else FORMAT_VERSION if c.ranges is None else VERSION_WITH_RANGES
 
 
-def _scope_record(c: Certificate) -> dict[str, Any]:
+def _scope_record(c: Conclusions) -> dict[str, Any]:
     if c._scope is None or c.ranges is None:
         return {}
     return {
@@ -62,7 +60,7 @@ def _fields(record: Any) -> dict[str, Any]:
     return {key: _formula(value) if isinstance(value, sp.Basic) else value for key, value in vars(record).items()}
 
 
-def as_json(c: Certificate, from_start: Certificate | None = None) -> str:
+def as_json(c: Conclusions, from_start: Conclusions | None = None) -> str:
     """The report for a program, with the bounds of a second certificate under "from_start"."""
     conditions = [_fields(k) | {"value": _number(k.value)} for k in c.conditions]
     conditions = [{key: item for key, item in each.items() if key != "leap" or item} for each in conditions]

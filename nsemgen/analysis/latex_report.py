@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import sympy as sp
 
 from nsemgen.analysis import report
 from nsemgen.analysis.bounds.bound import Bound
 from nsemgen.analysis.bounds.denominators import step_symbol, unused_symbol
+from nsemgen.analysis.conclusions import Conclusions
 from nsemgen.symbolic.typesetting import aligned, latex, words
-
-if TYPE_CHECKING:
-    from nsemgen.analysis.certificate import Certificate
 
 _VERDICTS = {
     "invariant": "The box is invariant",
@@ -24,7 +21,7 @@ _VERDICTS = {
 }
 
 
-def for_notebook(certificate: Certificate) -> str:
+def for_notebook(certificate: Conclusions) -> str:
     """The whole report."""
     rows = [certificate.sde.latex()]
     for heading, lines in report.sections(certificate):
@@ -37,7 +34,7 @@ def _line(line: report.Line) -> str:
     return " ".join(words(part) if isinstance(part, str) else latex(part) for part in line)
 
 
-def for_paper(c: Certificate) -> str:
+def for_paper(c: Conclusions) -> str:
     """The verdict, the conditions, D, S, φ and h₀."""
     lines: list[report.Line] = [[_VERDICTS[c.verdict] + " under these facts" * bool(c.assume) + "."]]
     lines += [list(pair) for pair in report.known_facts(c)]
@@ -55,7 +52,7 @@ def for_paper(c: Certificate) -> str:
     return aligned(rows if c._system.only_transitions else [*rows, *_bounds(c)])
 
 
-def _bounds(c: Certificate) -> Iterator[str]:
+def _bounds(c: Conclusions) -> Iterator[str]:
     for name, (low, high) in (c.ranges or {}).items():
         ends = ", ".join(latex(sp.S(end)) for end in (low, high))
         yield rf"& {words('Over ')} {latex(sp.Symbol(name))} \in \left[{ends}\right]"

@@ -5,20 +5,18 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from nsemgen.analysis.bounds.bound import Bound
 from nsemgen.analysis.bounds.denominators import step_symbol, unused_symbol
+from nsemgen.analysis.conclusions import Conclusions, Condition
 from nsemgen.analysis.faces.conditions import BY_CONSTRAINTS, BY_RULE
 from nsemgen.analysis.faces.invariance import BY_REPULSION
 from nsemgen.analysis.facts import declared_signs
 from nsemgen.symbolic.display import printable, text
-
-if TYPE_CHECKING:
-    from nsemgen.analysis.certificate import Certificate, Condition
 
 _LONGEST_FORMULA = 240
 _MOST_JACOBIAN_STATES = 6
@@ -35,7 +33,7 @@ _STAYING = 'The schemes "matched" and "fitted" stay in the box at any step.'
 _HYPOTHESES = {"local_lipschitz": "local Lipschitz condition", "linear_growth": "linear growth"}
 
 
-def explain(certificate: Certificate) -> str:
+def explain(certificate: Conclusions) -> str:
     """One sentence on the first condition that is refuted, or else on the first that is not proved."""
     for status in ("refuted", "undecided", "conditional"):
         for c in (c for c in certificate.conditions if c.status == status):
@@ -55,7 +53,7 @@ def explain(certificate: Certificate) -> str:
     return "every face condition is proved"
 
 
-def rule_advice(certificate: Certificate) -> str:
+def rule_advice(certificate: Conclusions) -> str:
     """The rules that would keep the first face that is refuted; nothing if that is a constraint."""
     refuted = [c for c in certificate.conditions if c.status == "refuted"]
     if not refuted or refuted[0].leap or refuted[0].state not in certificate.sde.state:
@@ -91,7 +89,7 @@ def _is_short(formula: sp.Basic) -> bool:
     return len(text(formula)) <= _LONGEST_FORMULA
 
 
-def known_facts(c: Certificate) -> Iterator[tuple[str, sp.Basic]]:
+def known_facts(c: Conclusions) -> Iterator[tuple[str, sp.Basic]]:
     """What the formulas and the verdict may lean on."""
     declared = tuple(map(c._system.unsettled, declared_signs(c._system)))
     for words, facts in (("Declared: ", declared), ("Assumed: ", c.assume)):
@@ -99,7 +97,7 @@ def known_facts(c: Certificate) -> Iterator[tuple[str, sp.Basic]]:
             yield words, facts[0] if len(facts) == 1 else sp.And(*facts, evaluate=False)
 
 
-def h0_for_report(c: Certificate) -> sp.Expr | None:
+def h0_for_report(c: Conclusions) -> sp.Expr | None:
     """h₀ in a symbol for ε, if it has a formula that says anything."""
     if not c._has_step_bound or None in (c.D.bound, c.S.bound):
         return None
@@ -107,7 +105,7 @@ def h0_for_report(c: Certificate) -> sp.Expr | None:
     return formula if formula.has(sp.erfinv) else None
 
 
-def sections(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
+def sections(c: Conclusions) -> Iterator[tuple[str, list[Line]]]:
     """Each heading of the report, with the lines under it."""
     verdict: list[Line] = []
     if c.verdict in ("not_invariant", "undecided"):
@@ -164,7 +162,7 @@ def sections(c: Certificate) -> Iterator[tuple[str, list[Line]]]:
     yield 'The scheme "nsem"', list(_scheme(c))
 
 
-def _own_bounds(c: Certificate) -> Iterator[Line]:
+def _own_bounds(c: Conclusions) -> Iterator[Line]:
     if c._scope is not None and c.ranges is not None:
         ranges = ", ".join(f"{name} in [{low:g}, {high:g}]" for name, (low, high) in c.ranges.items())
         start = ", ".join(f"{name} = {value:g}" for name, value in (c._scope.x0 or {}).items())
@@ -190,7 +188,7 @@ def _condition(k: Condition) -> Line:
     return [*place, k.relation, f"  {k.status}{' by' if k.status in ('proved', 'refuted') else ':'} {k.method}"]
 
 
-def _boundaries(c: Certificate) -> Iterator[Line]:
+def _boundaries(c: Conclusions) -> Iterator[Line]:
     for end in c.boundaries:
         place = f"{end.state} = {text(end.bound).replace('oo', '∞') if end.bound.is_infinite else text(end.bound)}"
         reach = {True: "reachable", False: "unreachable", None: "not settled"}[end.reachable]
@@ -200,7 +198,7 @@ def _boundaries(c: Certificate) -> Iterator[Line]:
         yield line + [". Paths can explode in finite time."] * bool(end.reachable and end.bound.is_infinite)
 
 
-def _scheme(c: Certificate) -> Iterator[Line]:
+def _scheme(c: Conclusions) -> Iterator[Line]:
     if c.denominator is not None:
         shown = c.denominator.free_symbols > {step_symbol(c._system)} and c.D.is_exact and _is_short(c.denominator)
         yield ["φ = ", c.denominator] if shown or c.denominator.is_Symbol else ["φ = (1 - exp(-D h))/D"]
@@ -245,7 +243,7 @@ def _flat(formula: sp.Basic) -> str:
     return join(nested(formula.tolist())) if isinstance(formula, sp.MatrixBase | sp.NDimArray) else text(formula)
 
 
-def as_text(certificate: Certificate, from_start: Certificate | None = None, with_model: bool = True) -> str:
+def as_text(certificate: Conclusions, from_start: Conclusions | None = None, with_model: bool = True) -> str:
     """The report for a terminal, and then the bounds of a second certificate."""
     blocks, parts = [str(certificate.sde)] * with_model, list(sections(certificate))
     if from_start is not None:

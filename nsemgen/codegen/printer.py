@@ -13,7 +13,7 @@ from sympy.printing.str import StrPrinter
 
 from nsemgen.codegen import spelling
 from nsemgen.errors import ModelError
-from nsemgen.ir.mending import Mending
+from nsemgen.ir.slow_path import SlowPath
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic.operations import Operation, Type
 from nsemgen.symbolic.table import Table
@@ -74,7 +74,7 @@ class CodePrinter(StrPrinter):
         """The statement for an operation on whole rows."""
         offset = self._imported(spelling.OFFSET)
         operands = ", ".join([*(f"{offset}(w, {row_name(symbol)})" for symbol in (*call.args, result)), "lanes"])
-        kernel = call.kernel if isinstance(call, Mending) else spelling.KERNELS.get(call.func)
+        kernel = call.kernel if isinstance(call, SlowPath) else spelling.KERNELS.get(call.func)
         if kernel is None:
             return f"{self._imported(spelling.FUNCTIONS[call.func])}({operands})"
         index = self.kernels.setdefault(kernel, spelling.KERNEL_PREFIX + kernel.function.upper())

@@ -11,7 +11,7 @@ from nsemgen.codegen import loading
 from nsemgen.codegen.render import Generated
 from nsemgen.forking import undisturbed
 from nsemgen.kernels.abi.launch import Machine
-from nsemgen.kernels.abi.layout import FIXED, MAIN, STIFF_STEP
+from nsemgen.kernels.abi.sections import FIXED, MAIN, STIFF_STEP
 
 
 class Programs:

@@ -16,8 +16,8 @@ import sympy as sp
 from nsemgen.codegen import spelling
 from nsemgen.codegen.printer import CodePrinter
 from nsemgen.codegen.render import template
-from nsemgen.ir.mending import Mending
 from nsemgen.ir.program import Program
+from nsemgen.ir.slow_path import SlowPath
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.display import printable
 
@@ -80,7 +80,7 @@ class StepPrinter(CodePrinter):
         if expr.func is op.Divide:
             above, below = (text if arg.is_Atom else f"({text})" for arg, text in zip(expr.args, operands, strict=True))
             return f"({above} / {below})"
-        if isinstance(expr, Mending):
+        if isinstance(expr, SlowPath):
             name = self._imported(spelling.Name(expr.kernel.module, f"{expr.kernel.function}_one"))
         elif expr.func in _FROM_SCIPY:
             self.from_scipy.add(self._imported(spelling.Name("nsemgen.special", _FROM_SCIPY[expr.func])))

@@ -22,7 +22,7 @@ _MOST_UNIT_PATHS = 2**17
 _LEAST_HELD_PATHS, _MOST_HELD_VALUES = 2**13, 2**20
 _MOST_BLOCKS_WITH_PAST = 32
 _BRIEF_TRIALS = 50_000
-_PART_COST, _RUNG_COST, FALLBACK_COST = 1.5, 2, 3.5  # in whole steps
+_PART_COST, _IMPLICIT_COST, FALLBACK_COST = 1.5, 2, 3.5  # in whole steps
 _PATH_NANOSECONDS, _PART_NANOSECONDS, _TRIAL_NANOSECONDS, _FALLBACK_NANOSECONDS = 10, 50, 70, 8  # beside those
 
 
@@ -42,7 +42,7 @@ def step_nanoseconds(layout: Layout) -> float:
 
 def work_of(layout: Layout, tally: Tally) -> float:
     """What a run has cost, roughly in nanoseconds of one core. It is counted from the steps, and so repeats."""
-    steps = tally.live_steps + _PART_COST * tally.extra_steps + _RUNG_COST * tally.rungs + 2 * tally.paths
+    steps = tally.live_steps + _PART_COST * tally.extra_steps + _IMPLICIT_COST * tally.implicit_steps + 2 * tally.paths
     upkeep = _PATH_NANOSECONDS * tally.paths + _PART_NANOSECONDS * tally.extra_steps + _TRIAL_NANOSECONDS * tally.trials
     fallbacks = tally.fallbacks * (FALLBACK_COST * step_nanoseconds(layout) + _FALLBACK_NANOSECONDS)
     return steps * step_nanoseconds(layout) + upkeep + fallbacks
@@ -273,7 +273,7 @@ class Unit:
             live_steps=job.tally.live_steps,
             extra_steps=job.tally.extra_steps,
             trials=job.tally.trials,
-            rungs=job.tally.rungs,
+            implicit_steps=job.tally.implicit_steps,
             fallbacks=job.tally.fallbacks,
             unresolved=self._unresolved,
             spoilt=job.tally.spoilt,

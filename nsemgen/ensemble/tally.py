@@ -21,11 +21,11 @@ class Tally:
     first_nonfinite: float  # the earliest time at which a path was not finite, or ∞
     live_steps: int  # the steps of the grid that paths took before they stopped
     extra_steps: int  # how many more they took by splitting those
-    trials: int  # the steps that walkers tried, for splits and for searches
-    rungs: int  # of all their ladders
+    trials: int  # the steps that substeppers tried, for splits and for searches
+    implicit_steps: int  # of all their graded steps
     fallbacks: int  # the cheap steps that were taken again as matched ones
-    unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed rough on its account
-    spoilt: int  # in how many a step that stayed rough moved a state by much
+    unresolved: np.ndarray | None  # for each state, how many of the grid's steps stayed inaccurate on its account
+    spoilt: int  # in how many a step that stayed inaccurate moved a state by much
     counts: np.ndarray  # of steps, for each of the scheme's counters, and then for each of the layout's doubts
     reduced: tuple[Reducer, ...]  # of the outputs
     stop_times: Reducer | None
@@ -42,7 +42,7 @@ class Tally:
             self.live_steps + other.live_steps,
             self.extra_steps + other.extra_steps,
             self.trials + other.trials,
-            self.rungs + other.rungs,
+            self.implicit_steps + other.implicit_steps,
             self.fallbacks + other.fallbacks,
             None if self.unresolved is None else self.unresolved + other.unresolved,
             self.spoilt + other.spoilt,
@@ -53,7 +53,7 @@ class Tally:
 
     @property
     def unresolved_share(self) -> float:
-        """The share of the steps, by their length, that stayed rough."""
+        """The share of the steps, by their length, that stayed inaccurate."""
         return 0.0 if self.unresolved is None else float(self.unresolved.sum()) / max(self.live_steps, 1)
 
     @property

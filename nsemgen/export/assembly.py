@@ -77,7 +77,7 @@ def _literal(number: float) -> str:
 def write_module(
     path: PathLike,
     generated: Generated,
-    ladder: Generated | None,
+    stiff_program: Generated | None,
     step: str | ModelError,
     certificate: Certificate,
     observed: Iterable[str],
@@ -90,8 +90,8 @@ def write_module(
     if not snapshot.is_current():
         raise ModelError(snapshot.CHANGED)
     stepper = _piece(step) if isinstance(step, str) else Piece([], [], "")
-    stiff = Piece([], [], "") if ladder is None else _piece(ladder.source)
-    stiff_kernels = () if ladder is None else ladder.layout.kernels
+    stiff = Piece([], [], "") if stiff_program is None else _piece(stiff_program.source)
+    stiff_kernels = () if stiff_program is None else stiff_program.layout.kernels
     system, model = system_of(certificate.sde), _piece(generated.source)
     kernels = (
         kernel.module
@@ -114,7 +114,7 @@ def write_module(
         bounds=[[_literal(evaluate(bound, known)) for bound in pair] for pair in system.float_bounds],
         shared=[piece.code for piece in shared],
         model=model.code,
-        ladder=stiff.code,
+        stiff_program=stiff.code,
         step=stepper.code,
         refusal=None if isinstance(step, str) else str(step),
         fingerprint=hashlib.sha256("".join(piece.code for piece in (model, stiff, *shared)).encode()).hexdigest(),

@@ -89,13 +89,13 @@ class Standalone:
             return Machine(layout, [[next(made) for _ in section] for section in stages], compiled)
 
         lock = threading.Lock()
-        ladder = cache(lambda: machine(*names["ladder_code"]()))
+        stiff_program = cache(lambda: machine(*names["stiff_code"]()))
 
-        def ladder_once() -> Machine:
+        def stiff_once() -> Machine:
             with lock:
-                return ladder()
+                return stiff_program()
 
-        self._machine, self._ladder = cache(lambda: machine(layout, stages)), ladder_once
+        self._machine, self._stiff_program = cache(lambda: machine(layout, stages)), stiff_once
 
     def solve(
         self,
@@ -129,7 +129,7 @@ class Standalone:
             paths,
             starts,
             self._values,
-            fallback=self._ladder,
+            fallback=self._stiff_program,
         )
         kept = batch.room()
         for message in run_locally(batch, kept).troubles(self._states, self._layout.doubts).values():

@@ -7,7 +7,8 @@ from dataclasses import dataclass, field, replace
 
 import sympy as sp
 
-from nsemgen.kernels.abi.layout import Network, Pattern, Rows
+from nsemgen.kernels.abi.layout import Network, Pattern
+from nsemgen.kernels.abi.rows import Rows
 from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.system import System
 from nsemgen.symbolic.algebra import symbols_in
@@ -123,7 +124,7 @@ class Program:
     adapts: bool = False  # whether steps may be split
     is_exact: bool = False  # see `Layout`
     doubts: tuple[str, ...] = ()  # see `Layout`
-    roughness: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
+    local_error: Mapping[int, sp.Expr] = field(default_factory=dict)  # of each state, until a pass gives it a row
     pattern: Pattern = field(default_factory=Pattern)  # see `Layout`
     shapes: Mapping[str, Shape] = field(default_factory=dict)
     network: Network = field(default_factory=Network)  # see `Layout`

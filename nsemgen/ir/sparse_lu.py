@@ -8,7 +8,8 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 import sympy as sp
 
 from nsemgen.ir.step import Step
-from nsemgen.kernels.abi.layout import SMALLEST_PIVOT, Pattern
+from nsemgen.kernels.abi.layout import Pattern
+from nsemgen.kernels.abi.rows import SMALLEST_PIVOT
 from nsemgen.symbolic import operations as op
 
 MOST_UPDATES = 400_000  # a dense matrix of about 100 states has so many

@@ -4,46 +4,24 @@ from __future__ import annotations
 
 import sys
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping
 from functools import cache
 from typing import TypeVar
 
 import sympy as sp
 
-from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
-from nsemgen.ir.mending import mending
-from nsemgen.ir.program import Assignment, Program, Section, Symbols
-from nsemgen.kernels.abi.layout import Kernel, Rows
-from nsemgen.kernels.random.streams import SOURCES
+from nsemgen.ir.program import Assignment
+from nsemgen.ir.slow_path import slow_path
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import Face, System
 from nsemgen.symbolic import operations as op
-from nsemgen.symbolic.algebra import node_count, symbols_in
+from nsemgen.symbolic.algebra import node_count
 from nsemgen.symbolic.lowering import ROUNDING, lowered, replaced
 
 _BULKY, _SMALL = 300, 6  # parts of an expression, written out
-DEFAULT_TOLERANCE = 0.01
-# Two settings: by what factor the tests for roughness are tightened, along with the grid; and by what factor the grid
-# is finer still, to take over splits that the tests would ask for.
-FINER, SPARED = "finer", "spared"
-VANISHED = 1e-30  # beside the largest state, one that is this small and still falls no longer matters
-# From g′²/α over SKEWED times the tolerance, a linear state's law is not normal. Its step is then split, but into no
-# more than RELAXING_PARTS, since the grid does that for less.
-SKEWED, RELAXING_PARTS = 1.0, 8
-RelaxedShare = mending("RelaxedShare", Kernel("nsemgen.kernels.mending.relaxing", "relaxed_share"), 1)
+RelaxedShare = slow_path("RelaxedShare", Kernel("nsemgen.kernels.slow_paths.relaxing", "relaxed_share"), 1)
 T = TypeVar("T")
-
-
-def finite_or_zero(value: sp.Expr) -> sp.Expr:
-    """A value in operations, or 0 where it is infinite or NaN."""
-    return op.Where(op.Less(op.Magnitude(value), sp.oo), value, 0)
-
-
-def guarded(expr: sp.Expr, at: Mapping[sp.Symbol, sp.Expr] | None = None) -> sp.Expr:
-    """A derivative or its like in operations, taken at a point, and left out where it is not finite."""
-    value = replaced(lowered(expr), at)
-    return value if not symbols_in(expr) or expr.is_polynomial(*symbols_in(expr)) else finite_or_zero(value)
 
 
 class Step:
@@ -66,7 +44,7 @@ class Step:
         self._part = 0
         self._settings: dict[str, sp.Symbol] = {}
         self._counted: dict[str, sp.Expr] = {}
-        self._roughness: dict[int, sp.Expr] = {}
+        self._local_error: dict[int, sp.Expr] = {}
         self._normals: dict[str, list[sp.Symbol]] = {"steps": self.z}
         self._increments: dict[int, sp.Expr] = {}
 
@@ -118,7 +96,9 @@ class Step:
 
         A measure should go as the square of `dt`, and must not depend on `z`. NaN counts as 0.
         """
-        self._roughness[i] = self.let(f"rough_{self.x[i]}", op.FastMaximum(measure, self._roughness.get(i, 0)))
+        self._local_error[i] = self.let(
+            f"local_error_{self.x[i]}", op.FastMaximum(measure, self._local_error.get(i, 0))
+        )
 
     def require(self, margin: sp.Expr) -> None:
         """Have the scheme's fallback take this step instead, if `margin` is negative or NaN."""
@@ -197,22 +177,6 @@ class Step:
         return op.fold(op.Either, tests) if tests else None
 
 
-def strictness(step: Step) -> sp.Expr:
-    """How much a measure of roughness grows under a tolerance below the default, if the scheme has one."""
-    tolerance = step._settings.get("tolerance")
-    return sp.S.One if tolerance is None else op.FastMaximum(DEFAULT_TOLERANCE / tolerance, 1)
-
-
-def share_of_grid(step: Step) -> sp.Expr:
-    """The step's length over that of the grid before it was made finer."""
-    return step.dt / (step.h * step.setting(FINER) * step.setting(SPARED))
-
-
-def at_most(step: Step, parts: int, measure: sp.Expr) -> sp.Expr:
-    """A measure of roughness that splits a step of the grid into no more than so many parts."""
-    return op.FastMinimum((0.99 * parts * share_of_grid(step)) ** 2 * strictness(step), measure)
-
-
 def bound_of(step: Step, face: Face) -> sp.Expr:
     """The bound of one of the model's own faces, which the step's system may lack."""
     model = step.system.source or step.system
@@ -223,64 +187,3 @@ def draw(step: Step, source: str, name: str) -> sp.Symbol:
     """One more standard normal for each step, from a source in the table of streams."""
     step._normals.setdefault(source, []).append(sp.Dummy(name))
     return step._normals[source][-1]
-
-
-def begin(step: Step, new: Sequence[sp.Expr], counters: Sequence[str], parameters: Sequence[sp.Symbol]) -> Program:
-    """The program of a step that has been written, and that takes the states to `new`."""
-    stores = dict(zip(step.x, new, strict=True))
-    counts = {name: sp.Dummy(name) for name in counters}
-    for name, met in step._counted.items():
-        if name not in counts:
-            raise ModelError(f"The step counts {name!r}, which is not one of the scheme's counters.")
-        stores[counts[name]] = counts[name] + met
-    stiffness = () if step.stiffness is None else (sp.Dummy("stiffness"),)
-    stores |= dict.fromkeys(stiffness, step.stiffness)
-    unfit = () if step._unfit is None else (sp.Dummy("is_unfit"),)
-    stores |= dict.fromkeys(unfit, step._unfit)
-    empty: list[Symbols] = [()] * len(Rows._fields)
-    rows = Rows(*empty)._replace(
-        counters=tuple(counts.values()),
-        gates=tuple(step.system.gates.values()),
-        inputs=tuple(step.system.inputs),
-        states=step.x,
-        stiffness=stiffness,
-        unfit=unfit,
-        parameters=(*parameters, *step._settings.values()),
-        t=(step.t,),
-        h=(step.h,),
-        dt=(step.dt,),
-    )
-    return finish(Program(step.system, rows, {}, {}, tuple(step._settings)), step, stores)
-
-
-def resume(program: Program) -> tuple[Step, dict[sp.Symbol, sp.Expr]]:
-    """A program's step, for a pass to add to; and what it stores."""
-    step, section, normals = Step(program.system), program.sections["step"], iter(program.rows.normals)
-    (step.h,), (step.dt,) = program.rows.h, program.rows.dt
-    step._normals = {source: [next(normals) for _ in range(count)] for source, count in program.draws.items()}
-    step.z, step._assignments = step._normals["steps"], list(section.assignments)
-    step._part = 1 + (section.assignments[-1].part if section.assignments else 0)
-    step._roughness = dict(program.roughness)
-    step._settings = dict(zip(reversed(program.settings), reversed(program.rows.parameters), strict=False))
-    return step, dict(section.stores)
-
-
-def aside(program: Program, write: Callable[[Step], Mapping[sp.Symbol, sp.Expr]]) -> Section:
-    """Another section, written with the tools of a step. `write` returns what it stores."""
-    step, _ = resume(program)
-    step._assignments = []
-    stores = write(step)
-    return Section(tuple(step._assignments), stores)
-
-
-def finish(program: Program, step: Step, stores: Mapping[sp.Symbol, sp.Expr]) -> Program:
-    """The program with this as its step."""
-    normals = {source: step._normals.get(source, []) for source in SOURCES}
-    added = {name: symbol for name, symbol in step._settings.items() if name not in program.settings}
-    program = replace(program, settings=(*program.settings, *added))
-    program = program.with_rows(parameters=(*program.rows.parameters, *added.values()))
-    program = replace(
-        program, draws={source: len(symbols) for source, symbols in normals.items()}, roughness=step._roughness
-    )
-    program = program.with_rows(normals=tuple(z for symbols in normals.values() for z in symbols))
-    return program.with_sections(step=Section(tuple(step._assignments), stores))

@@ -13,7 +13,7 @@ from nsemgen.model.constraints import linear_form
 from nsemgen.model.correlation import check_definite, mixing_factor
 from nsemgen.model.inputs import Inputs, with_inputs
 from nsemgen.model.rules import ABSORB, REFLECT, Rules
-from nsemgen.model.system import System, faces_of, is_rough, vanishes_on
+from nsemgen.model.system import System, faces_of, is_non_lipschitz, vanishes_on
 from nsemgen.model.transitions import exact_transitions
 from nsemgen.symbolic.algebra import in_order, is_zero
 from nsemgen.symbolic.calculus import derivative
@@ -67,7 +67,7 @@ def reduce_to_ito(
         correlation = correlation.applyfunc(lambda entry: canonical(entry, symbols, "The correlation"))
         if not correlation.free_symbols:
             check_definite(correlation, {})
-        mixing = mixing_factor(correlation, _rough_first(states, bounds, g, diffusion.cols))
+        mixing = mixing_factor(correlation, _non_lipschitz_first(states, bounds, g, diffusion.cols))
         span = range(diffusion.cols)
         mixed = [_sparse({k: sp.Add(*(e * mixing[j, k] for j, e in row.items())) for k in span}) for row in g]
     if stratonovich:
@@ -136,11 +136,13 @@ def _real_symbols(domain: Mapping[sp.Symbol, Bounds], others: Sequence[sp.Symbol
     return {sp.Symbol(s.name, **{"positive" if s in positive else "real": True}): s for s in (*domain, *others)}
 
 
-def _rough_first(states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Noise], channels: int) -> list[int]:
+def _non_lipschitz_first(
+    states: Sequence[sp.Symbol], bounds: Sequence[Bounds], g: Sequence[Noise], channels: int
+) -> list[int]:
     """The channels, led by those of states with square-root noise, whatever the order of the states."""
     faces = sorted(faces_of(states, bounds), key=lambda face: face.state.name)
-    rough = [j for face in faces if is_rough(list(g[face.index].values()), face) for j in g[face.index]]
-    return list(dict.fromkeys([*rough, *range(channels)]))
+    first = [j for face in faces if is_non_lipschitz(list(g[face.index].values()), face) for j in g[face.index]]
+    return list(dict.fromkeys([*first, *range(channels)]))
 
 
 def _ito_correction(

@@ -145,29 +145,12 @@ class SDE:
             *([] if correlation is None else correlation),
             *(value for value in start.values() if isinstance(value, sp.Basic)),
         ]
-        symbols = arguments.symbols_by_name(
-            [*state, *drift, *diffusion.values(), *fixed, *constraints, *of_transitions, *outputs.values(), *conserved]
-        )
+        moving = [*drift, *diffusion.values(), *constraints, *of_transitions, *outputs.values(), *conserved]
+        symbols = arguments.symbols_by_name([*state, *moving, *fixed])
         _refuse_misplaced_delays([*fixed, *constraints, *conserved], jumps, events)
-        moment = symbols.get(
-            name := name_of(time or "t", "time"), time if isinstance(time, sp.Symbol) else sp.Symbol(name)
-        )
-        history = read_history(history, state, moment)
-        symbols = {s.name: s for formula in history.values() for s in formula.free_symbols if s.name != name} | symbols
-        clock = (
-            None
-            if time is None
-            else symbols.get(name_of(time, "time"), sp.Symbol(time) if isinstance(time, str) else time)
-        )
-        if clock in state:
-            raise ModelError(f"{clock} cannot be both a state and the time.")
-        for expr in fixed:
-            if moving := expr.free_symbols & {*state, clock}:
-                raise ModelError(
-                    f"Bounds, correlations and x0 may hold only parameters, but {expr} holds {moving.pop()}."
-                )
-        variables = {*state, clock}
-        parameters = {name: symbols[name] for name in sorted(symbols) if symbols[name] not in variables}
+        clock, history = _clock_and_history(time, history, state, symbols)
+        parameters = _parameters_among(symbols, history, {*state, clock}, name_of(time or "t", "time"))
+        _refuse_variables(fixed, {*state, clock})
         given = by_name(params, parameters, "params", "parameter")
         if "t" in parameters and "t" not in given and clock is None:
             raise ModelError("The model holds 't', which is not declared as time. Pass time=t, or give it a value.")
@@ -406,6 +389,31 @@ def equation_sides(
                 right += term if not right else f" - {term[1:].lstrip()}" if term[0] == "-" else f" + {term}"
         sides.append((f"d{show(x)}", right or f"0{gap}dt"))
     return sides
+
+
+def _clock_and_history(
+    time: Any, history: Any, state: tuple[sp.Symbol, ...], symbols: Mapping[str, sp.Symbol]
+) -> tuple[sp.Symbol | None, dict[str, sp.Expr]]:
+    """A history may hold t even if the model has no time."""
+    name = name_of(time or "t", "time")
+    moment = symbols.get(name, time if isinstance(time, sp.Symbol) else sp.Symbol(name))
+    formulas = read_history(history, state, moment)
+    if time is not None and moment in state:
+        raise ModelError(f"{moment} cannot be both a state and the time.")
+    return None if time is None else moment, formulas
+
+
+def _parameters_among(
+    symbols: Mapping[str, sp.Symbol], history: Mapping[str, sp.Expr], variables: set[Any], time: str
+) -> dict[str, sp.Symbol]:
+    found = {s.name: s for formula in history.values() for s in formula.free_symbols if s.name != time} | dict(symbols)
+    return {name: found[name] for name in sorted(found) if found[name] not in variables}
+
+
+def _refuse_variables(fixed: Sequence[sp.Basic], variables: set[Any]) -> None:
+    for expr in fixed:
+        if held := expr.free_symbols & variables:
+            raise ModelError(f"Bounds, correlations and x0 may hold only parameters, but {expr} holds {held.pop()}.")
 
 
 def _refuse_misplaced_delays(fixed: Sequence[sp.Basic], jumps: Sequence[Jump], events: Sequence[Event]) -> None:

@@ -70,7 +70,7 @@ def faces_of(
     ]
 
 
-def is_rough(noise: Sequence[sp.Expr], face: Face) -> bool:
+def is_non_lipschitz(noise: Sequence[sp.Expr], face: Face) -> bool:
     """Whether noise may vanish more slowly than the distance to a face, as √x does at 0."""
     terms = [leading(g, face.approach) for g in noise]
     return any(term is None or term.rank < (1, 0) for term in terms)

@@ -15,8 +15,9 @@ import numpy as np
 from nsemgen.codegen.formulas import caller_of
 from nsemgen.ensemble.threads import Pool
 from nsemgen.kernels.abi.launch import address, set_fields, structure_of
-from nsemgen.kernels.abi.layout import MOST_LANES, Kernel
+from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.abi.primitives import MANY_LANES, VECTOR_LANES
+from nsemgen.kernels.abi.rows import MOST_LANES
 from nsemgen.kernels.loops.nodes import MOST_COUNTS, TEAM_DTYPE
 from nsemgen.nodes.links import Links, padded
 from nsemgen.nodes.programs import NodePrograms

@@ -83,7 +83,7 @@ class Paths:
             for name, value in course.values.items()
             if isinstance(value, np.ndarray) and value.ndim > ranks.get(name, 0) and len(value) > 1
         }
-        self._window = 0, np.empty(0)  # the first of some steps, and their sweeps
+        self._window: tuple[int, Any] = 0, []  # the first of some steps, and their sweeps
         self._clock = str(node.template.keywords["time"] or "t")
         self.begin(course.starts if len(course.starts) == 1 else course.starts[rows])
 

@@ -14,7 +14,7 @@ from nsemgen.accuracy.policy import DEFAULT_STEPS
 from nsemgen.analysis.families import NodeCertificate
 from nsemgen.ensemble.grid import Grid, count_steps, grid_through, grid_times, make_grid, read_span, time_slack
 from nsemgen.errors import ModelError
-from nsemgen.ir.step import FINER, SPARED
+from nsemgen.ir.tolerances import FINER, SPARED
 from nsemgen.model.indexed.on_arrays import OnArrays
 from nsemgen.model.indexed.sde import IndexedSDE
 from nsemgen.nodes.programs import LIMITS, NodePrograms

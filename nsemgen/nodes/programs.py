@@ -21,7 +21,7 @@ from nsemgen.codegen.render import Generated
 from nsemgen.compiler import write_program
 from nsemgen.ir.step import Step
 from nsemgen.kernels.abi.launch import Machine
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.kernels.abi.sections import MAIN
 from nsemgen.kernels.loops.nodes import SWEEP_DTYPE
 from nsemgen.model.indexed.node import Node
 from nsemgen.model.outputs import Outputs

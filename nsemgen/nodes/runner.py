@@ -23,7 +23,7 @@ from nsemgen.ensemble.memory import check_fits, check_past
 from nsemgen.ensemble.progress import Progress
 from nsemgen.ensemble.resources import available_cores
 from nsemgen.errors import ModelError, NotInvariantError, percent, warn
-from nsemgen.ir.step import DEFAULT_TOLERANCE
+from nsemgen.ir.tolerances import DEFAULT_TOLERANCE
 from nsemgen.model.indexed.arrays import is_sparse
 from nsemgen.model.indexed.on_arrays import OnArrays
 from nsemgen.model.indexed.sde import IndexedSDE
@@ -43,7 +43,7 @@ from nsemgen.schemes import DEFAULT_SCHEME
 from nsemgen.schemes.base import as_switch
 from nsemgen.solver.planning import read_keep, read_workers
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import Outcome
+from nsemgen.solver.running import DiagnosedRun
 from nsemgen.symbolic.indexing import entry_of
 
 # A rate times the step. At 2, Heun's step no longer damps, and the power iteration falls up to a tenth short.
@@ -173,7 +173,7 @@ class Runner:
         )
         check_past(size * min(paths, available_cores()), course.links.delays[-1], h)
 
-    def run(self, plan: Plan) -> Outcome:
+    def run(self, plan: Plan) -> DiagnosedRun:
         """Choose the steps, and take them."""
         request, scheme = plan.request, self.programs.scheme
         is_checked = (
@@ -193,7 +193,7 @@ class Runner:
                 found["nonfinite"] = (
                     f"The observed output {name!r} is not finite on some paths, and stays so in the results."
                 )
-        return Outcome(solution, found)
+        return DiagnosedRun(solution, found)
 
     def _remembered(self, plan: Plan, is_checked: bool) -> Verdict:
         course, schedule = plan.course, plan.schedule

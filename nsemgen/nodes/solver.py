@@ -19,7 +19,7 @@ from nsemgen.nodes.runner import Runner, judge
 from nsemgen.solver.latex_scheme import scheme_in_latex
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import Outcome
+from nsemgen.solver.running import DiagnosedRun
 from nsemgen.solver.solver import PerState, Solver
 from nsemgen.solver.sweep import run_sweep
 from nsemgen.symbolic.display import printable, text
@@ -133,7 +133,7 @@ class FamilySolver(Solver):
             judge(over_all_nodes(self.sde, values, Couplings(self.sde._node, values)), True, warns=False)
             raise
 
-    def _outcome(self, request: Request) -> Outcome:
+    def _outcome(self, request: Request) -> DiagnosedRun:
         if self._runner is not None and request.dW is None:
             return self._runner.run(self._runner.plan(request))
         with self._naming_the_place(request.params):

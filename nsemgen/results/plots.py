@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -13,12 +13,10 @@ from nsemgen.checks import name_of
 from nsemgen.errors import ModelError
 from nsemgen.model.sde import system_of
 from nsemgen.optional import require
+from nsemgen.results.record import RunRecord
 from nsemgen.symbolic.display import printable
 from nsemgen.symbolic.indexing import entry_of
 from nsemgen.symbolic.numeric import evaluate
-
-if TYPE_CHECKING:
-    from nsemgen.results.solution import Solution
 
 _MOST_PANELS, _MOST_TICKS = 12, 20
 
@@ -28,7 +26,7 @@ def label_of(name: str) -> str:
     return printable(name).replace("$", r"\$")
 
 
-def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int, data: Mapping[str, np.ndarray]) -> Any:
+def plot_solution(run: RunRecord, symbols: Sequence[Any], ax: Any, samples: int, data: Mapping[str, np.ndarray]) -> Any:
     """Draw some outputs of a run: on new panels, on one Axes, or on one Axes each."""
     pyplot = require("matplotlib.pyplot", "plot")
     states = [name for name in run._columns.states if name in run._columns.blocks]
@@ -62,7 +60,7 @@ def plot_solution(run: Solution, symbols: Sequence[Any], ax: Any, samples: int, 
     return ax
 
 
-def _draw_family(run: Solution, name: str, mean: np.ndarray, panel: Any) -> None:
+def _draw_family(run: RunRecord, name: str, mean: np.ndarray, panel: Any) -> None:
     columns, time = run._columns, str(run.sde.time or "t")
     indices, title = columns.blocks[entry_of(name).family].indices, "mean of " * (run.paths > 1) + label_of(name)
     if len(indices) == 1:
@@ -76,7 +74,7 @@ def _draw_family(run: Solution, name: str, mean: np.ndarray, panel: Any) -> None
     panel.figure.colorbar(picture, ax=panel, label=title)
 
 
-def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, label: str | None) -> None:
+def _draw(run: RunRecord, name: str, mean: np.ndarray, panel: Any, samples: int, label: str | None) -> None:
     marker = "o" if len(run.t) == 1 else None
     (line,) = panel.plot(
         run.t,
@@ -113,7 +111,7 @@ def _draw(run: Solution, name: str, mean: np.ndarray, panel: Any, samples: int, 
     )
 
 
-def _draw_faces(run: Solution, name: str, panel: Any, labelled: bool) -> None:
+def _draw_faces(run: RunRecord, name: str, panel: Any, labelled: bool) -> None:
     if run.sde.indices:
         return
     system = system_of(run.sde)

@@ -6,7 +6,7 @@ import io
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import numpy as np
 import sympy as sp
@@ -22,14 +22,14 @@ from nsemgen.results import tables
 from nsemgen.results.archive import SOLUTION, write_archive
 from nsemgen.results.columns import Columns
 from nsemgen.results.past import Past
+from nsemgen.results.record import RunRecord
 from nsemgen.results.reducers import KEEPS, Moments
 from nsemgen.results.stopped import Stopped
 from nsemgen.symbolic.delays import delayed
 from nsemgen.symbolic.trees import from_tree, to_tree
 from nsemgen.version import __version__
 
-if TYPE_CHECKING:
-    from nsemgen.results.solution import Solution
+Run = TypeVar("Run", bound=RunRecord)
 
 # A file has the lowest version that can hold it. A reader of version 1 would drop quantiles, rules, constraints, jumps
 # and events, and one of version 2, conserved quantities, grains and the options of events. Version 4 has priorities,
@@ -40,7 +40,7 @@ _LATER = ("counters", "substeps", "unresolved", "verified", "method")  # earlier
 _ARRAYS = {"t": "t", "x0": "x0", "kept": "_kept", "stop_times": "_stop_times"}
 
 
-def _version(run: Solution) -> int:
+def _version(run: RunRecord) -> int:
     if run._layout is not None or run.sde.indices:
         return 6
     if run.sde.history or system_of(run.sde).inputs or any(expr.has(delayed) for expr in run.observe.values()):
@@ -50,13 +50,13 @@ def _version(run: Solution) -> int:
     return 3 if not is_in_second_formats(run.sde) else 1 if is_plain(run.sde) and run.keep != "quantiles" else 2
 
 
-def _by_path(run: Solution) -> dict[str, Any]:
+def _by_path(run: RunRecord) -> dict[str, Any]:
     """The parameters that are numbers, or have one for each path."""
     families = run.sde._template.families if isinstance(run.sde, IndexedSDE) else {}
     return {name: value for name, value in run.params.items() if not families.get(name)}
 
 
-def _header(run: Solution) -> dict[str, Any]:
+def _header(run: RunRecord) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": _version(run),
@@ -84,7 +84,7 @@ def _header(run: Solution) -> dict[str, Any]:
     }
 
 
-def _write_npz(run: Solution, path: Path) -> None:
+def _write_npz(run: RunRecord, path: Path) -> None:
     arrays = {key: getattr(run, name) for key, name in _ARRAYS.items() if getattr(run, name) is not None}
     arrays |= {reducer.name: reducer.cells for reducer in run._reduced}
     arrays |= {f"param_{k}": value for k, value in enumerate(_by_path(run).values()) if np.ndim(value)}
@@ -93,7 +93,7 @@ def _write_npz(run: Solution, path: Path) -> None:
     write_archive(path, _header(run), arrays)
 
 
-def _write_netcdf(run: Solution, path: Path) -> None:
+def _write_netcdf(run: RunRecord, path: Path) -> None:
     dataset = tables.to_xarray(run).assign_attrs(format=FORMAT, version=_version(run), header=json.dumps(_header(run)))
     inputs = {name: value for name, value in _by_path(run).items() if np.ndim(value)}
     whole = Columns.of(run.sde, ()).blocks
@@ -124,14 +124,14 @@ def check_output(path: PathLike) -> None:
         require(module, "data")
 
 
-def save(run: Solution, path: PathLike) -> None:
+def save(run: RunRecord, path: PathLike) -> None:
     """Write a run in the format that its file name ends with."""
     check_output(path)
     with replacing(path) as draft:
         _WRITERS[Path(path).suffix.lower()](run, draft)
 
 
-def restored(header: Mapping[str, Any], arrays: Any, make: Callable[..., Solution]) -> Solution:
+def restored(header: Mapping[str, Any], arrays: Any, make: Callable[..., Run]) -> Run:
     """`make` a solution of the members of a .npz file."""
     return _checked(make(**_members(header, _as_floats(arrays))))
 
@@ -147,7 +147,7 @@ def _as_floats(arrays: Any) -> dict[str, np.ndarray]:
     }
 
 
-def _checked(run: Solution) -> Solution:
+def _checked(run: Run) -> Run:
     each = [value for value in (run._stop_times, *_by_path(run).values()) if isinstance(value, np.ndarray)]
     if any(value.shape != (run.paths,) for value in each) or (
         run._kept is not None and run._kept.shape != (len(run.t), run._columns.size, run.paths)

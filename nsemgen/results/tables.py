@@ -5,18 +5,16 @@ from __future__ import annotations
 import csv
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from nsemgen.errors import percent
 from nsemgen.model.sde import model_text
 from nsemgen.optional import require
+from nsemgen.results.record import RunRecord
 from nsemgen.results.reducers import Moments
 from nsemgen.symbolic.display import printable
-
-if TYPE_CHECKING:
-    from nsemgen.results.solution import Solution
 
 COUNTS = ("exits", "nonfinite", "fitted_steps", "substeps", "unresolved")
 _MOST_ROWS_SHOWN = 40
@@ -29,7 +27,7 @@ def aligned(rows: Sequence[Sequence[str]]) -> list[str]:
     return ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows]
 
 
-def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
+def summary(run: RunRecord, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     """What was run, and the mean, standard error and range of each output at the last saved time."""
     last = run.at_last_time()
     rows = [[f"t = {run.t[-1]:g}", "mean", "stderr", "min", "max"]]
@@ -54,7 +52,7 @@ def summary(run: Solution, most_rows: int = _MOST_ROWS_SHOWN) -> str:
     return "\n".join([head, *aligned(rows), *more, "; ".join(facts)])
 
 
-def intervals(run: Solution, names: Sequence[str]) -> str:
+def intervals(run: RunRecord, names: Sequence[str]) -> str:
     """The mean and the central 95% of some outputs, at each time."""
     columns = {"time": run.t}
     for name in names:
@@ -73,17 +71,17 @@ def unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def statistics(run: Solution) -> dict[str, np.ndarray]:
+def statistics(run: RunRecord) -> dict[str, np.ndarray]:
     """Each statistic, as (times, outputs)."""
     each = {kind: [getattr(run, kind)(name) for name in run._columns.blocks] for kind in Moments.statistics}
     return {kind: np.hstack([part.reshape(len(run.t), -1) for part in parts]) for kind, parts in each.items()}
 
 
-def _statistic_columns(run: Solution) -> dict[str, np.ndarray]:
+def _statistic_columns(run: RunRecord) -> dict[str, np.ndarray]:
     return {f"{name}_{kind}": getattr(run, kind)(name) for name in run.names for kind in Moments.statistics}
 
 
-def to_xarray(run: Solution) -> Any:
+def to_xarray(run: RunRecord) -> Any:
     """The run as a Dataset."""
     xarray = require("xarray", "data")
     facts = {
@@ -106,7 +104,7 @@ def to_xarray(run: Solution) -> Any:
     return xarray.Dataset(outputs, {path: np.arange(run.paths), time: run.t}, facts)
 
 
-def _by_family(run: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
+def _by_family(run: RunRecord) -> tuple[dict[str, Any], dict[str, Any]]:
     """The variables and the coordinates, with the indices as dimensions. Statistics are NAME_mean and so on."""
     blocks, axes = run._columns.blocks, run._columns.axes
     path, time = (unused(name, {*blocks, *axes}) for name in ("path", "time"))
@@ -123,7 +121,7 @@ def _by_family(run: Solution) -> tuple[dict[str, Any], dict[str, Any]]:
     return variables, coordinates | {path: np.arange(run.paths)}
 
 
-def to_dataframe(run: Solution) -> Any:
+def to_dataframe(run: RunRecord) -> Any:
     """The run as a DataFrame."""
     pandas = require("pandas", "data")
     if run.keep != "paths":
@@ -138,7 +136,7 @@ def _as_text(name: str) -> str:
     return "'" + name if name.lstrip()[:1] in tuple("=+-@") or name[:1] in ("\t", "\r") else name
 
 
-def write_csv(run: Solution, path: Path) -> None:
+def write_csv(run: RunRecord, path: Path) -> None:
     """The columns of `to_dataframe`, with every digit."""
     # Spreadsheets take a file for UTF-8 only if it has a byte-order mark.
     with path.open("w", newline="", encoding="utf-8" if "".join(run.names).isascii() else "utf-8-sig") as file:

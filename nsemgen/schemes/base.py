@@ -14,8 +14,10 @@ from nsemgen.analysis.bounds.constants import Name
 from nsemgen.analysis.certificate import Certificate
 from nsemgen.checks import as_number
 from nsemgen.errors import ModelError, suggestion, warn
+from nsemgen.ir.building import begin
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import DEFAULT_TOLERANCE, Step, begin
+from nsemgen.ir.step import Step
+from nsemgen.ir.tolerances import DEFAULT_TOLERANCE
 from nsemgen.kernels.random.streams import Randomness
 from nsemgen.model.canonical import canonical
 from nsemgen.model.system import System

@@ -11,7 +11,7 @@ import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
 from nsemgen.analysis.certificate import Certificate
-from nsemgen.ir.mending import mending
+from nsemgen.ir.slow_path import slow_path
 from nsemgen.ir.step import Step
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import vanishes_on
@@ -23,7 +23,7 @@ from nsemgen.symbolic.calculus import derivative
 
 SHRINK = 1 - 1e-3  # noise may use this share of the room to a face
 
-FitTail = mending("FitTail", Kernel("nsemgen.kernels.mending.tail_fit", "fit_tails"), operands=3)
+FitTail = slow_path("FitTail", Kernel("nsemgen.kernels.slow_paths.tail_fit", "fit_tails"), operands=3)
 
 Move = tuple[sp.Expr, dict[int, sp.Expr]]  # a state after the drift, and its noise size in each channel
 
@@ -59,8 +59,9 @@ class Fitted(Scheme):
                 sizes = {i: moves[i][1][j] for i in members}
                 z = self._fitted_normal(step, j, y, sizes)
                 for i, size in sizes.items():
-                    kick = op.times_or_zero(z, size) if self._rates.may_grow(self._group_of[i]) else size * z
-                    y[i] = step.let(f"y_{step.x[i]}_kicked{step.suffix(j)}", step.inside(i, y[i] + kick), "4. noise")
+                    noise_move = op.times_or_zero(z, size) if self._rates.may_grow(self._group_of[i]) else size * z
+                    name = f"y_{step.x[i]}_kicked{step.suffix(j)}"  # names order sums, and so fix the seeded paths
+                    y[i] = step.let(name, step.inside(i, y[i] + noise_move), "4. noise")
         return [y[i] for i in range(len(step.x))]
 
     @cached_property

@@ -12,8 +12,9 @@ import sympy as sp
 
 from nsemgen.errors import percent
 from nsemgen.ir.features.totals import distance_and_rounding
-from nsemgen.ir.mending import mending
-from nsemgen.ir.step import Step, finite_or_zero
+from nsemgen.ir.guards import finite_or_zero
+from nsemgen.ir.slow_path import slow_path
+from nsemgen.ir.step import Step
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import System
 from nsemgen.model.transitions import Transition
@@ -21,7 +22,7 @@ from nsemgen.schemes.base import FinishedRun, Scheme, read_tolerance
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, node_count
 
-Firings = mending("Firings", Kernel("nsemgen.kernels.mending.firings", "firings"), 3, cost=120)
+Firings = slow_path("Firings", Kernel("nsemgen.kernels.slow_paths.firings", "firings"), 3, cost=120)
 Values = dict[sp.Symbol, sp.Expr]
 
 _EXPANDED = 40  # parts of a polynomial, up to which its change is worked out by algebra, with no cancelling

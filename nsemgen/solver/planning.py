@@ -23,8 +23,8 @@ from nsemgen.ensemble.grid import Grid, grid_through, make_grid, read_span, time
 from nsemgen.ensemble.history import History
 from nsemgen.ensemble.memory import check_fits
 from nsemgen.errors import ModelError, suggestion, warn
-from nsemgen.ir.step import FINER, SPARED
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.ir.tolerances import FINER, SPARED
+from nsemgen.kernels.abi.sections import MAIN
 from nsemgen.kernels.random.streams import SEED_FROM_INCREMENTS
 from nsemgen.model.declarations import check_range, check_value
 from nsemgen.model.outputs import Outputs

@@ -13,7 +13,7 @@ from nsemgen.ensemble.progress import Progress
 from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import run_locally
 from nsemgen.errors import percent
-from nsemgen.kernels.abi.layout import CHEAP, FIXED
+from nsemgen.kernels.abi.sections import CHEAP, FIXED
 from nsemgen.results.past import Past
 from nsemgen.results.solution import Solution
 from nsemgen.results.stopped import Stopped
@@ -21,14 +21,14 @@ from nsemgen.solver.diagnostics import diagnose
 from nsemgen.solver.planning import Plan
 
 
-class Outcome(NamedTuple):
+class DiagnosedRun(NamedTuple):
     """A solution, and a warning for each kind of trouble that it had."""
 
     solution: Solution
     warnings: dict[str, str]
 
 
-def run(plan: Plan) -> Outcome:
+def run(plan: Plan) -> DiagnosedRun:
     """Run the paths, here or through the executor."""
     verdict, batch = Verdict(), plan.batch
     if plan.decide is not None:
@@ -50,7 +50,7 @@ def run(plan: Plan) -> Outcome:
         warnings["inaccurate"] = verdict.warning
     if verdict.aside:
         warnings["unsuited"] = verdict.aside
-    return Outcome(solution, warnings)
+    return DiagnosedRun(solution, warnings)
 
 
 def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
@@ -66,7 +66,7 @@ def _method(plan: Plan, program: str, grid: Grid, tally: Tally) -> str:
         share = min(tally.fallbacks / (tally.live_steps + tally.extra_steps), 1)
         parts.append(f"{percent(share)} of them retaken as matched steps")
     parts += ["split where needed"] * bool(tally.extra_steps and not scheme.leaps)
-    parts += ["linearly implicit where stiff"] * bool(tally.rungs)
+    parts += ["linearly implicit where stiff"] * bool(tally.implicit_steps)
     return ", ".join(parts)
 
 

@@ -21,14 +21,14 @@ from nsemgen.errors import ModelError, warn
 from nsemgen.export.assembly import write_module
 from nsemgen.files import PathLike
 from nsemgen.ir.features.gillespie import EXACT
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.kernels.abi.sections import MAIN
 from nsemgen.results.solution import Solution
 from nsemgen.solver.checks import read_params
 from nsemgen.solver.latex_scheme import scheme_in_latex
 from nsemgen.solver.parameters import RunValues
 from nsemgen.solver.planning import Planner
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import Outcome, run
+from nsemgen.solver.running import DiagnosedRun, run
 from nsemgen.solver.sweep import run_sweep
 from nsemgen.symbolic.display import printable, text
 from nsemgen.symbolic.typesetting import aligned, words
@@ -215,7 +215,7 @@ class Solver:
             warn(message)
         return solution
 
-    def _outcome(self, request: Request) -> Outcome:
+    def _outcome(self, request: Request) -> DiagnosedRun:
         return run(self._planner.plan(request))
 
     def sweep(

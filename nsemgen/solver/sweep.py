@@ -21,7 +21,7 @@ from nsemgen.results import tables
 from nsemgen.results.reducers import Moments
 from nsemgen.results.solution import Solution
 from nsemgen.solver.request import Request
-from nsemgen.solver.running import Outcome
+from nsemgen.solver.running import DiagnosedRun
 
 
 class Planned(Protocol):
@@ -39,7 +39,7 @@ def run_sweep(
     known: Collection[str],
     fixed: dict[Any, Any],
     plan: Callable[[Request], T],
-    run: Callable[[T], Outcome],
+    run: Callable[[T], DiagnosedRun],
     values: Mapping[Any, Any],
     request: Request,
 ) -> Any:
@@ -67,7 +67,7 @@ def run_sweep(
     return _gather(axes, [result.solution for result in results])
 
 
-def _warn_once_of_each_kind(axes: Mapping[str, np.ndarray], results: Sequence[Outcome]) -> None:
+def _warn_once_of_each_kind(axes: Mapping[str, np.ndarray], results: Sequence[DiagnosedRun]) -> None:
     """Of the warnings of all combinations, give the first of each kind, with how many had it."""
     for kind in dict.fromkeys(kind for _, found in results for kind in found):
         hit = [(solution, found[kind]) for solution, found in results if kind in found]

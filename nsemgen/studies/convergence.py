@@ -143,26 +143,8 @@ def convergence(
     """
     d, (t0, t1), seed = system_of(sde).channels, read_span(t_span), read_seed(seed)
     paths = as_count(paths, "paths", 2, MOST_PATHS)
-    counts = sorted(
-        {as_count(n, "Each of steps, which counts steps,", 1, _MOST_STEPS) for n in np.ravel(steps).tolist()}
-    )
-    finest = math.lcm(*counts) * (_REFINEMENT if exact is None else 1)
-    if len(counts) < 2 or finest > _MOST_STEPS:
-        raise ModelError(
-            f"steps needs two or more numbers that divide one grid "
-            f"within the limit of {_MOST_STEPS:,} steps, such as (8, 16, 32)."
-        )
-    options = (
-        schemes
-        if isinstance(schemes, Mapping)
-        else {name: {} for name in ([schemes] if isinstance(schemes, str | type) else schemes)}
-    )
-    solvers = {
-        find(name).name: generate(sde, name, **{"adapt": False, "backend": "llvm", **keywords})
-        for name, keywords in options.items()
-    }
-    check = all(keywords.get("check", True) for keywords in options.values())
-    fine = generate(sde, adapt=False, check=check, backend="llvm") if exact is None else None
+    counts, finest = _read_steps(steps, _REFINEMENT if exact is None else 1)
+    solvers, fine = _solvers(sde, schemes, with_reference=exact is None)
 
     def run(solver: Solver, dW: np.ndarray) -> Solution:
         with warnings.catch_warnings():  # coarse steps are the point here; the table counts their exits
@@ -186,17 +168,7 @@ def convergence(
                     sums[name][:, k] += columns.sum(axis=0), (columns**2).sum(axis=0)
                 exits[name][k] += solution.exits
 
-    with np.errstate(all="ignore"):
-        means = {name: total[0] / paths for name, total in sums.items()}
-        stderrs = {
-            name: np.sqrt(np.maximum(total[1] / paths - means[name] ** 2, 0) / (paths - 1))
-            for name, total in sums.items()
-        }
-    if spoilt := [name for name, mean in means.items() if not np.isfinite(mean).all()]:
-        warn(
-            f"Some paths of {', '.join(spoilt)}, or of the reference, stopped being finite. "
-            "Their errors are inf or NaN."
-        )
+    means, stderrs = _means_and_errors(sums, paths)
     return Convergence(
         h=(t1 - t0) / np.array(counts),
         strong={name: mean[:, 0] for name, mean in means.items()},
@@ -208,6 +180,49 @@ def convergence(
         paths=paths,
         seed=seed,
     )
+
+
+def _read_steps(steps: Sequence[int], refinement: int) -> tuple[list[int], int]:
+    """The numbers of steps, and that of the grid on which the noise is drawn."""
+    counts = sorted(
+        {as_count(n, "Each of steps, which counts steps,", 1, _MOST_STEPS) for n in np.ravel(steps).tolist()}
+    )
+    finest = math.lcm(*counts) * refinement
+    if len(counts) < 2 or finest > _MOST_STEPS:
+        raise ModelError(
+            f"steps needs two or more numbers that divide one grid "
+            f"within the limit of {_MOST_STEPS:,} steps, such as (8, 16, 32)."
+        )
+    return counts, finest
+
+
+def _solvers(sde: SDE, schemes: Any, with_reference: bool) -> tuple[dict[str, Solver], Solver | None]:
+    options = (
+        schemes
+        if isinstance(schemes, Mapping)
+        else {name: {} for name in ([schemes] if isinstance(schemes, str | type) else schemes)}
+    )
+    solvers = {
+        find(name).name: generate(sde, name, **{"adapt": False, "backend": "llvm", **keywords})
+        for name, keywords in options.items()
+    }
+    check = all(keywords.get("check", True) for keywords in options.values())
+    return solvers, generate(sde, adapt=False, check=check, backend="llvm") if with_reference else None
+
+
+def _means_and_errors(sums: PerScheme, paths: int) -> tuple[PerScheme, PerScheme]:
+    with np.errstate(all="ignore"):
+        means = {name: total[0] / paths for name, total in sums.items()}
+        stderrs = {
+            name: np.sqrt(np.maximum(total[1] / paths - means[name] ** 2, 0) / (paths - 1))
+            for name, total in sums.items()
+        }
+    if spoilt := [name for name, mean in means.items() if not np.isfinite(mean).all()]:
+        warn(
+            f"Some paths of {', '.join(spoilt)}, or of the reference, stopped being finite. "
+            "Their errors are inf or NaN."
+        )
+    return means, stderrs
 
 
 def _exact_values(exact: Any, like: Solution, W: np.ndarray) -> np.ndarray:

@@ -133,7 +133,7 @@ def test_numbas_switch_for_avx_is_obeyed():
     script = """
 import ast
 from nsemgen.codegen.native import library, translation
-from nsemgen.kernels.mending import relaxing
+from nsemgen.kernels.slow_paths import relaxing
 text = translation.translate([(relaxing.relaxed_share, relaxing.RELAXED_SHARE_SIGNATURE)], ast.parse(""), "")
 print("ymm" in library._target_machine().emit_assembly(library.optimised(text)))
 import nsemgen as ng

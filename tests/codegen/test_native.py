@@ -12,7 +12,7 @@ from nsemgen.kernels.abi.job import SPARE_ROWS
 from nsemgen.kernels.abi.launch import JobStruct, address
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.abi.primitives import INTEGER, JIT_OPTIONS, ROW
-from nsemgen.kernels.mending import skewed_fit, tail_fit
+from nsemgen.kernels.slow_paths import skewed_fit, tail_fit
 
 SIGNATURE = numba.types.void(ROW, ROW, ROW, INTEGER)
 SOURCE = """
@@ -65,7 +65,7 @@ def test_the_same_bits_as_numba(formula):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("module", "name"), [(skewed_fit, "fit_skewed"), (tail_fit, "fit_tails")])
-def test_the_mending_passes_give_the_same_bits_too(module, name):
+def test_the_slow_paths_give_the_same_bits_too(module, name):
     kernel, random = Kernel(module.__name__, name), np.random.default_rng(2)
     function, signature = kernel.found_in(vars(module))
     shapes = [random.uniform(-0.7, 0.7, 256), random.choice([-1, 0, 0.3, 1], 256)] * (name == "fit_skewed")

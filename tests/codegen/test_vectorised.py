@@ -9,8 +9,8 @@ from nsemgen.codegen.native.library import optimised
 from nsemgen.codegen.native.translation import translate
 from nsemgen.compiler import generate
 from nsemgen.kernels.abi.job import STAGE_SIGNATURE
-from nsemgen.kernels.mending import tail_fit
 from nsemgen.kernels.random import fast_normals, normals
+from nsemgen.kernels.slow_paths import tail_fit
 from tests.helpers import allow_warnings
 
 pytestmark = pytest.mark.skipif(not llvmlite.binding.get_host_cpu_features().get("avx2"), reason="needs AVX2")

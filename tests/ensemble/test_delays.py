@@ -219,7 +219,7 @@ def test_files_latex_and_sbml(tmp_path):
         ("dx = x(t - x) dt", {}, "depends on a state"),
         ("dx = x(t - t/2) dt", {}, "depends on the time"),
         ("dx = x(t/2) dt", {}, "delay must be constant"),
-        ("dx = x(t + 1) dt", {}, "from the future"),
+        ("dx = x(t + 1) dt", {}, "in the future"),
         ("dx = x(t - tau) dt", {"params": {"tau": -1}}, r"delay of x\(t - tau\) is -1"),
         ("dx = x(t - 2) dt", {"history": {"x": "1 + t"}}, "outside the box .* -1 at t = -2"),
         ("dx = x(t - 2) dt", {"history": {"x": ([-1, 0], [1, 1])}}, "too short: its table covers -1 to 0"),

@@ -15,7 +15,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_parts_taken_together_are_those_of_the_walkers(name):
+def test_parts_taken_together_are_those_of_the_substeppers(name):
     text, stop = MODELS[name]
     solver = ng.compile(ng.SDE.from_equations(text), stop=stop)
     k, start = np.random.default_rng(1).uniform(0.5, 3, 2048), [0.5] * len(solver.sde.state)

@@ -72,7 +72,8 @@ def test_an_exported_module_stands_alone_and_gives_the_same_paths(tmp_path):
 
 def test_the_files_of_an_export_define_no_name_twice_and_need_no_other_package():
     modules = [module.name for module in pkgutil.walk_packages(kernels.__path__, "nsemgen.kernels.")]
-    modules = [name for name in modules if ".filters" not in name]  # only a fit runs those
+    never_exported = (".filters", ".loops.nodes", ".loops.couplings")  # those of a fit, and of a large family
+    modules = [name for name in modules if not any(part in name for part in never_exported)]
     pieces = pieces_for([*modules, "nsemgen.export.standalone"]).values()
     names = Counter(["solve", "step", "pack", *stepper._HELPERS.values()])
     for node in (node for piece in pieces for node in ast.parse(piece.code).body):

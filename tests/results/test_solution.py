@@ -38,8 +38,9 @@ def rich_run(keep):
 
 def assert_same(a, b):
     for name, value in vars(a).items():
-        if name not in ("names", "_reduced"):
+        if name not in ("_columns", "_reduced"):
             np.testing.assert_equal(getattr(b, name), value, err_msg=name)
+    assert a.names == b.names
     for statistic in ("mean", "var", "min", "max"):
         np.testing.assert_equal(getattr(b, statistic)(), getattr(a, statistic)())
 

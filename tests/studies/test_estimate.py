@@ -15,7 +15,7 @@ from nsemgen.cli import main
 from nsemgen.model.sde import system_of
 from nsemgen.studies.estimating import search
 from nsemgen.studies.estimating.combining import Way, cheapest_counts, weights_of
-from nsemgen.studies.estimating.hedging import known_means
+from nsemgen.studies.estimating.control_variates import known_means
 from nsemgen.studies.estimating.sobol import POINTS, sobol_increments
 from tests.helpers import ROOT, allow_warnings
 from tests.studies import known_means as known
@@ -206,7 +206,7 @@ def test_the_command(capsys):
         ("dv = v^(3/2) dW1; dS = v dt + dW2", set()),
     ],
 )
-def test_only_true_martingales_hedge(equations, states):
+def test_only_true_martingales_are_control_variates(equations, states):
     assert set(known_means(system_of(ng.SDE.from_equations(equations)), {})) == states
 
 

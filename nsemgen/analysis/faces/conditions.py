@@ -165,9 +165,9 @@ class Claim:
         moved = self.system.weights_across(self.model_face)
         rounded = not self.system.rounded.isdisjoint(moved) or not all(read_float(float(v))[1] for v in typed)
         subject = on_face.value if on_face.by_limit else expr
-        low, high = _value(subject, point, blur=rounded)
+        low, high = _value(subject, point, widens=rounded)
         if not rounded and low <= 0 <= high:  # a branch that turns on the face itself
-            low, high = _value(on_face.value, point, blur=False)
+            low, high = _value(on_face.value, point, widens=False)
         size = low if low > 0 else high if high < 0 else 0.0
         floor = 4e-15 * float(max(map(abs, expr.atoms(sp.Rational) | {sp.S.Zero}))) if rounded else 0.0
         if abs(size) <= floor or (self.kind == "drift" and size * self.face.side > 0):
@@ -193,13 +193,13 @@ def involved_parameters(system: System, face: Face, kind: Kind) -> list[sp.Symbo
     return system.parameters_in(*expressions, *bounds, *system.bounds_under_constraints)
 
 
-def _value(expr: sp.Expr, point: Point, blur: bool) -> tuple[float, float]:
-    enclosure = Enclosure(at_point(point), 256, blur)
+def _value(expr: sp.Expr, point: Point, widens: bool) -> tuple[float, float]:
+    enclosure = Enclosure(at_point(point), 256, widens)
     try:
         value = iv.as_floats(enclosure.of(expr))
     except iv.UndefinedError:
         return -math.inf, math.inf
-    return value if enclosure.defined or not blur else (-math.inf, math.inf)
+    return value if enclosure.defined or not widens else (-math.inf, math.inf)
 
 
 def _vanishing(expr: sp.Expr, region: Region) -> Requirement:

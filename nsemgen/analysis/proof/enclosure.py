@@ -22,7 +22,7 @@ End = Fraction | float  # a float only for ±∞
 Region = Mapping[sp.Symbol, tuple[End, End]]
 
 PRECISION = 64
-_BLUR_BITS = 43  # about 1e-13
+_WIDENING_BITS = 43  # about 1e-13
 _SERIES_TERMS, _MOST_RECURRENCES = 24, 8
 _TWO = libmp.from_int(2)
 # Increasing or decreasing functions: mpmath's function, the domain, and the limits at −∞ and +∞.
@@ -65,12 +65,12 @@ class Enclosure:
     """Interval values over one box. A symbol that the box leaves out may be any real number.
 
     `continuous` turns False once an expression may have a jump or a pole in the box, and `defined` once
-    it may leave a function's domain; the result then holds wherever there is a value. With `blur`, every
+    it may leave a function's domain; the result then holds wherever there is a value. With `widens`, every
     number that is not whole may be off by rounding.
     """
 
-    def __init__(self, region: Region, precision: int = PRECISION, blur: bool = False) -> None:
-        self.precision, self.blur = precision, blur
+    def __init__(self, region: Region, precision: int = PRECISION, widens: bool = False) -> None:
+        self.precision, self.widens = precision, widens
         self.continuous = self.defined = True
         self.work = 0
         self._box = {x: (self._number(low)[0], self._number(high)[1]) for x, (low, high) in region.items()}
@@ -87,8 +87,8 @@ class Enclosure:
 
     def _number(self, number: End) -> Interval:
         interval = iv.around(number, self.precision)
-        blurred = self.blur and isinstance(number, Fraction) and number.denominator > 1
-        return iv.widened(interval, _BLUR_BITS, self.precision) if blurred else interval
+        is_widened = self.widens and isinstance(number, Fraction) and number.denominator > 1
+        return iv.widened(interval, _WIDENING_BITS, self.precision) if is_widened else interval
 
     def _elsewhere(self, expr: sp.Expr, x: sp.Symbol, interval: Interval, precision: int) -> Interval:
         other = Enclosure({}, precision)

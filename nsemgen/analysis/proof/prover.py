@@ -22,22 +22,22 @@ _MOST_DEPTH = 3
 
 
 @dataclass(frozen=True)
-class Outcome:
+class ProofResult:
     """How the claim was proved, or a point at which it fails, or neither."""
 
     method: str | None = None
     counterexample: Point | None = None
 
 
-def settle(expr: sp.Expr, region: Region, strictly: bool = False) -> Outcome:
+def settle(expr: sp.Expr, region: Region, strictly: bool = False) -> ProofResult:
     """Try to prove expr ≥ 0, or expr > 0. A counterexample is always a point where expr < 0."""
     method = None if strictly else _reason(expr, region, 0)
     if method is None:
         found = maximise(-expr, region, lambda lower, upper: lower > 0 or _settles(upper, strictly))
         if found.lower > 0:
-            return Outcome(counterexample=found.point)
+            return ProofResult(counterexample=found.point)
         method = BY_INTERVALS if _settles(found.upper, strictly) else None
-    return Outcome(method if method and is_real_on(expr, region) else None)
+    return ProofResult(method if method and is_real_on(expr, region) else None)
 
 
 def _settles(upper: float, strictly: bool) -> bool:

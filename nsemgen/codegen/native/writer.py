@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from llvmlite import ir
@@ -29,8 +29,15 @@ from nsemgen.codegen.native.values import (
 )
 from nsemgen.kernels.abi.primitives import INTEGER
 
-if TYPE_CHECKING:
-    from nsemgen.codegen.native.translation import Translator
+
+class Functions(Protocol):
+    """The other functions of the module that is being written."""
+
+    def definition_of(self, function: Any) -> Any:
+        """The syntax of a Python function."""
+
+    def define(self, function: Any, kinds: tuple[Any, ...], is_public: bool = True) -> Any:
+        """Its LLVM function."""
 
 
 @dataclass
@@ -48,7 +55,7 @@ class Frame:
 class Writer:
     """Writes the body of one LLVM function."""
 
-    def __init__(self, translator: Translator, function: Any, tables: dict[int, Any]) -> None:
+    def __init__(self, translator: Functions, function: Any, tables: dict[int, Any]) -> None:
         self._translator, self._tables = translator, tables
         self._entry, self._first = ir.IRBuilder(function.append_basic_block()), function.append_basic_block()
         self._entry.branch(self._first)

@@ -9,9 +9,10 @@ from typing import Any
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, guarded
-from nsemgen.kernels.abi.layout import LEAST_STEADY, STEADY
-from nsemgen.model.system import Face, System, is_rough
+from nsemgen.ir.guards import guarded
+from nsemgen.ir.step import Step
+from nsemgen.kernels.abi.rows import LEAST_STEADY, STEADY
+from nsemgen.model.system import Face, System, is_non_lipschitz
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative, root_of_affine
 from nsemgen.symbolic.lowering import lowered
@@ -84,7 +85,7 @@ class Barrier:
         """Lipschitz noise never carries a path onto a face. A scheme that lands there shows it, if the path stays."""
         if (face := self._face) is None:
             return True
-        return is_rough(self.system.noise_sizes[face.index], face) and (not self.lands or self._inflow != 0)
+        return is_non_lipschitz(self.system.noise_sizes[face.index], face) and (not self.lands or self._inflow != 0)
 
     def reaching(self, step: Step, at: Point) -> sp.Expr:
         """The share of the noise that counts. It falls to 0 as Feller's ratio nears 1, past which no path touches."""

@@ -5,7 +5,9 @@ from __future__ import annotations
 import sympy as sp
 
 from nsemgen.ir.barriers.distance import Barrier
-from nsemgen.ir.step import Step, bound_of, guarded, share_of_grid, strictness
+from nsemgen.ir.guards import guarded
+from nsemgen.ir.step import Step, bound_of
+from nsemgen.ir.tolerances import share_of_grid, strictness
 from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import derivative

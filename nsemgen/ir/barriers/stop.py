@@ -13,15 +13,16 @@ import sympy as sp
 from nsemgen.ir.barriers.distance import FARTHEST, Barrier, Condition, Point
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
 from nsemgen.ir.barriers.snap import closed
+from nsemgen.ir.building import aside, finish, resume
 from nsemgen.ir.features.conserving import keepers_of
 from nsemgen.ir.features.jumps import NEGATIVE_RATE, Transitions
 from nsemgen.ir.features.triggers import FALSE, Triggers, Values, is_on_barrier
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, aside, bound_of, finish, resume
-from nsemgen.kernels.abi.layout import LEAST_STEADY
+from nsemgen.ir.step import Step, bound_of
+from nsemgen.kernels.abi.rows import LEAST_STEADY
 from nsemgen.model.rules import ABSORB
-from nsemgen.model.system import Face, System, is_rough
+from nsemgen.model.system import Face, System, is_non_lipschitz
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import JUMPING
 
@@ -130,7 +131,7 @@ class _Sections:
         if any(slope.free_symbols & model.variables for slope in barrier.slopes.values()):
             return False
         faces = (face for face in model.faces if face.index in barrier.slopes)
-        return not any(is_rough([g for g in model.noise_sizes[f.index] if g.has(f.state)], f) for f in faces)
+        return not any(is_non_lipschitz([g for g in model.noise_sizes[f.index] if g.has(f.state)], f) for f in faces)
 
     def _distances(
         self, step: Step, sentry: _Sentry, at: Point, steady: sp.Expr | None = None

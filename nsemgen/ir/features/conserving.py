@@ -10,11 +10,14 @@ from collections.abc import Mapping
 import sympy as sp
 
 from nsemgen.analysis.analysis import Analysis
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.features.totals import distance_and_rounding
 from nsemgen.ir.features.warning_counts import watch
+from nsemgen.ir.guards import finite_or_zero, guarded
 from nsemgen.ir.program import Program
 from nsemgen.ir.projection import least_moves, room_of
-from nsemgen.ir.step import Step, finish, finite_or_zero, guarded, resume, strictness
+from nsemgen.ir.step import Step
+from nsemgen.ir.tolerances import strictness
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import connected
@@ -24,7 +27,7 @@ from nsemgen.symbolic.display import text
 Point = Mapping[sp.Symbol, sp.Expr]
 _NEWTON_STEPS = 3
 # As shares of the size of a quantity's terms: what rounding leaves of it, what counts as kept, and what a step may
-# lose before it is rough. Three steps of Newton's method take the last down to the first.
+# lose before it is inaccurate. Three steps of Newton's method take the last down to the first.
 _ROUNDING, _KEPT, _MOST_LOSS = 2.0**-53, 1e-11, 0.02
 
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import sympy as sp
 
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.features.totals import distance_and_rounding
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import finish, resume
 from nsemgen.symbolic import operations as op
 
 

@@ -8,8 +8,10 @@ import sympy as sp
 
 from nsemgen.ir.barriers.distance import Barrier
 from nsemgen.ir.barriers.nearness import mark_if_near
+from nsemgen.ir.building import finish, resume
+from nsemgen.ir.guards import guarded
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, bound_of, draw, finish, guarded, resume
+from nsemgen.ir.step import Step, bound_of, draw
 from nsemgen.model.system import Face
 from nsemgen.model.tracking import Tracked
 from nsemgen.symbolic import operations as op

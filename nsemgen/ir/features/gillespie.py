@@ -12,11 +12,12 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsemgen.ir.building import aside, begin
 from nsemgen.ir.features.jumps import NEGATIVE_RATE, Transitions
 from nsemgen.ir.features.triggers import FALSE, TRUE, Values, holds
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, aside, begin
+from nsemgen.ir.step import Step
 from nsemgen.model.system import System
 from nsemgen.model.transitions import EARLY
 from nsemgen.symbolic import operations as op

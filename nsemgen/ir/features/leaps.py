@@ -7,10 +7,10 @@ from dataclasses import replace
 import sympy as sp
 
 from nsemgen.errors import TOO_LARGE_TO_COUNT, ModelError
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.features.jumps import NEGATIVE_RATE, Transitions
 from nsemgen.ir.features.warning_counts import watch
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import finish, resume
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import root_of_affine

@@ -9,10 +9,11 @@ from typing import Any
 
 import sympy as sp
 
+from nsemgen.ir.building import begin
 from nsemgen.ir.face_values import with_face_limits
 from nsemgen.ir.features.jumps import NEGATIVE_RATE
 from nsemgen.ir.program import Program, Section
-from nsemgen.ir.step import Step, begin
+from nsemgen.ir.step import Step
 from nsemgen.kernels.abi.layout import Network
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op

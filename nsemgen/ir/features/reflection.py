@@ -11,10 +11,13 @@ import sympy as sp
 
 from nsemgen.ir.barriers.distance import Barrier
 from nsemgen.ir.barriers.nearness import mark_for_others, mark_if_near
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.features.extremes import bridge_maximum
 from nsemgen.ir.features.warning_counts import watch
+from nsemgen.ir.guards import guarded
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import Step, bound_of, draw, finish, guarded, resume, strictness
+from nsemgen.ir.step import Step, bound_of, draw
+from nsemgen.ir.tolerances import strictness
 from nsemgen.model.rules import REFLECT
 from nsemgen.model.system import Face
 from nsemgen.symbolic import operations as op

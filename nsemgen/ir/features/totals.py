@@ -7,8 +7,9 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.program import Assignment, Program, Section
-from nsemgen.ir.step import Step, finish, resume
+from nsemgen.ir.step import Step
 from nsemgen.model.constraints import Constraint
 from nsemgen.model.system import System
 from nsemgen.symbolic import operations as op
@@ -32,13 +33,13 @@ def drop_totals(program: Program, system: System) -> Program:
         distance, rounding = distance_and_rounding(total, system.states)
         value = op.Where(op.Less(distance, rounding), lowered(total.bound), lowered(total.total))
         sums.append(Assignment(total.symbol, value, "on its bound, if only rounding keeps it off"))
-    section, roughness = program.sections["step"], {i: m for i, m in program.roughness.items() if i < n}
+    section, local_error = program.sections["step"], {i: m for i, m in program.local_error.items() if i < n}
     for k, total in enumerate(totals, n):
-        if k in program.roughness:
+        if k in program.local_error:
             first = next(iter(total.weights))
-            roughness[first] = op.FastMaximum(program.roughness[k], roughness.get(first, 0))
+            local_error[first] = op.FastMaximum(program.local_error[k], local_error.get(first, 0))
     stores = {row: value for row, value in section.stores.items() if row not in program.system.states[n:]}
-    program = replace(program, system=system, roughness=roughness).with_rows(states=system.states)
+    program = replace(program, system=system, local_error=local_error).with_rows(states=system.states)
     step, stores = resume(program.with_sections(step=Section((*sums, *section.assignments), stores)))
     new = [stores[x] for x in step.x]
     for total in totals:

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsemgen.ir.building import finish, resume
 from nsemgen.ir.program import Program
-from nsemgen.ir.step import finish, resume
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING, lowered
 from nsemgen.symbolic.table import HeldReading

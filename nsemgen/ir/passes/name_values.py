@@ -14,7 +14,7 @@ from dataclasses import replace
 import sympy as sp
 
 from nsemgen.ir.program import CLOCK, Given, Program, Shape
-from nsemgen.kernels.abi.layout import Rows
+from nsemgen.kernels.abi.rows import Rows
 
 _LONGEST = 40
 

@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import sympy as sp
 
 from nsemgen.ir.program import Assignment, Given, Program, Section, Shape, Use
-from nsemgen.kernels.abi.layout import RUNG_SECTIONS
+from nsemgen.kernels.abi.sections import STIFF_SECTIONS
 from nsemgen.symbolic.algebra import symbols_in
 
 _LARGE, _FEWEST_USES = 1500, 6  # assignments in a step. A smaller one runs faster as it is
@@ -100,7 +100,7 @@ def may_roll(program: Program) -> bool:
     """Only a `fast` program may have its sums regrouped."""
     return (
         program.randomness.is_fast
-        and sum(len(program.sections.get(name, Section()).assignments) for name in ("step", *RUNG_SECTIONS)) > _LARGE
+        and sum(len(program.sections.get(name, Section()).assignments) for name in ("step", *STIFF_SECTIONS)) > _LARGE
     )
 
 

@@ -14,7 +14,9 @@ import sympy as sp
 
 from nsemgen.ir.passes.roll_loops import COPY
 from nsemgen.ir.program import Assignment, Given, Program, Section, Shape, Use
-from nsemgen.kernels.abi.layout import MOST_LANES, SECTIONS, Layout, Span, place
+from nsemgen.kernels.abi.layout import Layout
+from nsemgen.kernels.abi.rows import MOST_LANES, Span, place
+from nsemgen.kernels.abi.sections import SECTIONS
 from nsemgen.symbolic.algebra import in_order
 from nsemgen.symbolic.operations import Operation, loop_of
 

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 from numba import from_dtype, types
 
-from nsemgen.kernels.abi.layout import SECTIONS, STIFF, Rows
 from nsemgen.kernels.abi.primitives import (
     INTEGER,
     ROW,
@@ -20,12 +19,14 @@ from nsemgen.kernels.abi.primitives import (
     offset,
     side_by_side,
 )
+from nsemgen.kernels.abi.rows import STIFF, Rows
+from nsemgen.kernels.abi.sections import SECTIONS
 
 Job = Any  # one record of JOB_DTYPE
 
 # These are NumPy integers because numba would compile a helper anew for each plain one that it is given.
 STEP, CONSTANTS, TIMED, START, STOP, OBSERVE, CASCADE, RENEW, RATE = np.arange(9, dtype=np.int64)
-MOUNT, LINEARISE, KICK, SETTLE = np.arange(9, len(SECTIONS), dtype=np.int64)
+PREPARE, LINEARISE, ADD_NOISE, SETTLE = np.arange(9, len(SECTIONS), dtype=np.int64)
 AT_THE_START, BEFORE_A_STEP = np.arange(2, dtype=np.int64)  # when the kernel `renew` is called
 REMEMBER, RECALL, HAND_ON = np.arange(3, dtype=np.int64)  # what the kernel `keep_past` is to do
 
@@ -65,11 +66,11 @@ RECORDS = {
     # only those are kept.
     "kept": record_of("outputs stride stop_times reducers reducer_count chosen chosen_count"),
     "memory": record_of(
-        "work side before spare ahead unused walkers walker_bytes walking active midpoints earlier members order "
-        "unstepped"
+        "work side before spare ahead unused substeppers substepper_bytes walking active midpoints earlier members "
+        "order unstepped"
     ),
     "tally": record_of(
-        "exits nonfinite live_steps extra_steps trials rungs fallbacks spoilt counts unresolved endless",
+        "exits nonfinite live_steps extra_steps trials implicit_steps fallbacks spoilt counts unresolved endless",
         "first_nonfinite endless_time",
     ),
     # Another thread may read `path_steps` and set `cancelled`. The job sets that itself once its trials have used up
@@ -219,23 +220,27 @@ def step_from(job: Job, t: float, share: float) -> None:
     take_step(job, job.lanes)
     for i in range(job.lanes if job.size.stiffness and share < 1.0 else 0):
         note_part_of_step(job, i, share)
-    climb_where_stiff(job, job.lanes, np.int64(0))
+    retake_where_stiff(job, job.lanes, np.int64(0))
 
 
 @inlined
 def note_part_of_step(job: Job, lane: int, share: float) -> None:
-    """A part of a stiff step counts as stiff. It is never halved, so if it is rough only a ladder can mend it."""
+    """A part of a stiff step counts as stiff.
+
+    It is never halved, so if it is inaccurate only a graded step can help.
+    """
     stiffness = row(job, job.first.stiffness)
-    if job.size.roughness and STIFF * share < stiffness[lane] <= STIFF:
+    if job.size.local_error and STIFF * share < stiffness[lane] <= STIFF:
         stiffness[lane] = 1.5 * STIFF
 
 
 @inlined
-def climb_where_stiff(job: Job, lanes: int, in_trials: int) -> None:
-    """After a step in the block in hand, give a ladder to each lane that was rough and stiff."""
+def retake_where_stiff(job: Job, lanes: int, in_trials: int) -> None:
+    """After a step in the block in hand, give a graded step to each lane that was inaccurate and stiff."""
     stiffness, found = row(job, job.first.stiffness), 0
-    roughness, least = row(job, job.first.roughness), 1.0 if job.size.roughness else -1.0  # else it is `stiffness`
+    # Else it is `stiffness`.
+    local_error, least = row(job, job.first.local_error), 1.0 if job.size.local_error else -1.0
     for i in range(lanes if job.size.stiffness else 0):
-        found += (stiffness[i] > STIFF) & (roughness[i] > least)
+        found += (stiffness[i] > STIFF) & (local_error[i] > least)
     if found:
         _hand_over(job, lanes, in_trials)

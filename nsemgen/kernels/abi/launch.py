@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from nsemgen.kernels.abi.job import AHEAD_QUADS, JOB_DTYPE, NARROW, SPARE_ROWS
-from nsemgen.kernels.abi.layout import MOST_LANES, Kernel, Layout
+from nsemgen.kernels.abi.layout import Kernel, Layout
+from nsemgen.kernels.abi.rows import MOST_LANES
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH, OFFSETS
-from nsemgen.kernels.stiff.ladder import ladder_memory
-from nsemgen.kernels.substeps.walkers import walker_bytes
+from nsemgen.kernels.stiff.graded_step import graded_memory
+from nsemgen.kernels.substeps.substeppers import substepper_bytes
 
 RUN_PATHS = Kernel("nsemgen.kernels.loops.grid", "run_paths")
 FILL_NORMALS = Kernel("nsemgen.kernels.random.normals", "fill_normals")
@@ -26,7 +27,7 @@ RENEW_TRANSITIONS, TRANSITION = (
     Kernel("nsemgen.kernels.jumps.arrivals", "renew"),
     Kernel("nsemgen.kernels.jumps.arrivals", "transition"),
 )
-CLIMB = Kernel("nsemgen.kernels.stiff.ladder", "climb")
+RETAKE = Kernel("nsemgen.kernels.stiff.graded_step", "retake")
 FALL_BACK = Kernel("nsemgen.kernels.substeps.fallback", "fall_back")
 KEEP_PAST = Kernel("nsemgen.kernels.loops.past", "keep_past")
 _CACHE_LINE = 64
@@ -99,7 +100,7 @@ class Machine:
     def __init__(self, layout: Layout, sections: Sequence[Sequence[Any]], compiled: Callable[[Kernel], Any]) -> None:
         self.compiled, self._sections = compiled, sections  # a stage's machine code lives as long as it does
         self.fallback: Machine | None = None  # the code for the steps that this cannot take, once a path has needed it
-        self._hand_over = FALL_BACK if layout.rows.unfit.size else CLIMB
+        self._hand_over = FALL_BACK if layout.rows.unfit.size else RETAKE
         pairs = enumerate(zip(OFFSETS.values(), layout.draws, strict=True))
         streams = [pair for k, pair in pairs if k == 0 or pair[1]]
         loop, *called = driver_kernels(layout)
@@ -129,7 +130,7 @@ class Machine:
         set_fields(blank.pattern, **{name: tables.pop(name) for name in layout.pattern._fields})
         blank.fallback.lanes = layout.lanes
         set_fields(blank.code, **tables, **{k.function.replace("fast_", ""): compiled(k).address for k in called})
-        blank.memory.walker_bytes = walker_bytes(layout.draws[0], layout.rows.states.size)
+        blank.memory.substepper_bytes = substepper_bytes(layout.draws[0], layout.rows.states.size)
         blank.control.patience = 2**62
         block = sum(layout.rows.scratch) * layout.stride
         sizes = {
@@ -143,7 +144,7 @@ class Machine:
             "unused": 4 * len(streams) * layout.stride,
         }
         if layout.pattern.factor:
-            sizes = {"work": block, "spare": sizes["spare"], "side": ladder_memory(layout.draws[0])}
+            sizes = {"work": block, "spare": sizes["spare"], "side": graded_memory(layout.draws[0])}
         elif count:
             own = 1 + layout.rows.states.size + layout.rows.parameters.size + 2 * blank.network.leaves
             sizes["side"] = layout.lanes * own
@@ -154,7 +155,7 @@ class Machine:
                 "order": MOST_LANES + 16,
                 "walking": MOST_LANES,
                 "active": MOST_LANES,
-                "walkers": layout.lanes * blank.memory.walker_bytes // 8,
+                "substeppers": layout.lanes * blank.memory.substepper_bytes // 8,
             }
         self._places = dict(zip(sizes, (8 * np.cumsum([0, *sizes.values()])).tolist(), strict=False))
         self._memory_size = sum(sizes.values()) + _CACHE_LINE // 8

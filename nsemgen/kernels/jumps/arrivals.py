@@ -6,9 +6,9 @@ from numba import types
 from nsemgen.kernels.abi.job import AT_THE_START, JOB, RENEW, STOP, Job, fill, row, run_section
 from nsemgen.kernels.abi.primitives import INTEGER, call, floats_at, inlined, integers_at
 from nsemgen.kernels.jumps.jumps import ENDLESS_JUMPS, MOST_AT_ONCE, draw_for_block, fire_due_events, give_up
-from nsemgen.kernels.mending.packing import spare_row
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH
-from nsemgen.kernels.substeps.walkers import STOPPING, Walker, walker_of
+from nsemgen.kernels.slow_paths.packing import spare_row
+from nsemgen.kernels.substeps.substeppers import STOPPING, Substepper, substepper_of
 
 # As shares of the grid's step: how close transitions are that hardly let time go on, and bounces that die away.
 _CROWDED, _BOUNCING, _MOST_BOUNCES = 2.0**-24, 2.0**-10, 6
@@ -28,43 +28,43 @@ def renew(job: Job, moment: int) -> None:
     if job.noise.one_clock and job.step.number > job.grid.steps_before:
         return
     for i in range(job.lanes):
-        walker_of(job, i).transitions = 0
+        substepper_of(job, i).transitions = 0
     draw_for_block(job, spare_row(job, np.int64(1)))
     fill(job, job.first.t, job.size.t, job.step.time)
     run_section(job, RENEW, job.lanes)
 
 
 @inlined
-def _pace(job: Job, walker: Walker, culprit: int, is_on_barrier: bool) -> None:
+def _pace(job: Job, substepper: Substepper, culprit: int, is_on_barrier: bool) -> None:
     """Give up on transitions that come without end. A path still on an event's barrier goes on in small steps."""
-    gap, walker.last_transition = walker.target - walker.last_transition, walker.target
-    walker.crowd = walker.crowd + 1 if gap < _CROWDED else 0
-    walker.bounces = walker.bounces + 1 if is_on_barrier and gap < _BOUNCING else 0
-    if walker.crowd > MOST_AT_ONCE or walker.bounces > _MOST_BOUNCES:
-        give_up(job, culprit if culprit else ENDLESS_JUMPS, job.step.time + walker.target * job.step.length)
+    gap, substepper.last_transition = substepper.target - substepper.last_transition, substepper.target
+    substepper.crowd = substepper.crowd + 1 if gap < _CROWDED else 0
+    substepper.bounces = substepper.bounces + 1 if is_on_barrier and gap < _BOUNCING else 0
+    if substepper.crowd > MOST_AT_ONCE or substepper.bounces > _MOST_BOUNCES:
+        give_up(job, culprit if culprit else ENDLESS_JUMPS, job.step.time + substepper.target * job.step.length)
     if is_on_barrier:
-        walker.depth = BRIDGE_DEPTH
+        substepper.depth = BRIDGE_DEPTH
 
 
 def transition(job: Job, count: int) -> None:
-    """Put each walker that has crossed onto its barrier, make its jump, and fire its events."""
+    """Put each substepper that has crossed onto its barrier, make its jump, and fire its events."""
     active, counts, due = integers_at(job.memory.active), spare_row(job, np.int64(1)), row(job, job.first.due)
     for k in range(count):
-        walker = walker_of(job, active[k])
-        walker.transitions += walker.mode == STOPPING
+        substepper = substepper_of(job, active[k])
+        substepper.transitions += substepper.mode == STOPPING
         integers_at(job.memory.spare)[k], counts[k] = (
-            job.paths.first + job.block.start + walker.lane,
-            walker.transitions,
+            job.paths.first + job.block.start + substepper.lane,
+            substepper.transitions,
         )
     call(job.code.fill_uniforms, (job, floats_at(job.memory.spare), counts, count))
     run_section(job, STOP, count)
     for k in range(count):
-        walker = walker_of(job, active[k])
-        if walker.mode != STOPPING:
+        substepper = substepper_of(job, active[k])
+        if substepper.mode != STOPPING:
             due[k] = 0.0
-        walker.culprit = int(due[k])
+        substepper.culprit = int(due[k])
     fire_due_events(job, count)
     for k in range(count):
-        walker = walker_of(job, active[k])
-        if walker.mode == STOPPING:
-            _pace(job, walker, int(-due[k]) if due[k] < 0.0 else walker.culprit, due[k] < 0.0)
+        substepper = substepper_of(job, active[k])
+        if substepper.mode == STOPPING:
+            _pace(job, substepper, int(-due[k]) if due[k] < 0.0 else substepper.culprit, due[k] < 0.0)

@@ -28,7 +28,7 @@ from nsemgen.kernels.abi.primitives import (
 )
 from nsemgen.kernels.jumps.jumps import CHECK_EVERY, ENDLESS_JUMPS, MOST_JUMPS, give_up
 from nsemgen.kernels.math.vector import log_of_normal
-from nsemgen.kernels.mending.packing import spare_row
+from nsemgen.kernels.slow_paths.packing import spare_row
 
 _AT_ONCE, _DRAWN_AT_ONCE = 4, 16  # paths, and jumps of each
 # Spare rows: each path's next waits and picks; and for those under way, the lane, the tree, the node and the pick.

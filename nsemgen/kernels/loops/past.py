@@ -57,7 +57,7 @@ def _weight(early: float, late: float, time: float) -> float:
 
 
 @inlined
-def _between(a: float, b: float, weight: float) -> float:
+def _interpolate(a: float, b: float, weight: float) -> float:
     """Rounding must not take it past either, which may be on a face."""
     return fast_minimum(fast_maximum(a, b), fast_maximum(fast_minimum(a, b), a + weight * (b - a)))
 
@@ -94,7 +94,7 @@ def _recall_shared(job: Job, values: Row, slot: int, early: int, late: int, weig
     """From a history that has one column for all paths."""
     table, starts = floats_at(job.past.history), _ring(job, np.int64(0), slot)
     a, b = table[early * job.past.slots + slot], table[late * job.past.slots + slot]
-    value = _between(a, b, weight)
+    value = _interpolate(a, b, weight)
     for i in side_by_side(job.lanes):
         values[i] = where(a == a, value, starts[i])
 
@@ -111,19 +111,19 @@ def _recall_lanes(job: Job, k: int, first: int, end: int, time: float) -> None:
             return
         for i in range(first, end):
             if not stops or stopped_at[i] == math.inf or job.past.size == 1:
-                values[i] = _between(_history(job, early, slot, i), _history(job, late, slot, i), weight)
+                values[i] = _interpolate(_history(job, early, slot, i), _history(job, late, slot, i), weight)
         return
     early, late, weight = _in_ring(job, time)
     a, b = _ring(job, early, slot), _ring(job, late, slot)
     if end - first < job.lanes:
         if not stops or stopped_at[first] == math.inf:
-            values[first] = _between(a[first], b[first], weight)
+            values[first] = _interpolate(a[first], b[first], weight)
     elif stops:
         for i in side_by_side(job.lanes):
-            values[i] = where(stopped_at[i] == math.inf, _between(a[i], b[i], weight), values[i])
+            values[i] = where(stopped_at[i] == math.inf, _interpolate(a[i], b[i], weight), values[i])
     else:
         for i in side_by_side(job.lanes):
-            values[i] = _between(a[i], b[i], weight)
+            values[i] = _interpolate(a[i], b[i], weight)
 
 
 @inlined

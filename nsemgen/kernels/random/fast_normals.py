@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 
-from nsemgen.kernels.abi.layout import MOST_LANES
 from nsemgen.kernels.abi.primitives import (
     Row,
     inlined,
@@ -24,6 +23,7 @@ from nsemgen.kernels.abi.primitives import (
     single_where,
     sqrt,
 )
+from nsemgen.kernels.abi.rows import MOST_LANES
 from nsemgen.kernels.random.normals import DEEP_TAIL, FILL_NORMALS_SIGNATURE, Words, extended_square, fill_words
 
 FAST_ROUNDS = 7
@@ -89,7 +89,7 @@ def fill_fast_normals(rows: Row, stride: int, count: int, seed: np.uint64, path:
         for i in side_by_side(count):
             even[i], odd[i] = _single_pair(room[first + i], single_to_bits(room[first + MOST_LANES + i]))
         for i in range(count if deep else 0):
-            rough = even[i] * even[i] + odd[i] * odd[i]
-            if rough > DEEP_TAIL:
-                scale = sqrt(extended_square(seed, path, quad, way, i, pair, FAST_ROUNDS) / rough)
+            square = even[i] * even[i] + odd[i] * odd[i]
+            if square > DEEP_TAIL:
+                scale = sqrt(extended_square(seed, path, quad, way, i, pair, FAST_ROUNDS) / square)
                 even[i], odd[i] = scale * even[i], scale * odd[i]

@@ -1,8 +1,8 @@
 """LU factors and solves on whole rows, by the tables of a model's `Pattern`. No lane takes a branch of its own."""
 
 from nsemgen.kernels.abi.job import Job, row
-from nsemgen.kernels.abi.layout import SMALLEST_PIVOT
 from nsemgen.kernels.abi.primitives import Row, called, fast_maximum, fast_minimum, integers_at, offset, side_by_side
+from nsemgen.kernels.abi.rows import SMALLEST_PIVOT
 
 
 @called

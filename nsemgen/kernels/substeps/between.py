@@ -6,7 +6,6 @@ import numpy as np
 from numba import types
 
 from nsemgen.kernels.abi.job import JOB, ONE, Job, carried, copy_rows, exchange_blocks, row, set_lengths, step_from
-from nsemgen.kernels.abi.layout import MOST_LANES
 from nsemgen.kernels.abi.primitives import (
     INTEGER,
     Row,
@@ -19,12 +18,13 @@ from nsemgen.kernels.abi.primitives import (
     sqrt,
     where,
 )
+from nsemgen.kernels.abi.rows import MOST_LANES
 from nsemgen.kernels.loops.saving import record
-from nsemgen.kernels.mending.packing import spare_row
 from nsemgen.kernels.random.normals import ACROSS_PATHS
 from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, SEARCH_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
+from nsemgen.kernels.slow_paths.packing import spare_row
+from nsemgen.kernels.substeps.substeppers import substepper_of, use_levels
 from nsemgen.kernels.substeps.trials import leaf_and_levels, midpoint_weight, shared_levels
-from nsemgen.kernels.substeps.walkers import use_levels, walker_of
 
 
 @inlined
@@ -100,13 +100,13 @@ def _step_together(job: Job, place: float) -> None:
 def _step_apart(job: Job, place: float, time: float) -> None:
     """Take each lane from the start of its own latest step."""
     for i in range(job.lanes):
-        walker, cells = walker_of(job, i), 1 << job.saves.depth
-        integers_at(job.memory.active)[i], walker.target = i, place
+        substepper, cells = substepper_of(job, i), 1 << job.saves.depth
+        integers_at(job.memory.active)[i], substepper.target = i, place
         # A coarse bridge serves only a step that begins and ends on its points.
-        if walker.start * cells == math.floor(walker.start * cells) and walker.end * cells == math.floor(
-            walker.end * cells
+        if substepper.start * cells == math.floor(substepper.start * cells) and substepper.end * cells == math.floor(
+            substepper.end * cells
         ):
-            use_levels(walker, job.saves.depth)
+            use_levels(substepper, job.saves.depth)
     stopped_at, distance = (
         offset(floats_at(job.memory.side), job.first.stopped_at * job.stride),
         row(job, job.first.distance),
@@ -118,12 +118,15 @@ def _step_apart(job: Job, place: float, time: float) -> None:
         # The search does not see every point. On the rare path that is past its barrier here, and yet does not
         # stop until later, a point a little earlier stands in.
         for i in range(job.lanes if job.size.distance else 0):
-            walker = walker_of(job, i)
-            if distance[i] <= 0.0 and stopped_at[i] > later and walker.target > walker.start:
-                walker.target, again = max(walker.start, place - retreat * (walker.end - walker.start)), True
+            substepper = substepper_of(job, i)
+            if distance[i] <= 0.0 and stopped_at[i] > later and substepper.target > substepper.start:
+                substepper.target, again = (
+                    max(substepper.start, place - retreat * (substepper.end - substepper.start)),
+                    True,
+                )
         retreat *= 2.0
     for i in range(job.lanes):
-        use_levels(walker_of(job, i), np.int64(BRIDGE_DEPTH))
+        use_levels(substepper_of(job, i), np.int64(BRIDGE_DEPTH))
 
 
 @inlined

@@ -10,11 +10,11 @@ import math
 import numpy as np
 
 from nsemgen.kernels.abi.job import Job
-from nsemgen.kernels.abi.layout import LEAST_STEADY, STEADY
 from nsemgen.kernels.abi.primitives import inlined, leading_zeros, sqrt
+from nsemgen.kernels.abi.rows import LEAST_STEADY, STEADY
 from nsemgen.kernels.random.normals import ROUNDS, philox
 from nsemgen.kernels.random.streams import CROSSINGS, SEARCH_DEPTH
-from nsemgen.kernels.substeps.walkers import CROSSED, SEARCHING, SETTLED, Walker
+from nsemgen.kernels.substeps.substeppers import CROSSED, SEARCHING, SETTLED, Substepper
 
 # A bridge from distance a to distance b in a time dt crosses with the chance exp(−2 a b/dt).
 UNSEEN = 12.0  # past this a b/dt, the chance is too small for a draw of 32 bits to meet
@@ -67,45 +67,48 @@ def has_cleared(job: Job, identity: int, before: float, after: float) -> bool:
 
 
 @inlined
-def search(job: Job, walker: Walker) -> None:
-    """Go on through the cells, until the walker needs a new point, stops, or has cleared its step."""
+def search(job: Job, substepper: Substepper) -> None:
+    """Go on through the cells, until the substepper needs a new point, stops, or has cleared its step."""
     if job.noise.search_depth == 0:  # a leap meets a barrier only at its end
-        walker.crossed_at = min(walker.rights[0], 0.0)
-        walker.mode, walker.target = CROSSED if walker.rights[0] <= 0.0 else SETTLED, walker.end
+        substepper.crossed_at = min(substepper.rights[0], 0.0)
+        substepper.mode, substepper.target = CROSSED if substepper.rights[0] <= 0.0 else SETTLED, substepper.end
         return
-    length = walker.end - walker.start
+    length = substepper.end - substepper.start
     # A time saved inside the last cell does not see the barrier, so that cell stays short beside the run so far.
     noisy_depth = max(job.noise.search_depth, SEARCH_DEPTH - 2 * (63 - leading_zeros(job.step.number + 1)))
     while True:
-        right, width = walker.rights[walker.level], length / (1 << walker.level)
+        right, width = substepper.rights[substepper.level], length / (1 << substepper.level)
         dt = width * job.step.length
-        margin = walker.left * right / dt
-        depth = noisy_depth if max(walker.left, abs(right)) < LEAST_STEADY else SEARCH_DEPTH
-        if (margin < _SUSPECT or changes_kind(walker.left, right)) and walker.level < depth:
-            walker.cell, walker.level = 2 * walker.cell, walker.level + 1
-            walker.mode, walker.target = SEARCHING, walker.start + (walker.cell + 1) * (0.5 * width)
+        margin = substepper.left * right / dt
+        depth = noisy_depth if max(substepper.left, abs(right)) < LEAST_STEADY else SEARCH_DEPTH
+        if (margin < _SUSPECT or changes_kind(substepper.left, right)) and substepper.level < depth:
+            substepper.cell, substepper.level = 2 * substepper.cell, substepper.level + 1
+            substepper.mode, substepper.target = SEARCHING, substepper.start + (substepper.cell + 1) * (0.5 * width)
             return
         if margin < UNSEEN:
-            walker.draws += 1
-            chance, radius, angle, choice = _uniforms(job, walker.identity, walker.draws)
-            walker.crossed_at = min(right, 0.0)
+            substepper.draws += 1
+            chance, radius, angle, choice = _uniforms(job, substepper.identity, substepper.draws)
+            substepper.crossed_at = min(right, 0.0)
             if right <= 0.0 or chance < math.exp(-2.0 * margin):
                 normal = sqrt(-2.0 * math.log(radius)) * math.cos(math.pi * angle)
-                share = _share_before_crossing(walker.left, abs(right), dt, normal, choice)
+                share = _share_before_crossing(substepper.left, abs(right), dt, normal, choice)
                 if right <= -LEAST_STEADY:
                     share = _steady_share(
-                        (walker.left >= LEAST_STEADY) * walker.left / (STEADY * dt), -right / (STEADY * dt)
+                        (substepper.left >= LEAST_STEADY) * substepper.left / (STEADY * dt), -right / (STEADY * dt)
                     )
-                walker.mode, walker.target = CROSSED, min(walker.start + (walker.cell + share) * width, walker.end)
-                levels = walker.depth + SEARCH_DEPTH + 1  # the finer ones would only be undone on the barrier
-                if walker.start * (1 << levels) == math.floor(walker.start * (1 << levels)):
-                    walker.most_levels = min(walker.most_levels, levels)
+                substepper.mode, substepper.target = (
+                    CROSSED,
+                    min(substepper.start + (substepper.cell + share) * width, substepper.end),
+                )
+                levels = substepper.depth + SEARCH_DEPTH + 1  # the finer ones would only be undone on the barrier
+                if substepper.start * (1 << levels) == math.floor(substepper.start * (1 << levels)):
+                    substepper.most_levels = min(substepper.most_levels, levels)
                 return
-        walker.left = right
-        while walker.cell & 1:
-            walker.cell, walker.level = walker.cell >> 1, walker.level - 1
-        if walker.level == 0:
-            walker.mode = SETTLED
+        substepper.left = right
+        while substepper.cell & 1:
+            substepper.cell, substepper.level = substepper.cell >> 1, substepper.level - 1
+        if substepper.level == 0:
+            substepper.mode = SETTLED
             return
-        walker.cell += 1
-        walker.rights[walker.level] = walker.rights[walker.level - 1]
+        substepper.cell += 1
+        substepper.rights[substepper.level] = substepper.rights[substepper.level - 1]

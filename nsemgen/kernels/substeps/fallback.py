@@ -46,9 +46,9 @@ def _retake(job: Job, own: Job, lanes: Row) -> None:
     for section in (CONSTANTS, TIMED, STEP):
         run_section(own, section, count)
     _move_rows(row(own, 0), own.stride, row(job, 0), job.stride, carried(job), lanes, count)
-    marks = job.size.roughness + job.size.culprit + job.size.switch
+    marks = job.size.local_error + job.size.culprit + job.size.switch
     _move_rows(
-        row(own, own.first.roughness), own.stride, row(job, job.first.roughness), job.stride, marks, lanes, count
+        row(own, own.first.local_error), own.stride, row(job, job.first.local_error), job.stride, marks, lanes, count
     )
     job.tally.fallbacks += count
 

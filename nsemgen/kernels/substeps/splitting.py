@@ -1,4 +1,4 @@
-"""Choose a walker's steps: halve a rough one, and cut one at a switch in time.
+"""Choose a substepper's steps: halve an inaccurate one, and cut one at a switch in time.
 
 Each choice looks only at the path before the step, never at the step's own noise, so it adds no bias.
 """
@@ -8,101 +8,106 @@ import math
 import numpy as np
 
 from nsemgen.kernels.abi.job import Job
-from nsemgen.kernels.abi.layout import STIFF
 from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, offset, to_bits
-from nsemgen.kernels.substeps.walkers import LARGEST_SIZE, ROUGH_MOVE, STEPPING, Walker, by_state
+from nsemgen.kernels.abi.rows import STIFF
+from nsemgen.kernels.substeps.substeppers import DOUBTFUL_MOVE, LARGEST_SIZE, STEPPING, Substepper, by_state
 
 # The work in one step of the grid is bounded. A path may use the whole depth of the bridge for a transient, but
-# not for long; and one that is far too rough even there is not worth the cost of going on so finely.
+# not for long; and one that is far too inaccurate even there is not worth the cost of going on so finely.
 _TRANSIENT_STEPS, _STIFF_TRANSIENT_STEPS, _LASTING_DEPTH = 4096, 2**15, 16
-_HOPELESS_ROUGHNESS, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
+_HOPELESS_LOCAL_ERROR, _HOPELESS_STEPS, _HOPELESS_DEPTH = 64.0, 1024, 6
 _MOST_CUTS = 2**18
-_SMOOTH = 0.25  # roughness goes as the square of the step, so under this a step twice as long should do
+_SMOOTH = 0.25  # local error goes as the square of the step, so under this a step twice as long should do
 SHALLOW, VERY_SMOOTH = 3, 0.06  # down to this depth, parts cost so little that only these are doubled
 FEWEST_TOGETHER = 4
 _LEAST_LEAP = 5  # doublings
-_MATTERS = 0.05  # a share of a state's size; a rough step that moves it by more has spoilt the path
+_MATTERS = 0.05  # a share of a state's size; an inaccurate step that moves it by more has spoilt the path
 
 
 @inlined
-def aim(walker: Walker) -> None:
-    """Aim at the end of the cell that the walker is in, or at a switch before that."""
-    cells = 1 << walker.depth
-    walker.mode, walker.target = STEPPING, min((math.floor(walker.start * cells) + 1.0) / cells, walker.cut)
+def aim(substepper: Substepper) -> None:
+    """Aim at the end of the cell that the substepper is in, or at a switch before that."""
+    cells = 1 << substepper.depth
+    substepper.mode, substepper.target = (
+        STEPPING,
+        min((math.floor(substepper.start * cells) + 1.0) / cells, substepper.cut),
+    )
 
 
 @inlined
-def halvings_for(roughness: float) -> int:
-    """How many a rough step seems to need, up to SHALLOW."""
-    return 1 + (roughness > 4.0) + (roughness > 16.0)
+def halvings_for(local_error: float) -> int:
+    """How many an inaccurate step seems to need, up to SHALLOW."""
+    return 1 + (local_error > 4.0) + (local_error > 16.0)
 
 
 @inlined
 def _is_hasty(job: Job, trial: Row) -> bool:
-    """Whether to halve more than once at a time. A shorter ladder may do where no explicit step would."""
+    """Whether to halve more than once at a time. A shorter graded step may do where no explicit step would."""
     return bool(
         job.code.split_together and not (job.size.stiffness and trial[job.first.stiffness * job.stride] > STIFF)
     )
 
 
 @inlined
-def is_refused(job: Job, walker: Walker, trial: Row) -> bool:
-    """Whether the trial must be made again. If so, the walker has a new target."""
-    if job.size.switch and trial[job.first.switch * job.stride] < math.inf and walker.steps < _MOST_CUTS:
+def is_refused(job: Job, substepper: Substepper, trial: Row) -> bool:
+    """Whether the trial must be made again. If so, the substepper has a new target."""
+    if job.size.switch and trial[job.first.switch * job.stride] < math.inf and substepper.steps < _MOST_CUTS:
         time = trial[job.first.switch * job.stride]
         place = (time - job.step.time) / job.step.length
-        if place <= walker.start:  # only rounding put the walker's clock before it
-            walker.time = time
+        if place <= substepper.start:  # only rounding put the substepper's clock before it
+            substepper.time = time
             return True
-        if place < walker.target:
-            walker.cut, walker.cut_time, walker.target = place, time, place
+        if place < substepper.target:
+            substepper.cut, substepper.cut_time, substepper.target = place, time, place
             return True
-    target, roughness = walker.target, trial[job.first.roughness * job.stride]
-    while roughness > 1.0 and walker.depth < walker.most_depth:
-        walker.depth += halvings_for(roughness) if walker.depth == 0 and _is_hasty(job, trial) else 1
-        aim(walker)
-        if walker.target < target:
+    target, local_error = substepper.target, trial[job.first.local_error * job.stride]
+    while local_error > 1.0 and substepper.depth < substepper.most_depth:
+        substepper.depth += halvings_for(local_error) if substepper.depth == 0 and _is_hasty(job, trial) else 1
+        aim(substepper)
+        if substepper.target < target:
             return True
     return False
 
 
 @inlined
-def _leap(stiffness: float, walker: Walker) -> int:
-    """By how many doublings to try a ladder's length, or 0. An explicit step never doubles to that by itself."""
+def _leap(stiffness: float, substepper: Substepper) -> int:
+    """By how many doublings to try a graded step's length, or 0. An explicit step never doubles to that by itself."""
     doublings = max(_LEAST_LEAP, 1026 - np.int64(to_bits(stiffness) >> np.uint64(52)))  # to twice STIFF or more
-    cells = walker.target * (1 << max(walker.depth - doublings, 0))
-    return int(doublings * ((stiffness <= STIFF) & (doublings <= walker.depth) & (cells == math.floor(cells))))
+    cells = substepper.target * (1 << max(substepper.depth - doublings, 0))
+    return int(doublings * ((stiffness <= STIFF) & (doublings <= substepper.depth) & (cells == math.floor(cells))))
 
 
 @inlined
-def note_taken(job: Job, walker: Walker, trial: Row) -> None:
+def note_taken(job: Job, substepper: Substepper, trial: Row) -> None:
     """Count a step that was taken, and choose the depth of the next."""
-    roughness, stride = trial[job.first.roughness * job.stride], job.stride
-    job.tally.extra_steps += walker.steps > 0
-    walker.steps += 1
-    if roughness > 1.0:
+    local_error, stride = trial[job.first.local_error * job.stride], job.stride
+    job.tally.extra_steps += substepper.steps > 0
+    substepper.steps += 1
+    if local_error > 1.0:
         culprit = int(trial[job.first.culprit * stride])
-        floats_at(job.tally.unresolved)[culprit] += walker.target - walker.start
-        moves, before = by_state(job, walker, ROUGH_MOVE), offset(floats_at(job.memory.before), walker.lane)
+        floats_at(job.tally.unresolved)[culprit] += substepper.target - substepper.start
+        moves, before = by_state(job, substepper, DOUBTFUL_MOVE), offset(floats_at(job.memory.before), substepper.lane)
         for k in range(job.size.states):
             place = (job.first.states + k) * stride
-            moves[k] = max(moves[k] if walker.doubted else 0.0, abs(trial[place] - before[place]))
-        walker.doubted, walker.hopeless = 1, walker.hopeless + (roughness > _HOPELESS_ROUGHNESS)
+            moves[k] = max(moves[k] if substepper.doubted else 0.0, abs(trial[place] - before[place]))
+        substepper.doubted, substepper.hopeless = 1, substepper.hopeless + (local_error > _HOPELESS_LOCAL_ERROR)
     if (
-        walker.steps == (_STIFF_TRANSIENT_STEPS if job.size.stiffness else _TRANSIENT_STEPS)
-        or walker.hopeless == _HOPELESS_STEPS
+        substepper.steps == (_STIFF_TRANSIENT_STEPS if job.size.stiffness else _TRANSIENT_STEPS)
+        or substepper.hopeless == _HOPELESS_STEPS
     ):
-        limit = _HOPELESS_DEPTH if walker.hopeless >= _HOPELESS_STEPS else _LASTING_DEPTH
-        walker.most_depth = min(walker.most_depth, limit)
-    parents = walker.target * (1 << walker.depth) * 0.5
-    smooth = VERY_SMOOTH if walker.depth <= SHALLOW and job.code.split_together else _SMOOTH
-    if walker.depth > walker.most_depth or (roughness < smooth and walker.depth and parents == math.floor(parents)):
-        walker.depth = min(walker.depth - 1, walker.most_depth)
+        limit = _HOPELESS_DEPTH if substepper.hopeless >= _HOPELESS_STEPS else _LASTING_DEPTH
+        substepper.most_depth = min(substepper.most_depth, limit)
+    parents = substepper.target * (1 << substepper.depth) * 0.5
+    smooth = VERY_SMOOTH if substepper.depth <= SHALLOW and job.code.split_together else _SMOOTH
+    if substepper.depth > substepper.most_depth or (
+        local_error < smooth and substepper.depth and parents == math.floor(parents)
+    ):
+        substepper.depth = min(substepper.depth - 1, substepper.most_depth)
     elif job.size.stiffness:
-        walker.depth -= _leap(trial[job.first.stiffness * stride], walker)
+        substepper.depth -= _leap(trial[job.first.stiffness * stride], substepper)
 
-    sizes, moves, spoilt = by_state(job, walker, LARGEST_SIZE), by_state(job, walker, ROUGH_MOVE), False
-    for k in range(job.size.states * walker.doubted):
+    sizes, moves, spoilt = by_state(job, substepper, LARGEST_SIZE), by_state(job, substepper, DOUBTFUL_MOVE), False
+    for k in range(job.size.states * substepper.doubted):
         sizes[k] = max(sizes[k], abs(trial[(job.first.states + k) * stride]))
         spoilt |= moves[k] > _MATTERS * sizes[k]
-    job.tally.spoilt += spoilt and walker.target == 1.0
+    job.tally.spoilt += spoilt and substepper.target == 1.0

@@ -1,6 +1,7 @@
 """Take the parts of a split step in the plain loop, for all the lanes that want the same few.
 
-Each lane gets the very steps that its walker would take. One that then needs anything else drops out, to a walker.
+Each lane gets the very steps that its substepper would take. One that then needs anything else drops out, to a
+substepper.
 """
 
 import math
@@ -21,7 +22,6 @@ from nsemgen.kernels.abi.job import (
     set_time,
     take_step,
 )
-from nsemgen.kernels.abi.layout import MOST_LANES, STIFF
 from nsemgen.kernels.abi.primitives import (
     VECTOR_LANES,
     Row,
@@ -33,13 +33,14 @@ from nsemgen.kernels.abi.primitives import (
     side_by_side,
     sqrt,
 )
-from nsemgen.kernels.mending.packing import spare_row
+from nsemgen.kernels.abi.rows import MOST_LANES, STIFF
 from nsemgen.kernels.random.normals import CHOSEN_PATHS
 from nsemgen.kernels.random.streams import BRIDGE, BRIDGE_DEPTH, STREAM_STEP
+from nsemgen.kernels.slow_paths.packing import spare_row
 from nsemgen.kernels.substeps.crossings import UNSEEN, changes_kind
 from nsemgen.kernels.substeps.splitting import FEWEST_TOGETHER, SHALLOW, VERY_SMOOTH, aim, halvings_for
+from nsemgen.kernels.substeps.substeppers import AT_START, UNTRIED, begin_walk, by_channel, identity_of
 from nsemgen.kernels.substeps.trials import leaf_and_levels, midpoint_weight, shared_levels
-from nsemgen.kernels.substeps.walkers import AT_START, UNTRIED, begin_walk, by_channel, identity_of
 
 # Lists over the members: their lanes, or −1 once they have dropped out; and the numbers under which they draw.
 _LANES, _IDENTITIES = np.arange(2, dtype=np.int64)
@@ -96,15 +97,19 @@ def _put_part_normals(job: Job, target: float, levels: int, root: float) -> None
 
 @inlined
 def _drop_out(job: Job, k: int, depth: int, taken: int) -> None:
-    """Give member k a walker, which tries the part in hand again."""
+    """Give member k a substepper, which tries the part in hand again."""
     lane = _members(job, _LANES)[k]
-    walker = begin_walk(job, lane, _members(job, _IDENTITIES)[k])
-    walker.start = walker.end = taken / (1 << depth)
-    walker.time, walker.depth, walker.steps = job.step.time + walker.start * job.step.length, depth, taken
-    aim(walker)
-    walker.mode, _members(job, _LANES)[k] = UNTRIED, -1
+    substepper = begin_walk(job, lane, _members(job, _IDENTITIES)[k])
+    substepper.start = substepper.end = taken / (1 << depth)
+    substepper.time, substepper.depth, substepper.steps = (
+        job.step.time + substepper.start * job.step.length,
+        depth,
+        taken,
+    )
+    aim(substepper)
+    substepper.mode, _members(job, _LANES)[k] = UNTRIED, -1
     for channel in range(job.channels):
-        by_channel(job, walker, AT_START)[channel] = _brownian(job, _BEFORE, channel)[k]
+        by_channel(job, substepper, AT_START)[channel] = _brownian(job, _BEFORE, channel)[k]
     earlier, before = offset(floats_at(job.memory.earlier), k), offset(floats_at(job.memory.before), lane)
     copy_lane(job, earlier, before, np.int64(0), carried(job))
     integers_at(job.memory.walking)[job.step.walking_count] = lane
@@ -114,9 +119,9 @@ def _drop_out(job: Job, k: int, depth: int, taken: int) -> None:
 
 @inlined
 def _is_odd(job: Job, k: int, smooth: float, nearest: float) -> bool:
-    """Whether a walker would do more with this part than take it and go on."""
-    roughness, place = row(job, job.first.roughness)[k], job.first.distance * job.stride + k
-    is_odd = (roughness >= 1.0) | (roughness < smooth) | (row(job, job.first.nonfinite_steps)[k] != 0.0)
+    """Whether a substepper would do more with this part than take it and go on."""
+    local_error, place = row(job, job.first.local_error)[k], job.first.distance * job.stride + k
+    is_odd = (local_error >= 1.0) | (local_error < smooth) | (row(job, job.first.nonfinite_steps)[k] != 0.0)
     before, after = floats_at(job.memory.earlier)[place], floats_at(job.memory.work)[place]
     return bool(is_odd | ((before * after < nearest) | changes_kind(before, after)) & (nearest > 0.0))
 
@@ -168,8 +173,8 @@ def _split_members(job: Job, depth: int, count: int) -> None:
     gather_rows(floats_at(job.memory.midpoints), stride, _brownian(job, 0, 0), stride, own_levels, lanes, count)
     for k in side_by_side(job.channels * stride):
         _brownian(job, _AFTER, 0)[k] = 0.0
-    for k in range(count):  # so that no other walker is begun for it
-        block[job.first.roughness * stride + lanes[k]] = -1.0
+    for k in range(count):  # so that no other substepper is begun for it
+        block[job.first.local_error * stride + lanes[k]] = -1.0
     _take_parts(job, depth)
     for first in range(0, carried(job) * stride, stride):
         for k in range(count):
@@ -185,13 +190,13 @@ SPLIT_TOGETHER_SIGNATURE = types.void(JOB)
 
 
 def split_together(job: Job) -> None:
-    """After a whole step. A lane that is dealt with gets the roughness −1, and one that drops out is listed."""
-    roughness, lanes, depths = row(job, job.first.roughness), _members(job, _LANES), integers_at(job.memory.active)
+    """After a whole step. A lane that is dealt with gets the local error −1, and one that drops out is listed."""
+    local_error, lanes, depths = row(job, job.first.local_error), _members(job, _LANES), integers_at(job.memory.active)
     stiffness, switch, wanted = row(job, job.first.stiffness), row(job, job.first.switch), 0
     stiff, soon = STIFF if job.size.stiffness else math.nan, math.inf if job.size.switch else math.nan
     for i in range(job.lanes):
-        is_plain = (roughness[i] > 1.0) & (not stiffness[i] > stiff) & (not switch[i] < soon)
-        depths[i] = halvings_for(roughness[i]) * is_plain
+        is_plain = (local_error[i] > 1.0) & (not stiffness[i] > stiff) & (not switch[i] < soon)
+        depths[i] = halvings_for(local_error[i]) * is_plain
         wanted |= 1 << depths[i]
     for depth in range(1, SHALLOW + 1):
         count = 0

@@ -1,6 +1,6 @@
 """The matched scheme: NSEM with denominators that match the variance as well as the mean, and steps that split.
 
-docs/matched.md sets out its four parts. `structure` reads the model; `mean`, `sizes`, `kicks` and `roughness` write
+docs/matched.md sets out its four parts. `structure` reads the model; `mean`, `sizes`, `noise` and `indicators` write
 the step. `heun` has the cheaper step that serves away from the faces.
 """
 
@@ -13,17 +13,19 @@ from typing import Any
 import sympy as sp
 
 from nsemgen.analysis.certificate import Certificate
+from nsemgen.ir.guards import guarded
 from nsemgen.ir.sparse_lu import Elimination, TooDenseError
-from nsemgen.ir.step import FINER, SPARED, Step, guarded
-from nsemgen.kernels.abi.layout import CHEAP, FIXED
+from nsemgen.ir.step import Step
+from nsemgen.ir.tolerances import FINER, SPARED
+from nsemgen.kernels.abi.sections import CHEAP, FIXED
 from nsemgen.model.system import System
 from nsemgen.schemes.base import RunParameters, Scheme, Variant, as_switch, read_tolerance
 from nsemgen.schemes.matched import heun
-from nsemgen.schemes.matched.kicks import Kicks
-from nsemgen.schemes.matched.ladder import Ladder, one_rung
+from nsemgen.schemes.matched.graded_step import GradedStep, one_substep
+from nsemgen.schemes.matched.indicators import ErrorIndicators
 from nsemgen.schemes.matched.mean import Mean
+from nsemgen.schemes.matched.noise import NoiseIncrements
 from nsemgen.schemes.matched.orders import is_exact_in_law, orders_of
-from nsemgen.schemes.matched.roughness import Roughness
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
@@ -64,17 +66,17 @@ class Matched(Scheme):
         mean = Mean(step, structure)
         sizes = Sizes(step, structure, mean)
         if self.adapts:
-            Roughness(step, structure, mean, sizes).mark()
-        new = Kicks(step, structure, mean, sizes).apply()
+            ErrorIndicators(step, structure, mean, sizes).mark()
+        new = NoiseIncrements(step, structure, mean, sizes).apply()
         if self._fast_states and self._elimination is not None:
             step.stiffness = self._stiffness(step, mean)
             if step.is_for_one_path and structure.looped:
-                return one_rung(step, structure, self._elimination, new)
+                return one_substep(step, structure, self._elimination, new)
         return new
 
     def _untested(self, step: Step) -> list[sp.Expr]:
         mean = Mean(step, self._structure)
-        return Kicks(step, self._structure, mean, Sizes(step, self._structure, mean)).apply()
+        return NoiseIncrements(step, self._structure, mean, Sizes(step, self._structure, mean)).apply()
 
     def alternatives(self) -> dict[str, Variant]:
         """Heun's step, and the matched one with no tests of its local error."""
@@ -88,11 +90,14 @@ class Matched(Scheme):
 
     @cached_property
     def _fast_states(self) -> list[int]:
-        """Those whose decay may make the explicit step split: a loop's, and those that pass noise to another."""
+        """Those whose decay may make the explicit step split: a component's, and those that pass noise to another."""
         structure, every_state = self._structure, set(self.system.states)
 
         def is_source(k: int) -> bool:
-            """A ladder overstates the noise that a curved function passes on. With no loop, that stays explicit."""
+            """A graded step overstates the noise that a curved function passes on.
+
+            With no component, that stays explicit.
+            """
             x, driven = self.system.states[k], [self.system.drift[i] for i in structure.driven_by[k] if i != k]
             is_linear = (has_steady_slope(f, x, every_state) for f in driven)
             return bool(driven) and (bool(structure.looped) or all(is_linear))
@@ -120,10 +125,10 @@ class Matched(Scheme):
         return step.let("stiffness", fastest * step.dt)
 
     def stiff_step(self) -> Variant:
-        """A ladder of linearly implicit rungs."""
+        """Graded Rosenbrock substeps."""
         assert self._elimination is not None
-        ladder = Ladder(self._structure, self._elimination, self.adapts)
-        return Variant("linearly implicit substeps", ladder.advance, ladder.completed)
+        graded = GradedStep(self._structure, self._elimination, self.adapts)
+        return Variant("linearly implicit substeps", graded.advance, graded.completed)
 
     def shared_settings(self) -> tuple[str, ...]:
         """The tolerance, and how the tests of the local error are tightened."""
@@ -150,6 +155,6 @@ class Matched(Scheme):
         return "with h left out, paths far from the faces may take Heun's step instead" * bool(self.alternatives())
 
     def denominators(self, certificate: Certificate, h: sp.Symbol) -> list[sp.Expr]:
-        """φ(α(x), h); and h itself in a loop, where the step is kept short instead."""
+        """φ(α(x), h); and h itself in a component, where the step is kept short instead."""
         structure, states = self._structure, range(len(self.system.states))
         return [h if i in structure.looped else structure.rates.denominator([i], h) for i in states]

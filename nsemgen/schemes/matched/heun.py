@@ -12,7 +12,8 @@ from typing import NamedTuple
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, guarded
+from nsemgen.ir.guards import guarded
+from nsemgen.ir.step import Step
 from nsemgen.model.rules import SOFT
 from nsemgen.schemes.matched.orders import has_kinks
 from nsemgen.schemes.matched.structure import Structure
@@ -65,7 +66,7 @@ class Heun:
     def _corrects_noise(self) -> bool:
         """In a network of reactions the corrections cancel in the variance, and fade as the counts grow."""
         is_network = SOFT in (self.system.source or self.system).rules.values() or any(
-            len(group) > 1 and self.structure.has_rough_noise(group) for group in self.structure.groups
+            len(group) > 1 and self.structure.has_non_lipschitz_noise(group) for group in self.structure.groups
         )
         return not is_network and len(self._pairs) <= _MOST_PAIRS * sum(map(len, self._terms))
 
@@ -106,7 +107,7 @@ class Heun:
         return new
 
     def _times(self, step: Step, i: int, now: Mapping[sp.Symbol, sp.Expr]) -> _Times:
-        """A state that is in no loop, and linear in itself, relaxes exactly at no cost: NSEM's denominator again."""
+        """A state in no component, and linear in itself, relaxes exactly at no cost: NSEM's denominator again."""
         f, x = self.system.drift[i], step.x[i]
         if i in self.structure.looped or not f.has(x) or not has_steady_slope(f, x, self.system.variables - {step.t}):
             return _Times(step.dt, sp.S.One, step.dt / 2, False)
@@ -138,13 +139,15 @@ class Heun:
     def _require_stability(self, step: Step, end: Mapping[sp.Symbol, sp.Expr], corrections: list[sp.Expr]) -> None:
         """Far out in a tail, a drift that is not linear may be too steep. Heun's term then outgrows the states."""
         structure, drift = self.structure, self.system.drift
-        loops = {min(loop): loop for i in range(len(step.x)) for loop in [structure.loop_of.get(i, [i])]}
-        for loop in loops.values():
-            own = {step.x[i] for i in loop}
-            if all(has_steady_slope(drift[i], x, own) for i in loop for x in drift[i].free_symbols & own):
+        components = {
+            min(component): component for i in range(len(step.x)) for component in [structure.component_of.get(i, [i])]
+        }
+        for component in components.values():
+            own = {step.x[i] for i in component}
+            if all(has_steady_slope(drift[i], x, own) for i in component for x in drift[i].free_symbols & own):
                 continue
             slack = sp.S.Zero
-            for k in step.each(structure.held(*(drift[i] for i in loop))):
+            for k in step.each(structure.held(*(drift[i] for i in component))):
                 size = op.Magnitude(step.x[k]) + op.Magnitude(end[step.x[k]])
                 slack = step.let("slack", slack + size - op.Magnitude(corrections[k]) * int(step.x[k] in own))
             step.require(slack)

@@ -7,7 +7,8 @@ from dataclasses import dataclass
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, guarded
+from nsemgen.ir.guards import guarded
+from nsemgen.ir.step import Step
 from nsemgen.schemes.matched.structure import Flow, Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import substitute
@@ -26,25 +27,25 @@ class Part:
     flow: Flow
     name: str
     amount: sp.Expr  # its value at the start
-    time: sp.Expr  # for how long it runs: φ, or in a loop the step, unless that is too long
-    rate: sp.Expr = sp.S.Zero  # in a loop, how fast it relaxes
+    time: sp.Expr  # for how long it runs: φ, or in a component the step, unless that is too long
+    rate: sp.Expr = sp.S.Zero  # in a component, how fast it relaxes
     curving: sp.Expr = sp.S.Zero  # what the noise adds to its move, through its curvature
 
 
 class Mean:
     """y₁ = x + f φ(α, h), and then y = y₁ + δ, with δ cut down to fit.
 
-    In a loop α is 0, for damping would slow the slow modes. There only a flow that would overshoot, or drain a
-    state, is given less time. A step in which that happens is rough.
+    In a component α is 0, for damping would slow the slow modes. There only a flow that would overshoot, or drain a
+    state, is given less time. A step in which that happens is inaccurate.
     """
 
     def __init__(self, step: Step, structure: Structure) -> None:
         self.step, self.structure, self.system = step, structure, step.system
         self.now = {step.t: step.let("t_mid", step.t + step.dt / 2)}
         self.alpha: dict[int, sp.Expr] = {}
-        self.weight: dict[int, sp.Expr] = {}  # φ(α, h); in a loop, the time that a state's flows have at most
+        self.weight: dict[int, sp.Expr] = {}  # φ(α, h); in a component, the time that a state's flows have at most
         self.noise_time: dict[int, sp.Expr] = {}  # φ(2α, h)
-        self.drain: dict[int, sp.Expr] = {}  # in a loop: what flows towards a face, over the distance to it
+        self.drain: dict[int, sp.Expr] = {}  # in a component: what flows towards a face, over the distance to it
         self.halfway: dict[sp.Symbol, sp.Expr] = dict(self.now)
         self.first: dict[int, sp.Expr] = {}
         self.delta: dict[int, sp.Expr] = {}
@@ -57,13 +58,13 @@ class Mean:
             changes = self._correct(group)
             if group[0] not in structure.turning:
                 self._fit(group, changes)
-        for loop in dict.fromkeys(tuple(structure.loop_of[i]) for i in structure.turning):
-            self._turn(loop)
+        for component in dict.fromkeys(tuple(structure.component_of[i]) for i in structure.turning):
+            self._turn(component)
         for i in step.each(structure.turning):
             self._fit([i], [self.delta[i]])
 
     def times(self, i: int, value: sp.Expr, time: sp.Expr) -> sp.Expr:
-        """A value times one of state i's times, with 0 · ∞ as 0. In a loop no time is longer than the step."""
+        """A value times one of state i's times, with 0 · ∞ as 0. In a component no time is longer than the step."""
         return value * time if i in self.structure.looped else op.times_or_zero(value, time)
 
     def _alone(self, i: int) -> list[Part]:
@@ -177,24 +178,24 @@ class Mean:
             self.delta[i] = step.let(f"delta_{step.x[i]}", total)
         return [delta for _, delta in changes]
 
-    def _turn(self, loop: Sequence[int]) -> None:
+    def _turn(self, component: Sequence[int]) -> None:
         """Take δ to the sixth order in a linear drift. At the second, an oscillator gains energy and runs fast.
 
         δ is h²Jf/2, and the exact step has 1 + Z/3 + Z²/12 + ... times that, with Z = hJ.
         """
-        step, members, slopes = self.step, set(loop), dict[int, dict[int, sp.Expr]]()
-        for i in step.each(loop):
+        step, members, slopes = self.step, set(component), dict[int, dict[int, sp.Expr]]()
+        for i in step.each(component):
             row = {k: slope for k, slope in self.structure.jacobian[i].items() if k in members}
             slopes[i] = {k: step.let(f"turn_{step.x[i]}", step.dt * guarded(s, self.halfway)) for k, s in row.items()}
         largest = sp.S.Zero
-        for i in step.each(loop):
+        for i in step.each(component):
             sizes = [op.Magnitude(z * slopes[k][i]) for k, z in slopes[i].items() if i in slopes[k] and k <= i]
             largest = step.let("turn", op.fold(op.FastMaximum, [*sizes, largest]))
-        total = {i: self.delta[i] for i in loop}
+        total = {i: self.delta[i] for i in component}
         for order in (6, 5, 4, 3):
             scale = step.let("turns", op.Where(op.Less(largest, 1), 1 / order, 0))  # else the series would diverge
-            pulls = {i: sp.Add(*(z * total[k] for k, z in slopes[i].items())) for i in loop}
-            total = {i: step.let(f"delta_{step.x[i]}", self.delta[i] + scale * pulls[i]) for i in step.each(loop)}
+            pulls = {i: sp.Add(*(z * total[k] for k, z in slopes[i].items())) for i in component}
+            total = {i: step.let(f"delta_{step.x[i]}", self.delta[i] + scale * pulls[i]) for i in step.each(component)}
         self.delta |= total
 
     def _fit(self, group: list[int], changes: list[sp.Expr]) -> None:

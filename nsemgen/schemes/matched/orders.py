@@ -60,7 +60,7 @@ def _switches_on_a_state(structure: Structure, node: sp.Expr) -> bool:
 def _is_matched(structure: Structure, j: int, k: int) -> bool:
     """Whether the step has the right cross terms of an earlier channel j and a later one k, to second order.
 
-    It gives the whole of j's kick to k's own group, and half to others. What that leaves of their Lévy area
+    It gives the whole of j's noise increment to k's own group, and half to others. What that leaves of their Lévy area
     is carried by the size of k's noise, so it must point along that noise.
     """
     if not are_equal(structure.change(j, k, own=True), structure.change(k, j)):

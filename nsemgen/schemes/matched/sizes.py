@@ -6,7 +6,8 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from nsemgen.ir.step import Step, guarded
+from nsemgen.ir.guards import guarded
+from nsemgen.ir.step import Step
 from nsemgen.schemes.matched.mean import Mean
 from nsemgen.schemes.matched.structure import Flow, Structure
 from nsemgen.symbolic import operations as op
@@ -77,14 +78,14 @@ class Sizes:
         along = self.structure.along
         return expanded(-along(along(flow.amount**2, flow.weights), flow.weights) / 2)
 
-    def size(self, j: int, flow: Flow, kicked: Mapping[int, sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
+    def size(self, j: int, flow: Flow, noisy: Mapping[int, sp.Expr]) -> tuple[sp.Expr, sp.Expr]:
         """The size of one flow of channel j, with its sign, and the time for which it builds up.
 
-        `kicked` is y plus the kicks of earlier channels.
+        `noisy` is y plus the noise increments of earlier channels.
         """
         step, structure, mean, i = self.step, self.structure, self.mean, flow.first
         name, group = f"{step.x[i]}{step.suffix(j)}", structure.group_of[i]
-        old, new = self._ends(j, flow, kicked)
+        old, new = self._ends(j, flow, noisy)
         if structure.is_geometric(i):
             distance = step.x[i] - structure.origin(i)
             square, sign = self._mean_square(j, flow, old, new, step.dt, distance)
@@ -96,7 +97,7 @@ class Sizes:
         gamma = self.gamma(peers[0] if structure.has_total(i) else flow)
         time, place, bend = self._profile(name, i, gamma, old if not gamma.free_symbols else new)
         for k in (k for k in structure.held(flow.amount) if k in group):
-            old[step.x[k]] = new[step.x[k]] = self._own_coordinate(k, place, kicked[k])
+            old[step.x[k]] = new[step.x[k]] = self._own_coordinate(k, place, noisy[k])
         if bend == 0 and old == new and self._cross(j, flow) == 0:
             size = op.times_or_zero(step.coefficient(f"g_{name}", flow.amount, new), op.Sqrt(time))
         else:
@@ -105,32 +106,33 @@ class Sizes:
             size = sign * op.Sqrt(square * time)
         return step.let(f"size_{name}", size, "2. size"), time
 
-    def _ends(self, j: int, flow: Flow, kicked: Mapping[int, sp.Expr]) -> tuple[Point, Point]:
-        """The states before the step, and after its drift and the kicks so far."""
+    def _ends(self, j: int, flow: Flow, noisy: Mapping[int, sp.Expr]) -> tuple[Point, Point]:
+        """The states before the step, and after its drift and the noise increments so far."""
         step, structure = self.step, self.structure
         held, order = structure.held(flow.amount, *self._neighbours(j, flow).values()), structure.channel_order
-        new = self.mean.now | {step.x[k]: kicked[k] for k in held}
+        new = self.mean.now | {step.x[k]: noisy[k] for k in held}
         old = dict(new)
         others = [k for k in held if k not in structure.group_of[flow.first]]
-        # Channels that commute may as well come one after the other, each with the whole of the kicks before it.
+        # Channels that commute may as well come one after the other, each with the whole of the noise increments before
+        # it.
         in_turn = bool(others) and all(structure.commute(earlier, j) for earlier in order[: structure.turn[j]])
         for k in others:
-            x, kick = step.x[k], kicked[k] - self.mean.y[k]
-            old[x] = step.let(f"old_{x}", step.inside(k, x + kick)) if in_turn and kick != 0 else x
+            x, noise_move = step.x[k], noisy[k] - self.mean.y[k]
+            old[x] = step.let(f"old_{x}", step.inside(k, x + noise_move)) if in_turn and noise_move != 0 else x
         return old, new
 
-    def _own_coordinate(self, k: int, place: sp.Expr, kicked: sp.Expr) -> sp.Expr:
-        """A point on the way from x to y, moved by earlier kicks: in proportion, if there is one face."""
+    def _own_coordinate(self, k: int, place: sp.Expr, noisy: sp.Expr) -> sp.Expr:
+        """A point on the way from x to y, moved by earlier noise increments: in proportion, if there is one face."""
         step, x, y = self.step, self.step.x[k], self.mean.y[k]
         if y == x:
-            return kicked
+            return noisy
         bar = step.let(f"bar_{x}", step.inside(k, x + place * step.let(f"travel_{x}", y - x)))
-        if kicked == y:
+        if noisy == y:
             return bar
-        moved = bar + (kicked - y)
+        moved = bar + (noisy - y)
         if len(bounds := step.bounds(k)) == 1 and not self.structure.has_total(k):
             face = bounds[0][0]
-            moved = op.Where(op.Equal(y, face), bar, face + (bar - face) * op.Divide(kicked - face, y - face))
+            moved = op.Where(op.Equal(y, face), bar, face + (bar - face) * op.Divide(noisy - face, y - face))
         return step.let(f"bar_{x}", step.inside(k, moved))
 
     def _profile(self, name: str, i: int, gamma: sp.Expr, at: Point) -> tuple[sp.Expr, sp.Expr, sp.Expr]:

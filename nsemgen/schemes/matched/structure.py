@@ -1,4 +1,4 @@
-"""What the matched scheme needs to know of a model: its loops, its flows, and which states each channel moves."""
+"""What the matched scheme needs to know of a model: its components, its flows, and which states each channel moves."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from sympy.utilities.iterables import strongly_connected_components
 
 from nsemgen.analysis.analysis import Analysis
 from nsemgen.analysis.faces.conservation import Law
-from nsemgen.model.system import Face, System, is_rough
+from nsemgen.model.system import Face, System, is_non_lipschitz
 from nsemgen.schemes.rates import Rates
 from nsemgen.symbolic.algebra import coefficients, factored, is_zero, split_factor, symbols_in
 from nsemgen.symbolic.calculus import derivative
@@ -115,34 +115,41 @@ class Structure:
         return found
 
     @cached_property
-    def loop_of(self) -> dict[int, list[int]]:
-        """A loop is two or more states that all reach each other, through the drift or a conservation law."""
+    def component_of(self) -> dict[int, list[int]]:
+        """The strongly connected components of two or more states, through the drift or a conservation law."""
         states = range(len(self.system.states))
         edges = [(i, k) for i in states for k in self.held(self.system.drift[i])]
         edges += [(group[k - 1], i) for group in self.groups for k, i in enumerate(group)]
-        return {i: loop for loop in strongly_connected_components((states, edges)) if len(loop) > 1 for i in loop}
+        return {
+            i: component
+            for component in strongly_connected_components((states, edges))
+            if len(component) > 1
+            for i in component
+        }
 
     @property
     def looped(self) -> Collection[int]:
-        """The states that are in a loop."""
-        return self.loop_of.keys()
+        """The states that are in a component."""
+        return self.component_of.keys()
 
     @cached_property
     def turning(self) -> dict[int, None]:
-        """The states of the loops that may oscillate, and whose slopes cost little: pairs, and linear loops.
+        """The states of the components that may oscillate, and whose slopes cost little: pairs, and linear components.
 
         None is tied by a law.
         """
 
-        def may_turn(loop: list[int]) -> bool:
-            slopes = {(i, k): slope for i in loop for k, slope in self.jacobian[i].items() if k in loop}
-            if any(len(self.group_of[i]) > 1 for i in loop) or (len(loop) > 2 and self.held(*slopes.values())):
+        def may_turn(component: list[int]) -> bool:
+            slopes = {(i, k): slope for i in component for k, slope in self.jacobian[i].items() if k in component}
+            if any(len(self.group_of[i]) > 1 for i in component) or (
+                len(component) > 2 and self.held(*slopes.values())
+            ):
                 return False
             products = (z * slopes[k, i] for (i, k), z in slopes.items() if i < k and (k, i) in slopes)
             return any(self.rates.sign(product) not in (0, 1) for product in products)
 
-        loops = {loop[0]: loop for loop in self.loop_of.values()}
-        return dict.fromkeys(i for loop in loops.values() if may_turn(loop) for i in loop)
+        components = {component[0]: component for component in self.component_of.values()}
+        return dict.fromkeys(i for component in components.values() if may_turn(component) for i in component)
 
     def laws_of(self, group: list[int]) -> list[Law]:
         """The laws that tie a group, with those that define its totals. Some may follow from the others."""
@@ -178,30 +185,30 @@ class Structure:
             for column in self.columns
         ]
 
-    def is_rough(self, face: Face) -> bool:
+    def is_non_lipschitz(self, face: Face) -> bool:
         """Whether a face's state has square-root noise there."""
-        return face in self._rough_faces
+        return face in self._non_lipschitz_faces
 
     @cached_property
-    def _rough_faces(self) -> set[Face]:
-        return {face for face in self.system.faces if is_rough(self.system.noise_sizes[face.index], face)}
+    def _non_lipschitz_faces(self) -> set[Face]:
+        return {face for face in self.system.faces if is_non_lipschitz(self.system.noise_sizes[face.index], face)}
 
     def may_land(self, face: Face) -> bool:
         """Whether paths may be put on a face: its noise can take them there, and f and g are finite there."""
         if face not in self._may_land:
             held = (expr for _, expr in self.system.coefficients if face.state in symbols_in(expr))
             values = (value_at(expr, face.state, face.bound, face.side) for expr in held)
-            self._may_land[face] = self.is_rough(face) and all(value is not None for value in values)
+            self._may_land[face] = self.is_non_lipschitz(face) and all(value is not None for value in values)
         return self._may_land[face]
 
-    def has_rough_noise(self, states: Iterable[int]) -> bool:
+    def has_non_lipschitz_noise(self, states: Iterable[int]) -> bool:
         """Whether any of these states has square-root noise at a face."""
-        return any(self.is_rough(face) for i in states for face in self.system.faces_at(i))
+        return any(self.is_non_lipschitz(face) for i in states for face in self.system.faces_at(i))
 
-    def has_inflow_at_rough_face(self, states: Iterable[int]) -> bool:
+    def has_inflow_at_non_lipschitz_face(self, states: Iterable[int]) -> bool:
         """Whether the drift takes any of them off a face at which it has square-root noise."""
         faces = (face for i in states for face in self.system.faces_at(i))
-        return any(self.is_rough(face) and self.system.inflow_at(face) != 0 for face in faces)
+        return any(self.is_non_lipschitz(face) and self.system.inflow_at(face) != 0 for face in faces)
 
     @cached_property
     def channel_order(self) -> list[int]:
@@ -212,7 +219,7 @@ class Structure:
         noise = self.system.noise
         channels = sorted(
             (j for j, column in enumerate(self.columns) if column),
-            key=lambda j: not self.has_rough_noise(self.columns[j]),
+            key=lambda j: not self.has_non_lipschitz_noise(self.columns[j]),
         )
         places = {j: place for place, j in enumerate(channels)}
         edges = [
@@ -233,7 +240,7 @@ class Structure:
         return {j: place for place, j in enumerate(self.channel_order)}
 
     def change(self, j: int, k: int, own: bool | None = None) -> dict[int, sp.Expr]:
-        """How channel j's kick changes channel k's noise: in all, through each state's `own` group, or not."""
+        """How channel j's increment changes channel k's noise: in all, through each state's `own` group, or not."""
         found = {}
         for i, g in self.columns[k].items():
             group = self.group_of[i]
@@ -242,7 +249,7 @@ class Structure:
         return {i: value for i, value in found.items() if value != 0}
 
     def commute(self, j: int, k: int) -> bool:
-        """Whether the order of two channels' kicks does not matter."""
+        """Whether the order of two channels' noise increments does not matter."""
         return are_equal(self.change(j, k), self.change(k, j))
 
     def is_apart(self, i: int) -> bool:
@@ -265,7 +272,7 @@ class Structure:
         return ratio_of(expr, self.system.states[i] - self.origin(i), {self.system.states[i]})
 
     def is_geometric(self, i: int) -> bool:
-        """Whether the drift and all the noise of a state in no loop are in proportion to it, as a price's are."""
+        """Whether the drift and all the noise of a state in no component are in proportion to it, as a price's are."""
         entries = [entry for entry in (self.system.drift[i], *self.system.noise[i].values()) if entry != 0]
         if i in self.looped or len(self.system.faces_at(i)) != 1:
             return False

@@ -17,7 +17,7 @@ _ROUNDS, _SPREAD = 40, 1e-9  # the last bounds the ratio of two precisions, so t
 class Way(IntEnum):
     """How a sample is drawn. A PAIRED one measures its level less the level before, and the rest their level."""
 
-    PLAIN, PAIRED, SOBOL, HEDGED = range(4)
+    PLAIN, PAIRED, SOBOL, CONTROLLED = range(4)
 
 
 Key = tuple[int, Way]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, replace
 from functools import lru_cache, partial
 from statistics import NormalDist
@@ -27,12 +27,12 @@ from nsemgen.schemes.base import Scheme
 from nsemgen.solver.planning import Plan, Planner
 from nsemgen.solver.request import Request
 from nsemgen.studies.estimating.combining import Way
-from nsemgen.studies.estimating.hedging import known_means
-from nsemgen.studies.estimating.ladder import Ladder
+from nsemgen.studies.estimating.control_variates import known_means
+from nsemgen.studies.estimating.hierarchy import Hierarchy
 from nsemgen.studies.estimating.levels import Finding, Levels
-from nsemgen.studies.estimating.quantities import is_random, read_quantities
+from nsemgen.studies.estimating.quantities import Quantity, is_random, read_quantities
 from nsemgen.studies.estimating.sampling import Sampler
-from nsemgen.studies.estimating.search import INTERRUPTED, Outcome, Search
+from nsemgen.studies.estimating.search import INTERRUPTED, Search, SearchResult
 from nsemgen.studies.estimating.slopes import slope_of
 from nsemgen.symbolic.display import printable
 
@@ -40,6 +40,7 @@ FORMAT_VERSION = 1
 _NEVER_STOPPED = (
     1e-3  # a share of the paths. With an exponential tail, it is also the share by which a mean time is low
 )
+Slope = tuple[np.ndarray, np.ndarray, list[str]]  # for each quantity: its value, its error and any doubt
 
 
 @dataclass(frozen=True, repr=False)
@@ -156,17 +157,12 @@ def estimate(
     varied = _varied(planner, plan, wrt)
     names = [*planner.names, *planner.outputs.observe]
     outputs = np.eye(len(names))[[names.index(name) for name in quantities]]
-    blank = Levels(
-        z=NormalDist().inv_cdf((1 + confidence) / 2),
-        is_random=np.array([is_random(planner.outputs, name) for name in quantities]),
-        is_condition=np.array([each.is_condition for each in quantities.values()]),
-        is_exact=batch.layout.is_exact,
-    )
+    blank = _no_samples(quantities, planner, batch, confidence)
     batch.machine()
 
     with Sampler(plan.threads, executor) as sampler, Progress(0, progress) as bar:
         search = Search(sampler, bar, time.monotonic() + seconds / (1 + len(varied)))
-        ladder, units = search.first_ladder(Ladder([(batch, outputs)], planner.programs), planner.controller)
+        hierarchy, units = search.first_hierarchy(Hierarchy([(batch, outputs)], planner.programs), planner.controller)
         lines = (
             partial(known_means, planner.guard.system, plan.parameters.values)
             if stop is None and not batch.history
@@ -176,31 +172,19 @@ def estimate(
         def tolerance_of(found: Finding) -> np.ndarray:
             return np.asarray(atol / units + rtol * abs(found.value))
 
-        outcome = search.run(ladder, replace(blank, samples={}), tolerance_of, lines)
-        paths, found, slopes = search.paths, outcome.finding, {}
-        for name, value in varied.items():
-            slopes[name] = np.full(len(outputs), np.nan), np.full(len(outputs), np.inf), [INTERRUPTED] * len(outputs)
-            if search.halted != INTERRUPTED:  # each derivative has its share of the time
-                search.deadline, search.halted = search.deadline + seconds / (1 + len(varied)), ""
-                bumped = partial(_bumped, planner, request, plan, name)
-                try:
-                    slopes[name] = slope_of(search, bumped, value, ladder, blank, 0.1 * tolerance_of(found))
-                except KeyboardInterrupt:
-                    search.halted = INTERRUPTED
+        outcome = search.run(hierarchy, replace(blank, samples={}), tolerance_of, lines)
+        paths, found = search.paths, outcome.finding
+
+        def slope_by(name: str) -> Slope:
+            bumped = partial(_bumped, planner, request, plan, name)
+            return slope_of(search, bumped, varied[name], hierarchy, blank, 0.1 * tolerance_of(found))
+
+        slopes = _slopes(search, list(varied), slope_by, seconds / (1 + len(varied)), len(outputs))
 
     troubles = _troubles(outcome, planner, batch)
     estimates = {}
     for k, each in enumerate(quantities.values()):
-        if outcome.doubts[k]:
-            warn(f"The estimate of {each.label} did not converge: {outcome.doubts[k]}.")
-        if stop is not None and each.lasts and (running := _share_running(outcome)) > _NEVER_STOPPED:
-            warn(
-                f"{percent(running)} of the paths never stopped, and count as stopping at t = {batch.grid.t1:g}. If "
-                f"the estimate of {each.label} is meant to run to the stop, lengthen t_span."
-            )
-        for name, (*_, doubts) in slopes.items():
-            if doubts[k]:
-                warn(f"The derivative of {each.label} by {name} is not known to 10%: {doubts[k]}.")
+        _warn_of_doubts(each, k, outcome, slopes, None if stop is None else batch.grid.t1)
         estimates[each.key] = Estimate(
             value=float(units[k] * found.value[k]),
             error=float(units[k] * found.error[k]),
@@ -208,13 +192,51 @@ def estimate(
             confidence=confidence,
             bias=float(units[k] * found.bias[k]),
             stderr=float(units[k] * found.stderr[k]),
-            h=ladder.step_at(outcome.levels.top),
+            h=hierarchy.step_at(outcome.levels.top),
             paths=paths,
             seed=batch.seed,
             gradient={name: float(units[k] * values[k]) for name, (values, _, _) in slopes.items()},
             gradient_error={name: float(units[k] * errors[k]) for name, (_, errors, _) in slopes.items()},
         )
     return estimates if isinstance(quantity, Mapping) else estimates[None]
+
+
+def _no_samples(quantities: Mapping[str, Quantity], planner: Planner, batch: Batch, confidence: float) -> Levels:
+    return Levels(
+        z=NormalDist().inv_cdf((1 + confidence) / 2),
+        is_random=np.array([is_random(planner.outputs, name) for name in quantities]),
+        is_condition=np.array([each.is_condition for each in quantities.values()]),
+        is_exact=batch.layout.is_exact,
+    )
+
+
+def _slopes(
+    search: Search, names: list[str], slope_by: Callable[[str], Slope], seconds: float, count: int
+) -> dict[str, Slope]:
+    """Each derivative has so many seconds. After Ctrl-C the rest are unknown."""
+    slopes = dict.fromkeys(names, (np.full(count, np.nan), np.full(count, np.inf), [INTERRUPTED] * count))
+    for name in (name for name in names if search.halted != INTERRUPTED):
+        search.deadline, search.halted = search.deadline + seconds, ""
+        try:
+            slopes[name] = slope_by(name)
+        except KeyboardInterrupt:
+            search.halted = INTERRUPTED
+    return slopes
+
+
+def _warn_of_doubts(
+    each: Quantity, k: int, outcome: SearchResult, slopes: Mapping[str, Slope], latest_stop: float | None
+) -> None:
+    if outcome.doubts[k]:
+        warn(f"The estimate of {each.label} did not converge: {outcome.doubts[k]}.")
+    if latest_stop is not None and each.lasts and (running := _share_running(outcome)) > _NEVER_STOPPED:
+        warn(
+            f"{percent(running)} of the paths never stopped, and count as stopping at t = {latest_stop:g}. If "
+            f"the estimate of {each.label} is meant to run to the stop, lengthen t_span."
+        )
+    for name, (*_, doubts) in slopes.items():
+        if doubts[k]:
+            warn(f"The derivative of {each.label} by {name} is not known to 10%: {doubts[k]}.")
 
 
 def _read_accuracy(rtol: Any, atol: Any, confidence: Any, max_seconds: Any) -> tuple[float, float, float, float]:
@@ -257,13 +279,13 @@ def _bumped(planner: Planner, request: Request, plan: Plan, name: str, bump: flo
     return _single(planner, replace(request, params=values)).batch
 
 
-def _share_running(outcome: Outcome) -> float:
+def _share_running(outcome: SearchResult) -> float:
     """Of the paths, at the end."""
     tally = outcome.levels.plain.tally
     return 1 - tally.stop_times.count / tally.paths if tally.stop_times is not None else 0.0
 
 
-def _troubles(outcome: Outcome, planner: Planner, batch: Batch) -> bool:
+def _troubles(outcome: SearchResult, planner: Planner, batch: Batch) -> bool:
     """Warn of what went wrong on the finest level. Return whether that leaves the result in doubt."""
     levels = outcome.levels
     found = levels.samples[levels.top, Way.PAIRED if levels.top else Way.PLAIN].tally.troubles(

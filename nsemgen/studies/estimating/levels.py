@@ -15,7 +15,7 @@ from nsemgen.studies.estimating.combining import Key, Way, cheapest_counts, weig
 from nsemgen.studies.estimating.sampling import TAIL, Sample
 
 MOST_LEVEL = 16
-_PILOTS = {Way.PLAIN: 1024, Way.PAIRED: 1024, Way.SOBOL: 24, Way.HEDGED: 4096}
+_PILOTS = {Way.PLAIN: 1024, Way.PAIRED: 1024, Way.SOBOL: 24, Way.CONTROLLED: 4096}
 _EVENTS = 30  # a sample is trusted once it has this many times its kurtosis: for a condition, so many events
 _GROWTH = 3  # of a sample in one round
 _LITTLE_WORK = 5e8  # nanoseconds

@@ -19,7 +19,7 @@ from nsemgen.ensemble.tally import Tally
 from nsemgen.ensemble.threads import Pool, in_turn, run_locally
 from nsemgen.results.reducers import Moments
 from nsemgen.studies.estimating import sobol
-from nsemgen.studies.estimating.hedging import Hedge
+from nsemgen.studies.estimating.control_variates import ControlVariate
 from nsemgen.version import __version__
 
 TAIL = 200  # how many of the largest deviations are kept
@@ -51,7 +51,7 @@ class Task:
     """
 
     runs: Sequence[Variant]
-    hedge: Hedge | None = None
+    variate: ControlVariate | None = None
     is_sobol: bool = False
     release: str = __version__
 
@@ -84,8 +84,8 @@ class Task:
                 values += self.weighted(outputs, weights)
                 tallies.append(tally)
                 work += work_of(batch.layout, tally)
-            if self.hedge is not None:
-                values, work = values - self.hedge.gains(outputs), work + self.hedge.nanoseconds * first.paths
+            if self.variate is not None:
+                values, work = values - self.variate.gains(outputs), work + self.variate.nanoseconds * first.paths
             if self.is_sobol:
                 values = values.mean(axis=1, keepdims=True)
             squares = (values - values.mean(axis=1, keepdims=True)) ** 2

@@ -15,8 +15,8 @@ from nsemgen.accuracy.controller import Controller
 from nsemgen.ensemble.progress import Progress
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
-from nsemgen.studies.estimating.hedging import FITTING_PATHS, Lines
-from nsemgen.studies.estimating.ladder import Ladder
+from nsemgen.studies.estimating.control_variates import FITTING_PATHS, Lines
+from nsemgen.studies.estimating.hierarchy import Hierarchy
 from nsemgen.studies.estimating.levels import Finding, Levels
 from nsemgen.studies.estimating.sampling import Sampler, Task
 
@@ -32,7 +32,7 @@ _RARE = {
 }
 
 
-class Outcome(NamedTuple):
+class SearchResult(NamedTuple):
     """`doubts` has, for each column, why it did not converge; or nothing if it did."""
 
     finding: Finding
@@ -51,13 +51,13 @@ class Search:
     paths: int = 0
     halted: str = ""  # why nothing more may be done
 
-    def first_ladder(self, ladder: Ladder, controller: Controller) -> tuple[Ladder, np.ndarray]:
-        """The ladder that starts where a check of the whole run would: with fewer steps, levels could agree wrongly.
+    def first_hierarchy(self, hierarchy: Hierarchy, controller: Controller) -> tuple[Hierarchy, np.ndarray]:
+        """The hierarchy that starts where a check of the whole run would: with fewer steps, levels could agree wrongly.
 
         It measures each quantity in a unit near its size, which comes second, so that no power of it leaves the floats.
         """
-        batch = ladder.trial(1).runs[0][0]
-        best = replace(ladder, first=controller.coarsest(batch))
+        batch = hierarchy.trial(1).runs[0][0]
+        best = replace(hierarchy, first=controller.coarsest(batch))
         ((_, sample),) = self.sampler.samples([(None, best.trial(_TRIAL_PATHS))])
         best.first_cost = sample.work / _TRIAL_PATHS
         sizes = np.maximum(-sample.moments.finish("min"), sample.moments.finish("max"))
@@ -66,24 +66,31 @@ class Search:
 
     def run(
         self,
-        ladder: Ladder,
+        hierarchy: Hierarchy,
         levels: Levels,
         tolerance_of: Callable[[Finding], np.ndarray],
         lines: Callable[[], Lines] = dict,
-    ) -> Outcome:
-        """Estimate the weighted sums of the ladder's outputs. `lines` gives the states that may hedge them."""
+    ) -> SearchResult:
+        """Estimate the weighted sums of the hierarchy's outputs.
+
+        `lines` gives the states that may serve as control variates.
+        """
         try:
-            self._draw(ladder, levels, levels.pilot)
-            return self._go_on(ladder, levels, tolerance_of, lines)
+            self._draw(hierarchy, levels, levels.pilot)
+            return self._go_on(hierarchy, levels, tolerance_of, lines)
         except KeyboardInterrupt:
             self.halted = INTERRUPTED
             if not levels.samples:
                 raise
-            return self._go_on(ladder, levels, tolerance_of, lines)
+            return self._go_on(hierarchy, levels, tolerance_of, lines)
 
     def _go_on(
-        self, ladder: Ladder, levels: Levels, tolerance_of: Callable[[Finding], np.ndarray], lines: Callable[[], Lines]
-    ) -> Outcome:
+        self,
+        hierarchy: Hierarchy,
+        levels: Levels,
+        tolerance_of: Callable[[Finding], np.ndarray],
+        lines: Callable[[], Lines],
+    ) -> SearchResult:
         spent, tried = self.work, set[Key]()
         while True:
             levels = levels.settled() if self.halted else levels
@@ -96,38 +103,38 @@ class Search:
             reason, open_ = self.halted, unmet & ~is_broken & ~is_heavy
             wanted: dict[Key, int] = {}
             if open_.any() and not reason:
-                wanted, needed = levels.plan(tolerance, open_, ladder.reach)
+                wanted, needed = levels.plan(tolerance, open_, hierarchy.reach)
                 is_shaky = (is_blind | (tolerance == 0) | (tail < _HEAVY))[open_].any()
                 if wanted and needed > _WORTH_TRYING and not is_shaky and levels.is_random.any():
-                    wanted |= self._try_other_ways(ladder, levels, tried, needed, lines)
+                    wanted |= self._try_other_ways(hierarchy, levels, tried, needed, lines)
                 reason = self._hopeless(wanted, needed, self.work - spent, is_shaky)
             elif not reason and not unmet.any():
-                wanted, needed = levels.precaution(tolerance, self.work - spent, ladder.reach), 0.0
+                wanted, needed = levels.precaution(tolerance, self.work - spent, hierarchy.reach), 0.0
             if reason or not wanted:
                 doubts = [
                     _doubt(found, k, tail[k], reason, levels.is_condition[k]) if unmet[k] else ""
                     for k in range(len(unmet))
                 ]
-                return Outcome(found, doubts, levels)
+                return SearchResult(found, doubts, levels)
             self.progress.expect(self.work + min(needed, MOST_WORK))
-            self._draw(ladder, levels, wanted)
+            self._draw(hierarchy, levels, wanted)
 
     def _try_other_ways(
-        self, ladder: Ladder, levels: Levels, tried: set[Key], needed: float, lines: Callable[[], Lines]
+        self, hierarchy: Hierarchy, levels: Levels, tried: set[Key], needed: float, lines: Callable[[], Lines]
     ) -> dict[Key, int]:
         """The pilots of those that cost little beside the work that is left."""
         wanted = {}
-        for way in sorted({Way.SOBOL, Way.HEDGED} - {way for _, way in levels.samples}):
-            usable = [level for level in ladder.reach[way] if level <= levels.top]
-            level = max(usable, default=0) if way == Way.HEDGED else min([*usable[-1:], 1])
-            paths = FITTING_PATHS if way == Way.HEDGED else levels.least(way) * sobol.POINTS
-            cost = _cost(ladder, levels, (level, Way.PLAIN))
-            cost += (way == Way.SOBOL) * sobol.NANOSECONDS * ladder.steps * 2**level
+        for way in sorted({Way.SOBOL, Way.CONTROLLED} - {way for _, way in levels.samples}):
+            usable = [level for level in hierarchy.reach[way] if level <= levels.top]
+            level = max(usable, default=0) if way == Way.CONTROLLED else min([*usable[-1:], 1])
+            paths = FITTING_PATHS if way == Way.CONTROLLED else levels.least(way) * sobol.POINTS
+            cost = _cost(hierarchy, levels, (level, Way.PLAIN))
+            cost += (way == Way.SOBOL) * sobol.NANOSECONDS * hierarchy.steps * 2**level
             if usable and (level, way) not in tried and 10 * paths * cost < needed:
                 tried.add((level, way))
-                if way == Way.HEDGED and (known := lines()):
-                    ladder.fit_hedge(known, level)
-                if way == Way.SOBOL or ladder.hedge is not None:
+                if way == Way.CONTROLLED and (known := lines()):
+                    hierarchy.fit_variate(known, level)
+                if way == Way.SOBOL or hierarchy.variate is not None:
                     wanted[level, way] = levels.least(way)
         return wanted
 
@@ -140,11 +147,11 @@ class Search:
         size = "" if is_shaky or needed > 1e30 else f", as it seems to need {needed / 1e9:.0e} seconds of one core"
         return f"it gave up{size}. Loosen rtol or atol, or pass max_seconds to go on for that long"
 
-    def _draw(self, ladder: Ladder, levels: Levels, wanted: Mapping[Key, int]) -> None:
+    def _draw(self, hierarchy: Hierarchy, levels: Levels, wanted: Mapping[Key, int]) -> None:
         """The samples take turns, so that they are in balance whenever the time runs out."""
 
         def tasks(key: Key) -> Iterator[tuple[Key, Task]]:
-            return zip(repeat(key), ladder.tasks(key, levels.count(key), wanted[key], _cost(ladder, levels, key)))
+            return zip(repeat(key), hierarchy.tasks(key, levels.count(key), wanted[key], _cost(hierarchy, levels, key)))
 
         streams: list[Iterable[tuple[Key, Task]]] = [tasks(key) for key in wanted]
         for key, sample in self.sampler.samples(filter(None, chain.from_iterable(zip_longest(*streams)))):
@@ -156,11 +163,11 @@ class Search:
                 return
 
 
-def _cost(ladder: Ladder, levels: Levels, key: Key) -> float:
+def _cost(hierarchy: Hierarchy, levels: Levels, key: Key) -> float:
     """The work for each path of a sample; a guess, if it has none yet."""
     if key in levels.samples:
         return levels.samples[key].work / levels.samples[key].tally.paths
-    return ladder.first_cost * 2.0 ** key[0]
+    return hierarchy.first_cost * 2.0 ** key[0]
 
 
 def _doubt(found: Finding, k: int, tail: Any, reason: str, is_condition: bool) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from nsemgen.ensemble.batch import Batch
 from nsemgen.errors import ModelError
-from nsemgen.studies.estimating.ladder import Ladder
+from nsemgen.studies.estimating.hierarchy import Hierarchy
 from nsemgen.studies.estimating.levels import Finding, Levels
 from nsemgen.studies.estimating.sampling import Variant
 from nsemgen.studies.estimating.search import Search
@@ -28,18 +28,18 @@ def slope_of(
     search: Search,
     bumped: Callable[[float], Batch],
     value: float,
-    ladder: Ladder,
+    hierarchy: Hierarchy,
     blank: Levels,
     negligible: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, list[str]]:
     """The derivative of each quantity, its error, and why any did not converge.
 
-    `bumped` gives the batch with this added to the `value`. `ladder` is that of the quantities. A change of
+    `bumped` gives the batch with this added to the `value`. `hierarchy` is that of the quantities. A change of
     `negligible` in one is not worth finding.
     """
-    outputs = ladder.variants[0][1]
+    outputs = hierarchy.variants[0][1]
     count, scale = len(outputs), abs(value) or 1.0
-    bump = _gentle_bump(bumped, ladder, scale)
+    bump = _gentle_bump(bumped, hierarchy, scale)
 
     def whole_error(found: Finding) -> np.ndarray:
         return np.asarray(found.error[:count] + abs(found.value[count:]) + found.error[count:] / 3)
@@ -54,7 +54,7 @@ def slope_of(
         )
         variants, bump = _variants(bumped, bump, outputs, scale)
         outcome = search.run(
-            replace(ladder, variants=variants, hedge=None), replace(levels, is_slope=True), tolerance_of
+            replace(hierarchy, variants=variants, variate=None), replace(levels, is_slope=True), tolerance_of
         )
         found, wanted = outcome.finding, tolerance_of(outcome.finding)[:count] / 0.6
         if search.halted or any(outcome.doubts) or halvings == _MOST_HALVINGS or (whole_error(found) <= wanted).all():
@@ -69,19 +69,19 @@ def slope_of(
     return slopes / scale, errors / scale, doubts
 
 
-def _gentle_bump(bumped: Callable[[float], Batch], ladder: Ladder, scale: float) -> float:
+def _gentle_bump(bumped: Callable[[float], Batch], hierarchy: Hierarchy, scale: float) -> float:
     """A bump that moves the law of each state and output by little beside its spread.
 
     A wider one may pass over the feature that makes the derivative, and then agrees with twice itself all the same.
     """
-    middle, bump = ladder.last_outputs(bumped(0.0), _PROBING_PATHS), _FIRST_BUMP * scale
+    middle, bump = hierarchy.last_outputs(bumped(0.0), _PROBING_PATHS), _FIRST_BUMP * scale
     with np.errstate(all="ignore"):
         spread = middle.std(axis=1)
         is_certain = ~(spread > 1e-12 * np.abs(middle).max(axis=1))
 
         def is_gentle(size: float) -> bool:
             try:
-                moved = ladder.last_outputs(bumped(size), _PROBING_PATHS)
+                moved = hierarchy.last_outputs(bumped(size), _PROBING_PATHS)
             except ModelError:
                 return True
             gaps = moved - middle

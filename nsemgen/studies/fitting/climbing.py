@@ -93,8 +93,8 @@ def climb(heights: Heights, start: np.ndarray, is_final: bool = False) -> Peak:
     if not is_final or peak.is_cornered:
         return peak
     coarse, fine = (slopes.at(peak.point, peak.height, share)[1] for share in (2.0, 1.0))
-    rough, smooth = (np.einsum("ij,jk,ik->i", slopes.axes, each, slopes.axes) for each in (coarse, fine))
-    return peak._replace(curvature=(4 * fine - coarse) / 3, is_quadratic=bool((rough < 1.3 * smooth).all()))
+    wide, narrow = (np.einsum("ij,jk,ik->i", slopes.axes, each, slopes.axes) for each in (coarse, fine))
+    return peak._replace(curvature=(4 * fine - coarse) / 3, is_quadratic=bool((wide < 1.3 * narrow).all()))
 
 
 def _best_step(gradient: np.ndarray, curvature: np.ndarray, radius: float) -> np.ndarray:

@@ -15,7 +15,7 @@ from nsemgen.kernels.abi.launch import address, set_fields, structure_of
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.filters.density import MEMORY
 from nsemgen.kernels.filters.likeliest_path import MOVES_DTYPE
-from nsemgen.model.system import is_rough
+from nsemgen.model.system import is_non_lipschitz
 from nsemgen.studies.fitting.method import UnsuitedError, side_by_side
 from nsemgen.studies.fitting.model import Model
 from nsemgen.symbolic.algebra import node_count
@@ -62,7 +62,7 @@ class DiffusionMoves:
         set_fields(self._blank, **{name: each.address for name, each in self._code.items()})
         for face in system.faces:
             side = "low" if face.side > 0 else "high"
-            mirrors = face.rule is not None or is_rough(system.noise_sizes[0], face)
+            mirrors = face.rule is not None or is_non_lipschitz(system.noise_sizes[0], face)
             set_fields(self._blank, **{f"{side}_absorbs": face.rule == "absorb", f"{side}_mirrors": mirrors})
 
     def weigh(self, moves: np.ndarray, held: np.ndarray, values: Values, threads: int) -> np.ndarray:

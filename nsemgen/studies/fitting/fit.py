@@ -63,7 +63,7 @@ class _Search:
         like, method = self.like, self.like._method
         first = self._first_score(method, self.values)
         self.landscape.best = first.value, self.landscape.start
-        if first.fault and first.rough == -math.inf and not like._gives_way:
+        if first.fault and first.guide == -math.inf and not like._gives_way:
             raise ModelError(f"The log-likelihood is -inf at the start: {first.fault}.")
 
         if first.fault.startswith(STIFF) and like._rival is not None:

@@ -54,7 +54,7 @@ class Landscape:
         is_near = np.abs(points - self.start).max(axis=1, initial=0) < FARTHEST
         valid = [k for k, each in enumerate(values) if is_near[k] and not self.method.fault(each)]
         for k, score in zip(valid, self.scores([values[k] for k in valid]), strict=True):
-            found[k] = score.rough if roughly and score.fault else score.value
+            found[k] = score.guide if roughly and score.fault else score.value
             if score.value > self.best[0]:
                 self.best = score.value, points[k].copy()
         if self.tick is not None:

@@ -32,7 +32,7 @@ class Score(NamedTuple):
     error: float = 0.0
     fault: str = ""
     doubts: tuple[str, ...] = ()
-    rough: float = -math.inf  # where the value is −∞, one that still tells a search which way to go
+    guide: float = -math.inf  # where the value is −∞, one that still tells a search which way to go
     is_unknown: bool = False  # whether the fault is the method's, and the likelihood may well be above 0
 
 

@@ -13,7 +13,7 @@ import sympy as sp
 from nsemgen.codegen.formulas import compile_formulas
 from nsemgen.errors import ModelError
 from nsemgen.ir.face_values import with_face_limits
-from nsemgen.ir.step import guarded
+from nsemgen.ir.guards import guarded
 from nsemgen.model.rules import SOFT
 from nsemgen.model.transitions import Transition
 from nsemgen.studies.fitting.laws import EXACT, Law

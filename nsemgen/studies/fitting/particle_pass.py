@@ -41,7 +41,7 @@ class Course:
     noted: range = range(0)  # the rows whose history is kept
 
 
-class Outcome(NamedTuple):
+class PassResult(NamedTuple):
     """For each row, the log of the mean weight and the effective number of particles."""
 
     logs: np.ndarray
@@ -152,7 +152,7 @@ class Pass:
         """Whether it met a stiff step before the code for those was made."""
         return any(unit.job.fallback.wanted for unit in self._units)
 
-    def outcome(self) -> Outcome | str:
+    def outcome(self) -> PassResult | str:
         """What it found; or why it did not finish."""
         try:
             tally = total(unit.tally() for unit in self._units)
@@ -162,6 +162,6 @@ class Pass:
             return "the model takes far more jumps or steps there than at the start"
         trials = sum(self._course.patience - unit.job.control.patience for unit in self._units)
         tally.paths, undefined = len(self._fresh) * len(self._results), sum(c.undefined for c in self._clouds)
-        return Outcome(
+        return PassResult(
             self._results[:, 0], self._results[:, 1], tally, undefined, trials, self._history, self._noted_past
         )

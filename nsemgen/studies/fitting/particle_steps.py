@@ -19,7 +19,7 @@ from nsemgen.accuracy.promise import growth_at
 from nsemgen.accuracy.refinement import Refinement
 from nsemgen.accuracy.search import Candidate, Price, Trial, cheapest_grid, cheapest_passing, halving_factor
 from nsemgen.ensemble.batch import Batch
-from nsemgen.kernels.abi.layout import CHEAP, MAIN
+from nsemgen.kernels.abi.sections import CHEAP, MAIN
 
 PATHS, MOST_ROWS, _FEW_PATHS = 2048, 20, 256
 _TOLERANCE, _BUDGET = 0.1, 2e10  # in the log-likelihood; in nanoseconds of one core

@@ -27,7 +27,7 @@ from nsemgen.studies.fitting.method import Case, Method, Score, Trace, side_by_s
 from nsemgen.studies.fitting.model import Model
 from nsemgen.studies.fitting.moments import lognormal_moments
 from nsemgen.studies.fitting.onward import planner_of
-from nsemgen.studies.fitting.particle_pass import Course, Outcome, Pass
+from nsemgen.studies.fitting.particle_pass import Course, Pass, PassResult
 from nsemgen.studies.fitting.particle_past import ParticlePast, past_at
 from nsemgen.studies.fitting.starts import Starts
 from nsemgen.symbolic.numeric import Values, evaluate
@@ -170,13 +170,13 @@ class Particles(Method):
         changes = {"keep": schedule.keep, "add": schedule.add} if schedule.acts or self._conditioned else {}
         return Course(batch, self._series, steps, *self._inputs, changes, starts, patience), starts
 
-    def _run(self, courses: Sequence[Course], watch: Callable[..., None] | None = None) -> list[Outcome | str]:
+    def _run(self, courses: Sequence[Course], watch: Callable[..., None] | None = None) -> list[PassResult | str]:
         """Threads share the rows of one pass if those are long enough; and else take a pass each."""
         batch, steps = courses[0].batch, courses[0].steps
         is_dear = batch.layout.is_exact or batch.layout.rows.uniforms.size
         row = batch.paths * (steps.mean() * step_nanoseconds(batch.layout) + (100 if is_dear else 10))
         threads = self.threads if len(courses) == 1 and row > _SHARED_ROW else 1
-        found: list[Outcome | str] = []
+        found: list[PassResult | str] = []
         for first in range(0, len(courses), 4 * self.threads):
             while True:
                 passes = [Pass(course, threads, watch) for course in courses[first : first + 4 * self.threads]]
@@ -197,7 +197,7 @@ class Particles(Method):
         """One pass. Its exponential is unbiased."""
         return self.scores([(values, seed)], self.effort)[0]
 
-    def _score(self, values: Values, done: Outcome | str, starts: Starts, effort: Effort) -> Score:
+    def _score(self, values: Values, done: PassResult | str, starts: Starts, effort: Effort) -> Score:
         series, code = self._series, self._code
         if isinstance(done, str):
             return Score(-math.inf, fault=done, is_unknown=True)
@@ -217,7 +217,7 @@ class Particles(Method):
             if any(value == 0 for event in self.model.system.events for value in event.after.values()):
                 cause += ". An event resets a state before its row is measured; to reset it after, use accumulate="
             fault = f"none of the {effort.particles:,} particles can give {shown} in {series.place(row)}. {cause}"
-            return Score(-math.inf, fault=fault, rough=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
+            return Score(-math.inf, fault=fault, guide=float(np.where(wrong, _HOPELESS_ROW, logs).sum()))
         error, row = math.sqrt(max(np.sum(1 / effective - 1 / effort.particles), 0)), int(effective.argmin())
         try:
             troubles = tally.troubles(self._model.names, code.planner.programs[effort.refinement.program].layout.doubts)
@@ -338,7 +338,7 @@ class Particles(Method):
                 done += count
         return found
 
-    def _passes(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> list[Outcome | None]:
+    def _passes(self, cases: Sequence[Case], rows: range, generator: np.random.Generator) -> list[PassResult | None]:
         """None for a pass that cannot give the data."""
         seeds = [int(generator.integers(2**63)) if case.seed is None else case.seed for case in cases]
         courses = [self._course(case.values, seed, self.effort)[0] for case, seed in zip(cases, seeds, strict=True)]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from nsemgen.errors import ModelError
-from nsemgen.kernels.abi.layout import MAIN
+from nsemgen.kernels.abi.sections import MAIN
 from nsemgen.studies.fitting.particles import Effort, Particles
 from nsemgen.studies.posterior.chains import Chains, Position, Transition
 from nsemgen.studies.posterior.diagnostics import effective_size

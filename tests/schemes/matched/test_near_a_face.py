@@ -6,8 +6,8 @@ from scipy import special, stats
 from scipy.integrate import quad
 
 import nsemgen as ng
-from nsemgen.kernels.mending.one_face import root_factor_one
-from nsemgen.kernels.mending.skewed_fit import fit_skewed_one
+from nsemgen.kernels.slow_paths.one_face import root_factor_one
+from nsemgen.kernels.slow_paths.skewed_fit import fit_skewed_one
 from tests.helpers import assert_mean
 from tests.models import POSITIVE, UNIT, scalar
 

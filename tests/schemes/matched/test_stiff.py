@@ -1,4 +1,4 @@
-"""Stiff loops, against published values, scipy's implicit solvers and Lyapunov's equation."""
+"""Stiff components, against published values, scipy's implicit solvers and Lyapunov's equation."""
 
 from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
@@ -129,7 +129,7 @@ def test_weak_order_2_beside_a_fast_mode():
 
 
 @pytest.mark.slow
-def test_rungs_depend_on_the_path_alone_here_or_on_a_worker(tmp_path):
+def test_substeps_depend_on_the_path_alone_here_or_on_a_worker(tmp_path):
     solver, rates = ng.compile(models.exchange(), observe={"sum": ng.integral(C)}), np.logspace(0, 9, 70)
     settings = {"h": 0.5, "seed": 3, "save_at": [0.7, 2], "verify": False}
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
@@ -142,14 +142,14 @@ def test_rungs_depend_on_the_path_alone_here_or_on_a_worker(tmp_path):
     assert_mean(mixed["sum"][30:, -1], 1700 * (2 - 10 * (1 - np.exp(-0.2))))
 
 
-def test_an_exported_module_climbs_too(tmp_path):
+def test_an_exported_module_takes_stiff_steps_too(tmp_path):
     solver = ng.compile(ng.SDE.from_equations("dx = 1e6*(y - x) dt + 100 dW; dy = (x - 2*y) dt"))
     _, x = exported(solver, tmp_path)["solve"]([0, 1], (0, 1), 0.25, 20, 1)
     assert np.array_equal(x, solver.solve([0, 1], (0, 1), h=0.25, paths=20, seed=1, verify=False).x)
     assert_mean(x[:, -1, 1], np.exp(-1), bias=1e-3)
 
 
-def test_with_no_splitting_a_stiff_loop_takes_one_rung():
+def test_with_no_splitting_a_stiff_loop_takes_one_substep():
     solver = ng.compile(
         ng.SDE.from_equations("dx = k*(y - x) dt + dW; dy = (x - 2*y) dt", params={"k": 1e4}), adapt=False
     )
@@ -211,7 +211,7 @@ def test_a_slow_state_feels_the_mean_of_a_curved_function_of_a_fast_one():
 
 
 @pytest.mark.slow
-def test_a_light_particle_in_a_double_well_keeps_its_ladders_when_refined():
+def test_a_light_particle_in_a_double_well_keeps_its_stiff_steps_when_refined():
     sde = ng.SDE.from_equations("dx = v dt; dv = 1e6*(x - x^3 - v) dt + 0.7e6 dW")
     run = ng.compile(sde).solve([-1, 0], (0, 30), paths=4000, seed=1, save_at=[30])
     assert run.substeps <= 32

@@ -10,15 +10,15 @@ from nsemgen.kernels.abi.job import Job, row
 from nsemgen.kernels.abi.primitives import Row, at_address, floats_at, inlined, integers_at, offset, to_bits
 from nsemgen.kernels.random.streams import BRIDGE_DEPTH, SEARCH_DEPTH, SEED_FROM_INCREMENTS, STREAM_STEP
 
-Walker = Any  # one record of WALKER_DTYPE
+Substepper = Any  # one record of SUBSTEPPER_DTYPE
 
 _MIXER, _HIGHEST_BIT = np.uint64(0xD1342543DE82EF95), np.uint64(2**63)
 _STIFF_DEPTH = 44  # a stiff transient may be far shorter than the bridge's finest cell
-# What a walker waits for: nothing, a step, a point of the search, a round in which to try the point
+# What a substepper waits for: nothing, a step, a point of the search, a round in which to try the point
 # at which it stops, that point, or a round in which to try a step.
 SETTLED, STEPPING, SEARCHING, CROSSED, STOPPING, UNTRIED = np.arange(6, dtype=np.int64)
 
-WALKER_DTYPE: Any = np.dtype(
+SUBSTEPPER_DTYPE: Any = np.dtype(
     [
         # Its lane in the block, the number under which it draws, and what it waits for.
         *((name, "i8") for name in ("lane", "identity", "mode")),
@@ -26,7 +26,7 @@ WALKER_DTYPE: Any = np.dtype(
         # `job.memory.before` holds those at the start. The next trial goes from the start to `target`.
         *((name, "f8") for name in ("start", "time", "end", "target")),
         # Splitting: the next switch in time, as a place and a time; how often the step is halved, and may be;
-        # how many steps were taken, and how many of them were hopelessly rough.
+        # how many steps were taken, and how many of them were hopelessly inaccurate.
         *((name, "f8") for name in ("cut", "cut_time")),
         *((name, "i8") for name in ("depth", "most_depth", "steps", "hopeless", "doubted")),
         # The bridge: the leaf whose ancestors' normals are at hand, how many are, and how many a trial
@@ -44,67 +44,76 @@ WALKER_DTYPE: Any = np.dtype(
     ],
     align=True,
 )
-_WALKER_BYTES = WALKER_DTYPE.itemsize
-_walker_at = at_address(from_dtype(WALKER_DTYPE))
+_SUBSTEPPER_BYTES = SUBSTEPPER_DTYPE.itemsize
+_substepper_at = at_address(from_dtype(SUBSTEPPER_DTYPE))
 
-# After its record a walker has vectors. These have a value for each channel: the Brownian path at its start, end
+# After its record a substepper has vectors. These have a value for each channel: the Brownian path at its start, end
 # and target, and then a normal for each level of the bridge.
 AT_START, AT_END, AT_TARGET, FIRST_LEVEL = np.arange(4, dtype=np.int64)
 _CHANNEL_VECTORS = int(FIRST_LEVEL) + BRIDGE_DEPTH + 1
 # These have one for each state: its largest size, at the start or since
-# a step stayed rough, and its largest move in such a step.
-LARGEST_SIZE, ROUGH_MOVE = np.arange(2, dtype=np.int64)
+# a step stayed inaccurate, and its largest move in such a step.
+LARGEST_SIZE, DOUBTFUL_MOVE = np.arange(2, dtype=np.int64)
 
 
-def walker_bytes(channels: int, states: int) -> int:
-    """The memory that one walker takes."""
-    return int(_WALKER_BYTES + 8 * (_CHANNEL_VECTORS * channels + 2 * states))
-
-
-@inlined
-def walker_of(job: Job, lane: int) -> Walker:
-    """The walker of one lane of the block."""
-    return _walker_at(job.memory.walkers + lane * job.memory.walker_bytes)
+def substepper_bytes(channels: int, states: int) -> int:
+    """The memory that one substepper takes."""
+    return int(_SUBSTEPPER_BYTES + 8 * (_CHANNEL_VECTORS * channels + 2 * states))
 
 
 @inlined
-def by_channel(job: Job, walker: Walker, vector: int) -> Row:
-    """One of a walker's vectors over the channels."""
+def substepper_of(job: Job, lane: int) -> Substepper:
+    """The substepper of one lane of the block."""
+    return _substepper_at(job.memory.substeppers + lane * job.memory.substepper_bytes)
+
+
+@inlined
+def by_channel(job: Job, substepper: Substepper, vector: int) -> Row:
+    """One of a substepper's vectors over the channels."""
     return offset(
-        floats_at(job.memory.walkers + walker.lane * job.memory.walker_bytes + _WALKER_BYTES), vector * job.channels
+        floats_at(job.memory.substeppers + substepper.lane * job.memory.substepper_bytes + _SUBSTEPPER_BYTES),
+        vector * job.channels,
     )
 
 
 @inlined
-def by_state(job: Job, walker: Walker, vector: int) -> Row:
-    """One of a walker's vectors over the states."""
-    return offset(by_channel(job, walker, np.int64(_CHANNEL_VECTORS)), vector * job.size.states)
+def by_state(job: Job, substepper: Substepper, vector: int) -> Row:
+    """One of a substepper's vectors over the states."""
+    return offset(by_channel(job, substepper, np.int64(_CHANNEL_VECTORS)), vector * job.size.states)
 
 
 @inlined
-def use_levels(walker: Walker, last: int) -> None:
-    """Have the walker's trials use the bridge down to this level."""
-    walker.most_levels, walker.last_level = last + 1, last
+def use_levels(substepper: Substepper, last: int) -> None:
+    """Have the substepper's trials use the bridge down to this level."""
+    substepper.most_levels, substepper.last_level = last + 1, last
 
 
 @inlined
-def begin_walk(job: Job, lane: int, identity: int) -> Walker:
-    """The walker of a lane that has just taken the whole step."""
-    walker = walker_of(job, lane)
-    walker.lane, walker.identity, walker.mode = lane, identity, SETTLED
-    walker.start, walker.time, walker.end, walker.target, walker.cut = 0.0, job.step.time, 1.0, 1.0, math.inf
-    walker.depth = walker.steps = walker.hopeless = walker.doubted = walker.leaf = walker.known_levels = 0
-    walker.most_depth = _STIFF_DEPTH if job.size.stiffness else BRIDGE_DEPTH
-    walker.draws = walker.crowd = walker.bounces = 0
-    walker.last_transition = -1.0
-    use_levels(walker, np.int64(BRIDGE_DEPTH))
+def begin_walk(job: Job, lane: int, identity: int) -> Substepper:
+    """The substepper of a lane that has just taken the whole step."""
+    substepper = substepper_of(job, lane)
+    substepper.lane, substepper.identity, substepper.mode = lane, identity, SETTLED
+    substepper.start, substepper.time, substepper.end, substepper.target, substepper.cut = (
+        0.0,
+        job.step.time,
+        1.0,
+        1.0,
+        math.inf,
+    )
+    substepper.depth = substepper.steps = substepper.hopeless = substepper.doubted = substepper.leaf = (
+        substepper.known_levels
+    ) = 0
+    substepper.most_depth = _STIFF_DEPTH if job.size.stiffness else BRIDGE_DEPTH
+    substepper.draws = substepper.crowd = substepper.bounces = 0
+    substepper.last_transition = -1.0
+    use_levels(substepper, np.int64(BRIDGE_DEPTH))
     for channel in range(job.channels):
-        by_channel(job, walker, AT_START)[channel] = 0.0
+        by_channel(job, substepper, AT_START)[channel] = 0.0
     for k in range(job.size.states):
-        by_state(job, walker, LARGEST_SIZE)[k] = abs(
+        by_state(job, substepper, LARGEST_SIZE)[k] = abs(
             floats_at(job.memory.before)[(job.first.states + k) * job.stride + lane]
         )
-    return walker
+    return substepper
 
 
 @inlined

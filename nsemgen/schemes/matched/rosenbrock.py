@@ -1,7 +1,7 @@
-"""One linearly implicit rung of a stiff step: x + (I − θkJ)⁻¹ (k f + noise), over the whole system.
+"""One linearly implicit (Rosenbrock) substep of a stiff step: x + (I − θkJ)⁻¹ (k f + noise), over the whole system.
 
 Two points take it. The *mean* takes no noise, gives J, and alone is judged for error, so that halving a step adds no
-bias. The *path* shares the factors. A rung is written in three parts, between which the systems are solved.
+bias. The *path* shares the factors. A substep is written in three parts, between which the systems are solved.
 """
 
 from __future__ import annotations
@@ -12,22 +12,23 @@ from functools import cached_property
 
 import sympy as sp
 
+from nsemgen.ir.guards import guarded
 from nsemgen.ir.projection import least_moves, room_of
 from nsemgen.ir.sparse_lu import Place
-from nsemgen.ir.step import Step, guarded
-from nsemgen.schemes.matched.kicks import FitSkewed
+from nsemgen.ir.step import Step
+from nsemgen.schemes.matched.noise import FitSkewed
 from nsemgen.schemes.matched.orders import orders_of
 from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING
 
 Vector = Sequence[sp.Expr]
-_ALMOST = 1 - 2.0**-20  # of a rung: its end, but before any switch there
+_ALMOST = 1 - 2.0**-20  # of a substep: its end, but before any switch there
 _ROOMY = 4  # standard deviations to a face, with which the noise has its terms of the second order
 
 
 @dataclass
-class Rung:
+class Substep:
     """`start` is how long after the step's own start it begins, and `length` is k."""
 
     step: Step
@@ -37,7 +38,7 @@ class Rung:
     theta: sp.Expr
 
     def _at(self, point: Vector, share: float | sp.Expr = sp.S.Half) -> dict[sp.Symbol, sp.Expr]:
-        time = self.step.let("t_rung", self.step.t + self.start + share * self.length)
+        time = self.step.let("t_substep", self.step.t + self.start + share * self.length)
         return dict(zip(self.step.x, point, strict=True)) | {self.step.t: time}
 
     def _moved(self, name: str, point: Vector, moves: Vector, share: sp.Expr = sp.S.One) -> list[sp.Expr]:
@@ -62,7 +63,7 @@ class Rung:
         return [step.let(f"push_{x}", self.length * step.drift(i, at)) for i, x in step.each(enumerate(step.x))]
 
     def misses(self, point: Vector, moves: Vector) -> list[sp.Expr]:
-        """What f does along the move that its tangent does not, as it counts in the rung's error."""
+        """What f does along the move that its tangent does not, as it counts in the substep's error."""
         step, system, found = self.step, self.step.system, []
         end = self._moved("end", point, moves)
         first, middle, last = self._at(point, 0), self._at(point, self.theta), self._at(end, _ALMOST)
@@ -78,7 +79,7 @@ class Rung:
             found.append(step.let(f"miss_{step.x[i]}", self.length / 3 * step.let("miss", miss)))
         return found
 
-    def kicks(self, point: Vector, moves: Vector, normals: Vector) -> list[sp.Expr]:
+    def noise_moves(self, point: Vector, moves: Vector, normals: Vector) -> list[sp.Expr]:
         """The noise, with g taken half way along the drift's move, and each normal fitted to the room that is left."""
         step, structure = self.step, self.structure
         middle = self._at(self._moved("middle", point, moves, sp.S.Half))
@@ -97,10 +98,10 @@ class Rung:
             fitted[j], room = self._fitted(normals[j], felt, reached)
             slowest = op.fold(op.FastMinimum, [kept[i] for i in sizes])
             tamed[j] = step.let("tamed", op.Where(op.Less(_ROOMY, room), slowest**2, 0))
-            # A state that relaxes within the ladder has its spread already, and f has been taken there.
+            # A state that relaxes within the graded step has its spread already, and f has been taken there.
             unsettled[j] = 1 / (1 + step.dt / 2 * op.fold(op.FastMaximum, [rates[i] for i in sizes]))
             for i, size in sizes.items():
-                terms[i].append(step.let(f"kick_{step.x[i]}", size * fitted[j]))
+                terms[i].append(step.let(f"noise_move_{step.x[i]}", size * fitted[j]))
                 reached[i] = step.let(f"reached_{step.x[i]}", step.inside(i, reached[i] + felt[i] * fitted[j]))
         for j in step.each(structure.channel_order if orders_of(structure)[0] > 1 else ()):
             for i, term in self._second_order(j, middle, fitted, tamed, unsettled[j]).items():

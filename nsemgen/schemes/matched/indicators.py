@@ -1,6 +1,6 @@
 """Part 4: whether the step is too long. No test looks at the step's own noise.
 
-Each measure goes as the square of the step, and is over 1 when the step is rough. None has units.
+Each measure goes as the square of the step, and is over 1 when the step is inaccurate. None has units.
 """
 
 from __future__ import annotations
@@ -9,19 +9,9 @@ from collections.abc import Iterable
 
 import sympy as sp
 
-from nsemgen.ir.step import (
-    FINER,
-    RELAXING_PARTS,
-    SKEWED,
-    SPARED,
-    VANISHED,
-    Step,
-    at_most,
-    finite_or_zero,
-    guarded,
-    share_of_grid,
-    strictness,
-)
+from nsemgen.ir.guards import finite_or_zero, guarded
+from nsemgen.ir.step import Step
+from nsemgen.ir.tolerances import FINER, RELAXING_PARTS, SKEWED, SPARED, VANISHED, at_most, share_of_grid, strictness
 from nsemgen.schemes.matched.mean import Mean, Part
 from nsemgen.schemes.matched.sizes import Sizes
 from nsemgen.schemes.matched.structure import Structure
@@ -46,7 +36,7 @@ _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in 
 _CONDUIT = 1e-6  # beside what it feeds, the content of a state that drains in finite time does not matter
 
 
-class Roughness:
+class ErrorIndicators:
     """Marks each state with the measures that concern it."""
 
     def __init__(self, step: Step, structure: Structure, mean: Mean, sizes: Sizes) -> None:
@@ -235,7 +225,7 @@ class Roughness:
         return found
 
     def _idle(self, i: int, parts: list[Part]) -> sp.Expr | None:
-        """A test of whether a member of a loop holds too little to matter, before the step and after it."""
+        """A test of whether a member of a component holds too little to matter, before the step and after it."""
         step, content = self.step, self.start[i] + self.end[i]
         faces = self.system.faces_at(i)
         if not faces:
@@ -313,12 +303,16 @@ class Roughness:
             for flow in (flow for flows in structure.movers[j] for flow in flows if flow.first == i):
                 gamma = self.sizes.gamma(flow)
                 value, time = step.let(f"gamma_{step.x[i]}", guarded(gamma, mean.halfway)), mean.noise_time[i]
-                if gamma != 0 and not structure.held(gamma) and structure.has_inflow_at_rough_face(flow.weights):
+                if (
+                    gamma != 0
+                    and not structure.held(gamma)
+                    and structure.has_inflow_at_non_lipschitz_face(flow.weights)
+                ):
                     found.append(at_most(step, 32, self._rate(op.FastMaximum(value, 0), _BETWEEN_FACES)))
                 if any(k in flow.weights for k in structure.held(gamma)):
                     measure = self._rate(value, _NOISY, time)
                     found.append(
-                        at_most(self.step, 16, measure) if structure.has_rough_noise(flow.weights) else measure
+                        at_most(self.step, 16, measure) if structure.has_non_lipschitz_noise(flow.weights) else measure
                     )
                 elif gamma != 0 and not (structure.is_apart(i) and structure.rates.is_affine(i)):
                     found.append(op.Where(op.Less(0, self.own[i]), self._rate(value, 1.0, time), 0))

@@ -1,4 +1,4 @@
-"""The stiff step as a program for the kernel's ladder; and as one rung that is written out, for one path."""
+"""The stiff step as a program for the kernel's graded step; and as one substep that is written out, for one path."""
 
 from __future__ import annotations
 
@@ -7,12 +7,15 @@ from dataclasses import replace
 
 import sympy as sp
 
+from nsemgen.ir.building import aside
+from nsemgen.ir.guards import guarded
 from nsemgen.ir.program import Program, Symbols
 from nsemgen.ir.projection import room_of
 from nsemgen.ir.sparse_lu import Elimination
-from nsemgen.ir.step import FINER, Step, aside, guarded
-from nsemgen.kernels.abi.layout import STIFF
-from nsemgen.schemes.matched.rung import Rung, Vector
+from nsemgen.ir.step import Step
+from nsemgen.ir.tolerances import FINER
+from nsemgen.kernels.abi.rows import STIFF
+from nsemgen.schemes.matched.rosenbrock import Substep, Vector
 from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.lowering import ROUNDING, lowered
@@ -24,8 +27,8 @@ _RISING, _VANISHED = 1e-5, 1e-12  # beside the largest state: the least scale of
 _FAST, _CLEAR = 2, 3  # a state that relaxes so many times in the step must be so many standard deviations from a face
 
 
-class Ladder:
-    """`advance` writes what follows the last rung, and `completed` adds the sections of a rung to that program."""
+class GradedStep:
+    """`advance` writes what follows the last substep, and `completed` adds the sections of a substep."""
 
     def __init__(self, structure: Structure, elimination: Elimination, adapts: bool) -> None:
         self.structure, self.elimination, self.adapts, system = structure, elimination, adapts, structure.system
@@ -37,14 +40,14 @@ class Ladder:
         self.mean, self.forced = vector("mean"), vector("forced")
         self.path = vector("path") if self.is_noisy else self.mean
         self.vectors = {name: vector(name) for name in ("mean_move", "miss", "bend", "error")}
-        self.vectors |= {name: vector(name, self.is_noisy) for name in ("path_move", "kick")}
+        self.vectors |= {name: vector(name, self.is_noisy) for name in ("path_move", "noise_move")}
         self.matrix = {place: sp.Dummy("entry") for place in elimination.entries}
-        self.normals = tuple(sp.Dummy(f"z_rung{j + 1}") for j in range(system.channels * self.is_noisy))
-        names = ("rung_start", "rung_length", "rung_theta", "least_pivot")
+        self.normals = tuple(sp.Dummy(f"z_substep{j + 1}") for j in range(system.channels * self.is_noisy))
+        names = ("substep_start", "substep_length", "substep_theta", "least_pivot")
         self.single, self.failed = {name: sp.Dummy(name) for name in names}, sp.Dummy("failed")
 
     def advance(self, step: Step) -> list[sp.Expr]:
-        """The path as the last rung left it."""
+        """The path as the last substep left it."""
         step.stiffness = _went_wrong(step, self.failed, self.single["least_pivot"], self.path, self.forced, self.adapts)
         if self.adapts:
             self._mark(step)
@@ -95,7 +98,7 @@ class Ladder:
         return step.let("carried", sp.Add(*carried))
 
     def _crowding(self, step: Step, i: int, at: Stores, rate: sp.Expr, spread: sp.Expr, largest: sp.Expr) -> sp.Expr:
-        """∞ for a fast state whose noise reaches a face. A rung would mirror it through its mean, out of the box."""
+        """∞ for a fast state whose noise reaches a face. A substep would mirror it through its mean, out of the box."""
         x = step.x[i]
         if not (step.system.noise[i] and step.bounds(i) and i in self.structure.jacobian[i]):
             return sp.S.Zero
@@ -106,25 +109,30 @@ class Ladder:
         return op.Where(is_crowded, sp.oo, 0)
 
     def completed(self, program: Program) -> Program:
-        """The program with the rows and the sections of its rungs."""
+        """The program with the rows and the sections of its substeps."""
         order = self.elimination.order
         rows = {name: tuple(vector[i] for i in order if vector) for name, vector in self.vectors.items()}
         rows |= {name: (symbol,) for name, symbol in self.single.items()}
-        climbers = tuple(dict.fromkeys((*self.mean, *self.path, *self.forced, self.failed)))
+        handed_on = tuple(dict.fromkeys((*self.mean, *self.path, *self.forced, self.failed)))
         program = replace(program, pattern=self.elimination.pattern())
         program = program.with_rows(
-            **rows, matrix=tuple(self.matrix.values()), rung_normals=self.normals, climbers=climbers
+            **rows, matrix=tuple(self.matrix.values()), substep_normals=self.normals, handed_on=handed_on
         )
 
-        def section(write: Callable[[Rung], Stores]) -> Callable[[Step], Mapping[sp.Symbol, sp.Expr]]:
-            clock = (self.single[name] for name in ("rung_start", "rung_length", "rung_theta"))
-            return lambda step: write(Rung(step, self.structure, *clock))
+        def section(write: Callable[[Substep], Stores]) -> Callable[[Step], Mapping[sp.Symbol, sp.Expr]]:
+            clock = (self.single[name] for name in ("substep_start", "substep_length", "substep_theta"))
+            return lambda step: write(Substep(step, self.structure, *clock))
 
-        writers = {"mount": self._mount, "linearise": self._linearise, "kick": self._kick, "settle": self._settle}
+        writers = {
+            "prepare": self._prepare,
+            "linearise": self._linearise,
+            "add_noise": self._add_noise,
+            "settle": self._settle,
+        }
         return program.with_sections(**{name: aside(program, section(write)) for name, write in writers.items()})
 
-    def _mount(self, rung: Rung) -> Stores:
-        step, system = rung.step, self.structure.system
+    def _prepare(self, substep: Substep) -> Stores:
+        step, system = substep.step, self.structure.system
         first = [*step.x[: len(step.x) - len(system.totals)], *(lowered(total.total) for total in system.totals)]
         first = [step.let("first", step.inside(i, x) if x not in step.x else x) for i, x in enumerate(first)]
         return (
@@ -133,33 +141,34 @@ class Ladder:
             | dict.fromkeys((*self.forced, self.failed), sp.S.Zero)
         )
 
-    def _linearise(self, rung: Rung) -> Stores:
-        entries = rung.matrix(self.mean)
+    def _linearise(self, substep: Substep) -> Stores:
+        entries = substep.matrix(self.mean)
         stores = {row: entries.get(place, sp.S.Zero) for place, row in self.matrix.items()}
-        stores |= _paired(self.vectors["mean_move"], rung.pushes(self.mean))
-        return stores | (_paired(self.vectors["path_move"], rung.pushes(self.path)) if self.is_noisy else {})
+        stores |= _paired(self.vectors["mean_move"], substep.pushes(self.mean))
+        return stores | (_paired(self.vectors["path_move"], substep.pushes(self.path)) if self.is_noisy else {})
 
-    def _kick(self, rung: Rung) -> Stores:
+    def _add_noise(self, substep: Substep) -> Stores:
         vectors = self.vectors
-        stores = _paired(vectors["miss"], rung.misses(self.mean, vectors["mean_move"])) if self.adapts else {}
+        stores = _paired(vectors["miss"], substep.misses(self.mean, vectors["mean_move"])) if self.adapts else {}
         if self.is_noisy:
-            stores |= _paired(vectors["kick"], rung.kicks(self.path, vectors["path_move"], self.normals))
+            stores |= _paired(vectors["noise_move"], substep.noise_moves(self.path, vectors["path_move"], self.normals))
         return stores
 
-    def _settle(self, rung: Rung) -> Stores:
-        step, vectors = rung.step, self.vectors
-        new, forced, failed = rung.settled(self.mean, vectors["mean_move"])
+    def _settle(self, substep: Substep) -> Stores:
+        step, vectors = substep.step, self.vectors
+        new, forced, failed = substep.settled(self.mean, vectors["mean_move"])
         stores = _paired(self.mean, new)
         if self.is_noisy:
-            moves = [a + b for a, b in zip(vectors["path_move"], vectors["kick"], strict=True)]
-            new, ours, also = rung.settled(self.path, moves)
+            moves = [a + b for a, b in zip(vectors["path_move"], vectors["noise_move"], strict=True)]
+            new, ours, also = substep.settled(self.path, moves)
             stores |= _paired(self.path, new)
             forced, failed = [a + b for a, b in zip(forced, ours, strict=True)] if self.adapts else ours, failed + also
         stores |= {row: row + move for row, move in zip(self.forced, forced, strict=True)}
         stores[self.failed] = self.failed + failed
-        # A lane whose ladder has not yet begun stays as it is, to the bit.
+        # A lane whose graded step has not yet begun stays as it is, to the bit.
         return {
-            row: step.let("settled", op.Where(op.Less(0, rung.length), v, row)) for row, v in step.each(stores.items())
+            row: step.let("settled", op.Where(op.Less(0, substep.length), v, row))
+            for row, v in step.each(stores.items())
         }
 
 
@@ -178,17 +187,19 @@ def _went_wrong(step: Step, failed: sp.Expr, pivot: sp.Expr, new: Vector, forced
     return wrong
 
 
-def one_rung(step: Step, structure: Structure, elimination: Elimination, explicit: Sequence[sp.Expr]) -> list[sp.Expr]:
-    """What the kernel makes of a step that is not split: the `explicit` one, or where that is stiff, one rung."""
-    rung = Rung(step, structure, sp.S.Zero, step.dt, sp.S.Half)
+def one_substep(
+    step: Step, structure: Structure, elimination: Elimination, explicit: Sequence[sp.Expr]
+) -> list[sp.Expr]:
+    """What the kernel makes of a step that is not split: the `explicit` one, or where that is stiff, one substep."""
+    substep = Substep(step, structure, sp.S.Zero, step.dt, sp.S.Half)
     factors, pivot = elimination.write_factors(
-        step, dict.fromkeys(elimination.entries, sp.S.Zero) | rung.matrix(step.x)
+        step, dict.fromkeys(elimination.entries, sp.S.Zero) | substep.matrix(step.x)
     )
-    moves = elimination.write_solution(step, factors, rung.pushes(step.x))
+    moves = elimination.write_solution(step, factors, substep.pushes(step.x))
     if any(step.system.noise):
-        kicks = elimination.write_solution(step, factors, rung.kicks(step.x, moves, step.z))
-        moves = [a + b for a, b in zip(moves, kicks, strict=True)]
-    new, forced, failed = rung.settled(step.x, moves)
+        noise_moves = elimination.write_solution(step, factors, substep.noise_moves(step.x, moves, step.z))
+        moves = [a + b for a, b in zip(moves, noise_moves, strict=True)]
+    new, forced, failed = substep.settled(step.x, moves)
     wrong = _went_wrong(step, failed, pivot, new, forced, adapts=False)
     is_taken = op.Both(op.Less(STIFF, step.stiffness), op.Equal(wrong, 0))
     return [op.Where(is_taken, ours, theirs) for ours, theirs in zip(new, explicit, strict=True)]

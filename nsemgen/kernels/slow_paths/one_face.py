@@ -1,4 +1,4 @@
-"""Mending passes for noise that is a power of the distance to one face.
+"""Slow paths for noise that is a power of the distance to one face.
 
 Each turns a normal z into the factor by which that distance changes. The factor is never negative, its mean is 1,
 and its standard deviation is |spread|, however large that is. It rises with spread · z.
@@ -21,7 +21,7 @@ from nsemgen.kernels.abi.primitives import (
     where,
 )
 from nsemgen.kernels.math.vector import exp, log_of_normal, normal_tail
-from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
+from nsemgen.kernels.slow_paths.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 LARGEST_SPREAD = 1e100
 LARGEST_NORMAL = 12.0  # the generator stays within 11; only a user's own increments go further

@@ -1,4 +1,4 @@
-"""Part 3: the shape of the noise. Each kick has mean zero, the skew of Milstein's term, and fits the box."""
+"""Part 3: the shape of the noise. Each noise increment has mean zero, the skew of Milstein's term, and fits the box."""
 
 from __future__ import annotations
 
@@ -6,8 +6,9 @@ from dataclasses import dataclass, field
 
 import sympy as sp
 
-from nsemgen.ir.mending import mending
-from nsemgen.ir.step import Step, finite_or_zero, guarded
+from nsemgen.ir.guards import finite_or_zero, guarded
+from nsemgen.ir.slow_path import slow_path
+from nsemgen.ir.step import Step
 from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.model.system import Face, vanishes_on
 from nsemgen.schemes.matched.mean import Mean
@@ -16,9 +17,11 @@ from nsemgen.schemes.matched.structure import Flow, Structure, ratio_of
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.algebra import expanded, is_zero
 
-ProportionalFactor = mending("ProportionalFactor", Kernel("nsemgen.kernels.mending.one_face", "proportional_factor"), 2)
-RootFactor = mending("RootFactor", Kernel("nsemgen.kernels.mending.one_face", "root_factor"), 3)
-FitSkewed = mending("FitSkewed", Kernel("nsemgen.kernels.mending.skewed_fit", "fit_skewed"), 5)
+ProportionalFactor = slow_path(
+    "ProportionalFactor", Kernel("nsemgen.kernels.slow_paths.one_face", "proportional_factor"), 2
+)
+RootFactor = slow_path("RootFactor", Kernel("nsemgen.kernels.slow_paths.one_face", "root_factor"), 3)
+FitSkewed = slow_path("FitSkewed", Kernel("nsemgen.kernels.slow_paths.skewed_fit", "fit_skewed"), 5)
 
 _MOST_SKEW = 0.707  # at 1/√2 the noise is all square
 _CLOSE = 4  # a face nearer than this many standard deviations shapes the noise
@@ -38,8 +41,8 @@ class Party:
     sizes: dict[Flow, tuple[sp.Expr, sp.Expr]] = field(default_factory=dict)
 
 
-class Kicks:
-    """Adds the noise to the mean. Nothing that shapes a kick depends on that channel's own normal."""
+class NoiseIncrements:
+    """Adds the noise to the mean. Nothing that shapes a noise increment depends on that channel's own normal."""
 
     def __init__(self, step: Step, structure: Structure, mean: Mean, sizes: Sizes) -> None:
         self.step, self.structure, self.mean, self.sizes, self.system = step, structure, mean, sizes, step.system
@@ -51,11 +54,11 @@ class Kicks:
         for group in self.step.each(self.structure.groups):
             self._carry(group)
         for j in self.step.each(self.structure.channel_order):
-            parties, kicked = self._parties(j), self._kicked(j)
+            parties, noisy = self._parties(j), self._noisy(j)
             for party in parties:
-                party.sizes = {flow: self.sizes.size(j, flow, kicked) for flow in (*party.flows, *party.followers)}
+                party.sizes = {flow: self.sizes.size(j, flow, noisy) for flow in (*party.flows, *party.followers)}
             for party in parties:
-                self._kick(j, party)
+                self._add_noise(j, party)
         return [self.y[i] for i in range(len(self.y))]
 
     def _carry(self, group: list[int]) -> None:
@@ -75,19 +78,19 @@ class Kicks:
             self._from_afar[i] = step.let(f"afar_{step.x[i]}", move * share, "noise that comes through the drift")
             self.y[i] = step.let(f"y_{step.x[i]}_moved", step.inside(i, self.y[i] + self._from_afar[i]))
 
-    def _kicked(self, j: int) -> dict[int, sp.Expr]:
-        """y and the kicks so far, without what was carried: that may hold this channel's normal."""
-        step, column, kicked = self.step, self.structure.columns[j], {}
+    def _noisy(self, j: int) -> dict[int, sp.Expr]:
+        """y and the noise increments so far, without what was carried: that may hold this channel's normal."""
+        step, column, noisy = self.step, self.structure.columns[j], {}
         held = self.structure.held(*column.values())
         for k in {*held, *self.structure.held(*(column[l] for l in held if l in column))}:
             turn = self.structure.turn
             if not any(turn[l] < turn[j] for i in self.structure.group_of[k] for l in self.system.noise[i]):
-                kicked[k] = self.mean.y[k]
+                noisy[k] = self.mean.y[k]
             elif k in self._from_afar:
-                kicked[k] = step.let(f"kicked_{step.x[k]}", step.inside(k, self.y[k] - self._from_afar[k]))
+                noisy[k] = step.let(f"noisy_{step.x[k]}", step.inside(k, self.y[k] - self._from_afar[k]))
             else:
-                kicked[k] = self.y[k]
-        return kicked
+                noisy[k] = self.y[k]
+        return noisy
 
     def _parties(self, j: int) -> list[Party]:
         structure = self.structure
@@ -95,7 +98,7 @@ class Kicks:
 
         def rank(flows: list[Flow]) -> tuple[bool, bool]:
             states = list(flows[0].weights)
-            return not structure.has_rough_noise(states), not any(self.system.faces_at(i) for i in states)
+            return not structure.has_non_lipschitz_noise(states), not any(self.system.faces_at(i) for i in states)
 
         for flows in sorted(structure.movers[j], key=rank):
             first = flows[0]
@@ -134,7 +137,7 @@ class Kicks:
         i, law = flow.first, self._power_law(j, party)
         if law is None or not law[1] or len(self.structure.group_of[i]) > 1 or len(self.system.faces_at(i)) > 1:
             return False
-        return not self.structure.has_rough_noise([i]) and vanishes_on([flow.amount], law[0])
+        return not self.structure.has_non_lipschitz_noise([i]) and vanishes_on([flow.amount], law[0])
 
     def _size(self, party: Party, flow: Flow) -> sp.Expr:
         size, i = party.sizes[flow][0], flow.first
@@ -153,7 +156,7 @@ class Kicks:
                 shares[leader] = step.let("share", share)
         return shares
 
-    def _kick(self, j: int, party: Party) -> None:
+    def _add_noise(self, j: int, party: Party) -> None:
         step, law, factor = self.step, self._power_law(j, party), None
         shares = self._carried_shares(j, party)
         for i in self._members(j, party):
@@ -179,7 +182,7 @@ class Kicks:
             bound = step.bounds(law[0].index)[0][0]
             moved[law[0].index] = bound + (self.y[law[0].index] - bound) * factor
         for i, value in moved.items():
-            self.y[i] = step.let(f"y_{step.x[i]}_kicked{step.suffix(j)}", step.inside(i, value), "3. noise")
+            self.y[i] = step.let(f"y_{step.x[i]}_noisy{step.suffix(j)}", step.inside(i, value), "3. noise")
 
     def _factor(self, j: int, party: Party, face: Face, is_root: bool) -> tuple[sp.Expr, sp.Expr]:
         """The factor on the distance from the party's face, and ξ."""

@@ -1,8 +1,8 @@
-"""Pack the lanes that a mending pass has marked side by side, so that they too run in vector instructions."""
+"""Pack the lanes that a slow path has marked side by side, so that they too run in vector instructions."""
 
 from nsemgen.kernels.abi.job import Job
-from nsemgen.kernels.abi.layout import MOST_LANES
 from nsemgen.kernels.abi.primitives import Row, floats_at, inlined, integers_at, offset
+from nsemgen.kernels.abi.rows import MOST_LANES
 
 
 @inlined

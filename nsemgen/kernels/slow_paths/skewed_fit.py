@@ -1,4 +1,4 @@
-"""A mending pass for any noise near faces: a skewed normal, fitted to the room on each side.
+"""A slow path for any noise near faces: a skewed normal, fitted to the room on each side.
 
 The result has mean zero, and lies between −down and up. Its variance is within about 1% of 1 wherever there is room
 for that, which is when down · up ≥ 1. Far from both faces it is a z + skew (z² − 1), with a² + 2 skew² = 1.
@@ -23,14 +23,14 @@ from nsemgen.kernels.abi.primitives import (
     where,
 )
 from nsemgen.kernels.math.vector import exp, log_of_normal, mills_ratio, normal_tail, turned_sine
-from nsemgen.kernels.mending.one_face import (
+from nsemgen.kernels.slow_paths.one_face import (
     LARGEST_NORMAL,
     LARGEST_SPREAD,
     landing_factor,
     landing_law,
     lognormal_factor,
 )
-from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
+from nsemgen.kernels.slow_paths.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 _FAR_NORMAL = 8.0  # the mass beyond it is lost in rounding
 _KEPT_NORMAL = 3.5  # near a face the skew is raised, so that normals up to this need no cutting

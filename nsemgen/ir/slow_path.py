@@ -1,6 +1,6 @@
-"""Mending passes: the rare branches of a step.
+"""Masked slow paths: the rare branches of a step.
 
-The common step is a loop with no branch. A mending pass finds the few lanes that need more, packs them
+The common step is a loop with no branch. A slow path finds the few lanes that need more, packs them
 together, and treats them in vector instructions too.
 """
 
@@ -12,7 +12,7 @@ from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.symbolic.operations import Operation, Type
 
 
-class Mending(Operation):
+class SlowPath(Operation):
     """A call of `kernel(job, *operands, result, lanes)`, where each operand and the result is a whole row.
 
     The kernel's module has the same for one path too, under the kernel's name with `_one` added.
@@ -23,6 +23,6 @@ class Mending(Operation):
     cost = 8
 
 
-def mending(name: str, kernel: Kernel, operands: int, cost: int = Mending.cost) -> Any:
+def slow_path(name: str, kernel: Kernel, operands: int, cost: int = SlowPath.cost) -> Any:
     """The operation that a kernel carries out. Its cost is roughly in tenths of a nanosecond."""
-    return type(name, (Mending,), {"kernel": kernel, "takes": (Type.NUMBER,) * operands, "cost": cost})
+    return type(name, (SlowPath,), {"kernel": kernel, "takes": (Type.NUMBER,) * operands, "cost": cost})

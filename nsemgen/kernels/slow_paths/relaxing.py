@@ -1,4 +1,4 @@
-"""A mending pass for the denominator: (1 − exp(−u))/u, by its series where u is small, as it is at a short step."""
+"""A slow path for the denominator: (1 − exp(−u))/u, by its series where u is small, as it is at a short step."""
 
 import math
 

@@ -1,4 +1,4 @@
-"""A mending pass: replace a normal that would carry a path over a face by one of two values that fit."""
+"""A slow path: replace a normal that would carry a path over a face by one of two values that fit."""
 
 from numba import types
 
@@ -16,7 +16,7 @@ from nsemgen.kernels.abi.primitives import (
     where,
 )
 from nsemgen.kernels.math.vector import exp, least_normal_tail, mills_ratio
-from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
+from nsemgen.kernels.slow_paths.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 
 @inlined

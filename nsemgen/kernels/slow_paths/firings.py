@@ -1,4 +1,4 @@
-"""A mending pass for leaps: how often a reaction fires, as its law's quantile at Φ(z).
+"""A slow path for leaps: how often a reaction fires, as its law's quantile at Φ(z).
 
 The law has a `mean`, and the variance mean · (1 + `excess`). It is binomial for an excess in [−1, 0), Poisson for 0,
 and negative binomial above. A wide one takes a Cornish-Fisher expansion and a rounding, as in Giles (2016). A narrow
@@ -21,7 +21,7 @@ from nsemgen.kernels.abi.primitives import (
     where,
 )
 from nsemgen.kernels.math.vector import exp, log1p, normal_tail
-from nsemgen.kernels.mending.packing import list_marked, pack_lanes, spare_row, unpack_lanes
+from nsemgen.kernels.slow_paths.packing import list_marked, pack_lanes, spare_row, unpack_lanes
 
 _WIDE = 10.0  # from this variance, and no more skew than a Poisson law has there, the expansion is right to 3·10⁻⁴
 _MOST_EXCESS = 50.0  # it bounds the length of a sum. Only a step in which a rate grows 50-fold has more

@@ -19,25 +19,25 @@ from nsemgen.ensemble.grid import Grid, make_grid
 from nsemgen.solver.delays import step_that_fits
 from nsemgen.studies.estimating import sobol
 from nsemgen.studies.estimating.combining import Key, Way
-from nsemgen.studies.estimating.hedging import DATES, FITTING_PATHS, Hedge, Lines, fit_hedge
+from nsemgen.studies.estimating.control_variates import DATES, FITTING_PATHS, ControlVariate, Lines, fit_variate
 from nsemgen.studies.estimating.levels import MOST_LEVEL
 from nsemgen.studies.estimating.sampling import Task, Variant
 
 FEWEST_STEPS = 4
 _ASIDE = (0, len(Way))  # the key of paths that only serve to choose and to fit
-_TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_HEDGED_PATHS = 2e7, 2**16, 2**10
+_TASK_NANOSECONDS, _MOST_TASK_PATHS, _MOST_CONTROLLED_PATHS = 2e7, 2**16, 2**10
 
 
 @dataclass
-class Ladder:
+class Hierarchy:
     """`first` refines a grid of `fewest_steps` to that of level 0."""
 
     variants: Sequence[Variant]
     programs: Programs
     first: Refinement = field(default_factory=Refinement)
     first_cost: float = 1.0  # the work for one of its paths
-    hedge: Hedge | None = None
-    fewest_steps: int = 0  # set from the first batch, so that a ladder for a derivative keeps the same grid
+    variate: ControlVariate | None = None
+    fewest_steps: int = 0  # set from the first batch, so that a hierarchy for a derivative keeps the same grid
 
     def __post_init__(self) -> None:
         self.fewest_steps = self.fewest_steps or self._fewest_steps
@@ -73,7 +73,7 @@ class Ladder:
             Way.PLAIN: every,
             Way.PAIRED: every[1:],
             Way.SOBOL: every[: sum(normals * 2**k <= sobol.MOST_NORMALS for k in every)],
-            Way.HEDGED: every[sum(self.steps * 2**k < DATES for k in every) :],
+            Way.CONTROLLED: every[sum(self.steps * 2**k < DATES for k in every) :],
         }
 
     def _grid(self, level: int, is_dated: bool = False) -> Grid:
@@ -99,11 +99,11 @@ class Ladder:
         ((run, _),) = replace(self, variants=[(batch, np.empty(0))]).trial(paths).runs
         return np.asarray(Task.outputs_of(run)[0][-1])
 
-    def fit_hedge(self, lines: Lines, level: int) -> None:
-        """Fit the hedge, on paths that no sample holds."""
+    def fit_variate(self, lines: Lines, level: int) -> None:
+        """Fit the control variate, on paths that no sample holds."""
         ((batch, weights),) = _on_paths(self._runs(level, is_dated=True), _ASIDE, 0, FITTING_PATHS)
         outputs = Task.outputs_of(batch)[0]
-        self.hedge = fit_hedge(lines, batch.grid.t1 - batch.grid.t0, outputs, Task.weighted(outputs, weights))
+        self.variate = fit_variate(lines, batch.grid.t1 - batch.grid.t0, outputs, Task.weighted(outputs, weights))
 
     def tasks(self, key: Key, done: int, count: int, cost: float) -> Iterator[Task]:
         """The tasks for `count` more members of a sample, each of which takes about this much work.
@@ -111,15 +111,15 @@ class Ladder:
         Their sizes depend on no clock and no machine, so neither do the sums.
         """
         level, way = key
-        runs = self._differences(level) if way == Way.PAIRED else self._runs(level, way == Way.HEDGED)
-        most = _MOST_HEDGED_PATHS if way == Way.HEDGED else _MOST_TASK_PATHS
+        runs = self._differences(level) if way == Way.PAIRED else self._runs(level, way == Way.CONTROLLED)
+        most = _MOST_CONTROLLED_PATHS if way == Way.CONTROLLED else _MOST_TASK_PATHS
         size = 1 if way == Way.SOBOL else min(2 ** int(math.log2(max(_TASK_NANOSECONDS / cost, 16))), most)
         for start in range(done, done + count, size):
             if way == Way.SOBOL:
                 yield Task(_on_paths(runs, key, start * sobol.POINTS, sobol.POINTS), is_sobol=True)
             else:
                 paths = min(size, done + count - start)
-                yield Task(_on_paths(runs, key, start, paths), self.hedge if way == Way.HEDGED else None)
+                yield Task(_on_paths(runs, key, start, paths), self.variate if way == Way.CONTROLLED else None)
 
 
 def _on_paths(runs: Sequence[Variant], key: tuple[int, int], first: int, paths: int) -> list[Variant]:

@@ -49,7 +49,7 @@ def known_means(system: System, values: Values) -> Lines:
 
 
 @dataclass(frozen=True)
-class Hedge:
+class ControlVariate:
     """Its methods take outputs at the start and at each date, as (times, outputs, paths)."""
 
     states: list[int]
@@ -78,16 +78,16 @@ class Hedge:
         return np.array([np.einsum("dip,dip->p", each @ shapes, moves) for each in self.holdings])
 
 
-def fit_hedge(lines: Lines, span: float, outputs: np.ndarray, values: np.ndarray) -> Hedge | None:
-    """The hedge of these values, by least squares; None if its own tails are too heavy to trust."""
+def fit_variate(lines: Lines, span: float, outputs: np.ndarray, values: np.ndarray) -> ControlVariate | None:
+    """The control variate of these values, by least squares; None if its own tails are too heavy to trust."""
     (drifts, slopes), gap = np.array(list(lines.values())).T[:, :, None], span / DATES
     x = outputs[:-1, list(lines)]
     with np.errstate(all="ignore"):
         inflow = drifts * np.where(slopes == 0, gap, np.expm1(slopes * gap) / slopes)
         centres = x.mean(axis=-1, keepdims=True)
         widths = np.abs(x - centres).mean(axis=-1, keepdims=True) + 1e-6 * np.abs(centres) + 1e-300
-        hedge = Hedge(list(lines), inflow, np.exp(slopes * gap), centres, widths, np.empty(0))
-        moves, shapes = hedge._parts(outputs)
+        variate = ControlVariate(list(lines), inflow, np.exp(slopes * gap), centres, widths, np.empty(0))
+        moves, shapes = variate._parts(outputs)
         sizes = moves.std(axis=-1)[:, :, None, None]
         terms = (moves[:, :, None] * shapes[:, None] / sizes).reshape(-1, outputs.shape[-1])
         if not (np.isfinite(terms).all() and np.isfinite(values).all()):
@@ -97,4 +97,4 @@ def fit_hedge(lines: Lines, span: float, outputs: np.ndarray, values: np.ndarray
         squares = (fitted @ terms) ** 2
         if ((squares**2).mean(axis=1) > _MOST_KURTOSIS * squares.mean(axis=1) ** 2).any():
             return None
-    return replace(hedge, holdings=fitted.reshape(len(values), DATES, len(lines), -1) / sizes[..., 0])
+    return replace(variate, holdings=fitted.reshape(len(values), DATES, len(lines), -1) / sizes[..., 0])
