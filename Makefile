@@ -4,7 +4,7 @@ BENCH := .venv-bench/bin
 WHEEL := .venv-wheel/bin
 OLDEST := .venv-oldest/bin
 
-.PHONY: demo demo-wheel test test-slow test-oldest lint paper bench
+.PHONY: docs demo demo-wheel test test-slow test-oldest lint paper bench
 
 demo: .venv/has-plot
 	$(BIN)/python examples/decay.py
@@ -24,14 +24,20 @@ test-slow: .venv/has-dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 -m slow
 
 # All the tests, on the lowest version of each dependency that pyproject.toml allows. It needs Python 3.11.
+# ArviZ needs a newer NumPy, so posteriors are left out.
 test-oldest: .venv-oldest/has-oldest
-	$(OLDEST)/python -m pytest -q -n auto --maxprocesses 4
+	$(OLDEST)/python -m pytest -q -n auto --maxprocesses 4 --ignore tests/studies/posterior \
+		-k "not forecasts.md and not forecast.py"
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check --quiet .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual as a site, in build/site. Any warning fails it.
+docs: .venv/has-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --builder html docs build/site
 
 paper: .venv/has-plot
 	$(BIN)/python examples/paper.py output
@@ -77,5 +83,5 @@ $(BIN)/python $(BENCH)/python $(WHEEL)/python $(OLDEST)/python:
 
 .venv-oldest/has-oldest: pyproject.toml | $(OLDEST)/python
 	$(OLDEST)/python tests/oldest.py > .venv-oldest/constraints.txt
-	$(OLDEST)/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[dev]"
+	$(OLDEST)/python -m pip install --quiet --constraint .venv-oldest/constraints.txt --editable ".[test]"
 	touch $@

@@ -104,7 +104,7 @@ def compile(
             1.5 times that; and in a probability. Steps that are ours to choose are shortened until they meet it.
         check: Whether to raise `NotInvariantError` for a model, or later parameter values, that can leave the box.
         observe: `{name: expression}`: more outputs, read like states.
-        stop: A condition. A path is frozen when it first holds.
+        stop: A condition. A path is frozen when it first holds. A new symbol here or in `observe` is a parameter.
         backend: What compiles the code for `solve`: "numba", or "llvm" for the package's translator, which gives the
             same bits sooner. "auto" is numba, unless that would take over about two seconds.
         **options: The scheme's own; and for any scheme `fast`, which trades its seeded paths for speed.

@@ -11,7 +11,8 @@ from hypothesis import HealthCheck, settings
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, suppress_health_check=HealthCheck)
 settings.load_profile("seeded")
 os.environ["MPLBACKEND"] = "Agg"
-# The tests compile thousands of models. codegen/test_backends.py holds numba to the same bits.
+# The tests compile thousands of models. codegen/test_backends.py holds numba to the same bits, and the manual and the
+# examples run with the default.
 os.environ.setdefault("NSEMGEN_BACKEND", "llvm")
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it, and tests send it
 gc.set_threshold(50_000)  # sympy's caches make each collection slow

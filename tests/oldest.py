@@ -5,7 +5,9 @@ import tomllib
 from pathlib import Path
 
 project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-extras = (each for name, group in project["optional-dependencies"].items() if name != "dev" for each in group)
+extras = (
+    each for name, group in project["optional-dependencies"].items() if name not in ("dev", "test") for each in group
+)
 for requirement in (*project["dependencies"], *extras):
     if match := re.match(r"([\w-]+)(?:\[.*\])?>=([\d.]+)", requirement):
         print(f"{match[1]}=={match[2]}")

@@ -5,9 +5,9 @@ from matplotlib import pyplot
 
 from tests.helpers import ROOT
 
-SLOW = {"forecast", "weekly_cases", "dosing", "fitting", "paper", "blowflies", "front", "age_groups"}
+QUICK = {"decay", "cir", "sir", "repair", "paper_page"}
 SCRIPTS = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW))
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem not in QUICK))
     for path in sorted((ROOT / "examples").glob("*.py"))
 ]
 
@@ -15,6 +15,7 @@ SCRIPTS = [
 @pytest.mark.parametrize("script", SCRIPTS)
 def test_an_example_passes_its_own_checks_at_a_small_size(script, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("NSEMGEN_BACKEND")  # as users get it
     runpy.run_path(str(script))["main"](paths=400)
     pyplot.close("all")
     assert len(list(tmp_path.glob("*.png"))) == {"paper": 7, "decay": 0}.get(script.stem, 1)

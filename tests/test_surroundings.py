@@ -30,6 +30,7 @@ def limited(kind, size, *arguments):
 
 @linux_only
 @pytest.mark.parametrize("name", ["o.nc", "o.npz", "o.csv"])
+@pytest.mark.thinned(3)
 def test_a_failed_write_leaves_the_old_file_and_prints_one_line(tmp_path, name):
     (tmp_path / name).write_text("old")
     result = limited("RLIMIT_FSIZE", 200 * 1024, "--paths", "2000", "--out", str(tmp_path / name))

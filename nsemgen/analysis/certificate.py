@@ -22,7 +22,10 @@ class Certificate(Conclusions):
     """Whether a model keeps to its box, and the constants that its solvers need. `print` gives the report.
 
     `sde` is the model, `params` the values that were used, and `assume` the facts. Each other member is worked out
-    when it is first read.
+    when it is first read. In formulas the step is the symbol `h`, or `Delta_t` if the model has an `h` of its own.
+
+    That of a model with indices may speak of one general node. `needs` then lists what the verdict needs of each
+    matrix, and `place` names the node at which a condition fails.
     """
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -45,7 +45,9 @@ class SDE:
         state: A symbol, or a sequence of n.
         drift: f, one expression for each state.
         diffusion: g, an n × d matrix or nested list. For one state, also an expression or a flat list.
-        domain: `{state: (low, high)}`. `None` or ±∞ leaves a side open; a bound may hold parameters.
+            0 means no noise.
+        domain: `{state: (low, high)}`, or a sympy `Interval` as the value.
+            `None` or ±∞ leaves a side open; a bound may hold parameters.
         params: Default values. Any other symbol is a parameter that `solve` must be given.
         time: The symbol for time.
         correlation: A d × d matrix, or `{(channel, channel): value}`.
@@ -207,7 +209,7 @@ class SDE:
     def from_equations(cls, text: str, *, tables: Any = None, **keywords: Any) -> SDE:
         """Read one line for each state, such as `dx = kappa*(theta - x) dt + sigma*sqrt(x) dW`.
 
-        It takes the keywords of `SDE`, and `tables`, a list of `nsemgen.table`s that the text may call.
+        It takes the keywords of `SDE`, and `tables`, a list of those from `nsemgen.table` that the text may call.
         The text is parsed, never evaluated.
         """
         return cls(**read_equations(text, tables, keywords))

@@ -19,25 +19,17 @@ from nsemgen.kernels.abi.layout import Kernel
 from nsemgen.kernels.abi.primitives import MANY_LANES, VECTOR_LANES
 from nsemgen.kernels.abi.rows import MOST_LANES
 from nsemgen.kernels.loops.nodes import MOST_COUNTS, TEAM_DTYPE
-from nsemgen.nodes.links import Links, padded
+from nsemgen.nodes.links import Links, aligned, padded
 from nsemgen.nodes.programs import NodePrograms
 
 RUN_SWEEPS = Kernel("nsemgen.kernels.loops.nodes", "run_sweeps")
 _Team, _Meeting = structure_of(TEAM_DTYPE), ctypes.CFUNCTYPE(None, ctypes.c_int64)
-_CACHE_LINE = 64
 _FRAME_VALUES = 2**17  # in all the frames, so that they stay in the cache
 
 
 def ring_entries(links: Links, h: float) -> int:
     """How many steps of the past are kept. It is a power of 2."""
     return 1 << (math.ceil(links.delays[-1] / h) + 2).bit_length()
-
-
-def _aligned(shape: tuple[int, ...], margin: int) -> np.ndarray:
-    """Zeros that start on a cache line, and that may be read past by the margin on either side."""
-    whole = np.zeros(math.prod(shape) + 2 * margin + _CACHE_LINE // 8)
-    start = margin + -(address(whole) + 8 * margin) % _CACHE_LINE // 8
-    return whole[start : start + math.prod(shape)].reshape(shape)
 
 
 class Group:
@@ -56,10 +48,10 @@ class Group:
     ) -> None:
         self._states, self._count, self.copy = len(programs.node.state), math.prod(links.shape), 0
         stride, width = padded(self._count), min(program.generated.layout.lanes for program in programs.each)
-        self._copies = _aligned((2, len(paths), len(programs.rows), stride), links.margin)
-        self.ring = _aligned((len(paths), ring_entries(links, h), len(programs.late), stride), 0)
+        self._copies = aligned((2, len(paths), len(programs.rows), stride), links.margin)
+        self.ring = aligned((len(paths), ring_entries(links, h), len(programs.late), stride), 0)
         frame = len(paths), self._states, stride
-        frames = _aligned((_FRAME_VALUES // math.prod(frame), *frame), 0)
+        frames = aligned((_FRAME_VALUES // math.prod(frame), *frame), 0)
         self.frames = frames[..., : self._count]
         blocks = -(-self._count // width)
         threads = min(threads, blocks)

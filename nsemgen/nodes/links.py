@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,33 @@ from nsemgen.nodes.programs import NodePrograms
 
 # A dense product takes an eighth of the time of a sparse one for each entry, as long as the matrix stays in the cache.
 _DENSE_SHARE, _MOST_DENSE_NODES = 0.125, 4096
+_CACHE_LINE = 64
 
 
 def padded(count: int) -> int:
     """Up to whole vectors."""
     return -(-count // VECTOR_LANES) * VECTOR_LANES
+
+
+def aligned(shape: tuple[int, ...], margin: int) -> np.ndarray:
+    """Zeros that start on a cache line, and that may be read past by the margin on either side."""
+    whole = np.zeros(math.prod(shape) + 2 * margin + _CACHE_LINE // 8)
+    start = margin + -(address(whole) + 8 * margin) % _CACHE_LINE // 8
+    return whole[start : start + math.prod(shape)].reshape(shape)
+
+
+def _in_slices(matrix: Any) -> dict[str, np.ndarray]:
+    """A row is padded with zeros on the diagonal, so that no NaN reaches it from a node that it does not read."""
+    count, size = matrix.shape[0], kernel.SLICE
+    lengths = np.pad(np.diff(matrix.indptr), (0, -count % size))
+    widths = lengths.reshape(-1, size).max(axis=1)
+    starts = np.append(0, np.cumsum(widths * size)).astype(np.int64)
+    own = np.repeat(np.arange(len(widths)) * size, widths * size) + np.arange(starts[-1]) % size
+    values, columns = np.zeros(starts[-1]), np.minimum(own, count - 1).astype(np.int64)
+    rows = np.repeat(np.arange(len(lengths)), lengths)
+    places = starts[rows // size] + (np.arange(len(rows)) - matrix.indptr[rows]) * size + rows % size
+    values[places], columns[places] = matrix.data, matrix.indices
+    return {"values": values, "starts": starts, "columns": columns}
 
 
 class Links:
@@ -62,14 +85,13 @@ class Links:
         if isinstance(weights, np.ndarray):
             return {"kind": kernel.TOTAL, "values": weights}
         if delays is None and self._count <= _MOST_DENSE_NODES and weights.nnz > _DENSE_SHARE * self._count**2:
-            columns = np.pad(weights.toarray().T, ((0, 0), (0, padded(self._count) - self._count)))
-            return {"kind": kernel.DENSE, "values": np.ascontiguousarray(columns), "path_stride": columns.shape[1]}
-        found = {
-            "values": weights.data,
-            "starts": weights.indptr.astype(np.int64),
-            "columns": weights.indices.astype(np.int64),
-        }
-        return found | ({"kind": kernel.SPARSE} if delays is None else {"kind": kernel.LATE, "lags": delays})
+            columns = aligned((self._count, padded(self._count)), 0)
+            columns[:, : self._count] = weights.toarray().T
+            return {"kind": kernel.DENSE, "values": columns, "path_stride": columns.shape[1]}
+        if delays is None:
+            return {"kind": kernel.SPARSE, **_in_slices(weights)}
+        starts, columns = weights.indptr.astype(np.int64), weights.indices.astype(np.int64)
+        return {"kind": kernel.LATE, "values": weights.data, "starts": starts, "columns": columns, "lags": delays}
 
     def records(self, paths: np.ndarray, h: float) -> tuple[np.ndarray, list[np.ndarray]]:
         """Those for some of the run's paths, and the arrays that they point to."""

@@ -17,7 +17,7 @@ from nsemgen.nodes.links import Links
 from nsemgen.nodes.programs import NodePrograms
 from nsemgen.symbolic.indexing import entry_of
 
-_AT_ONCE, _MOST_STEPS_AT_ONCE = 2**23, 2**14  # steps of nodes in one call, which takes some 50 ms; Ctrl-C waits for it
+_AT_ONCE, _MOST_STEPS_AT_ONCE = 2**23, 2**11  # steps of nodes in one call, which takes some 50 ms; Ctrl-C waits for it
 _PLANNED_STEPS = 512  # planning takes as long as hundreds of a small family's steps
 _POWER_STEPS, _NUDGE = 12, 1e-6
 _ASIDE = 2**40  # added to the number of a draw, for the part of a step's noise that a time inside it does not share

@@ -122,11 +122,13 @@ class NodePrograms:
 
     def start(self, t0: float) -> np.ndarray:
         """The sweep that works out the features of the starts, and puts them in the ring."""
-        return _sweeps(1, steps=0, observes=1, remembers=1, newest=-1, t=t0, dt=1.0)[:, 0]
+        return _sweeps(1, {"steps": 0, "observes": 1, "remembers": 1, "newest": -1, "t": t0, "dt": 1.0})[0]
 
     def euler(self, t0: float, dt: float) -> np.ndarray:
         """The sweeps that take the drift of the first copy of the states into the second."""
-        return np.concatenate([self.start(t0), _sweeps(1, target=1, waits=1, t=t0 + _INSIDE * dt, dt=dt)[:, 0]])
+        return np.concatenate(
+            [self.start(t0), _sweeps(1, {"target": 1, "waits": 1, "t": t0 + _INSIDE * dt, "dt": dt})[0]]
+        )
 
     def steps(self, times: np.ndarray, numbers: np.ndarray, copy: int, h: float) -> tuple[np.ndarray, int]:
         """The sweeps, (steps, sweeps), between these times; and the copy in which they leave the states.
@@ -135,25 +137,25 @@ class NodePrograms:
         """
         t, dt, count = times[:-1], np.diff(times), len(times) - 1
         dt = np.where(np.abs(dt - h) < 1e-9 * h, h, dt)  # so that the constants are worked out once
+        columns: list[dict[str, Any]]
         if not self.splits:
             sources = (copy + np.arange(count)) % 2
-            whole = _sweeps(
-                count, source=sources, target=1 - sources, waits=self._reads_others[0], t=t, dt=dt, draw=numbers
-            )
-            columns = [whole]
+            whole = {"source": sources, "target": 1 - sources, "waits": self._reads_others[0]}
+            columns = [whole | {"t": t, "dt": dt, "draw": numbers}]
         else:
             is_apart = len(self.each) > 1 and self._reads_others[NOISE]  # then the noise cannot work in place
             here = 1 - copy if is_apart else copy
             waits = self._reads_others[DRIFT] or is_apart
             columns = [
-                _sweeps(count, source=here, target=1 - here, waits=waits, t=t + _INSIDE * dt, dt=dt),
-                _sweeps(count, source=1 - here, target=here, averages=1, waits=waits, t=t + (1 - _INSIDE) * dt, dt=dt),
+                {"source": here, "target": 1 - here, "waits": waits, "t": t + _INSIDE * dt, "dt": dt},
+                {"source": 1 - here, "target": here, "waits": waits, "t": t + (1 - _INSIDE) * dt, "dt": dt},
             ]
+            columns[1]["averages"] = 1
             if len(self.each) > 1:
                 half = {"program": NOISE, "waits": is_apart, "dt": dt / 2}
-                columns.insert(0, _sweeps(count, source=copy, target=here, t=t, draw=2 * numbers, **half))
-                columns.append(_sweeps(count, source=here, target=copy, t=t + dt / 2, draw=2 * numbers + 1, **half))
-        found = np.hstack(columns)
+                columns.insert(0, half | {"source": copy, "target": here, "t": t, "draw": 2 * numbers})
+                columns.append(half | {"source": here, "target": copy, "t": t + dt / 2, "draw": 2 * numbers + 1})
+        found = _sweeps(count, *columns)
         found["remembers"][:, -1] = bool(self.late)
         is_read = np.roll(found["waits"], -1, axis=1) | found["remembers"]
         found["observes"] = is_read * (len(self.rows) > len(self.node.state))
@@ -165,8 +167,9 @@ def _from_recipe(sealed: bytes) -> Any:
     return pickle.loads(sealed)()._runner.programs
 
 
-def _sweeps(count: int, **fields: Any) -> np.ndarray:
-    found = np.zeros(count, SWEEP_DTYPE)
-    for name, value in {"steps": 1, "weight": 1.0, **fields}.items():
-        found[name] = value
-    return found[:, None]
+def _sweeps(count: int, *columns: Mapping[str, Any]) -> np.ndarray:
+    found = np.zeros((count, len(columns)), SWEEP_DTYPE)
+    for k, fields in enumerate(columns):
+        for name, value in {"steps": 1, "weight": 1.0, **fields}.items():
+            found[name][:, k] = value
+    return found

@@ -67,7 +67,7 @@ class RunRecord:
 
     @property
     def fitted_steps(self) -> float:
-        """The share of steps whose noise was replaced."""
+        """The share of steps whose noise was replaced or reshaped to fit the box."""
         return self.counters.get("fitted_steps", 0.0)
 
     def _shaped(self, values: np.ndarray, symbol: Any) -> np.ndarray:
@@ -82,7 +82,7 @@ class RunRecord:
 
     @property
     def x(self) -> np.ndarray:
-        """The states, as (paths, times, n)."""
+        """The states, as (paths, times, n). It is a view in which paths lie side by side, so not C-contiguous."""
         return self._values(None, "x").transpose(2, 0, 1)
 
     def __getitem__(self, symbol: Any) -> np.ndarray:
@@ -108,7 +108,7 @@ class RunRecord:
         return self._shaped(np.concatenate([part.finish(name) for part in parts]), symbol)
 
     def mean(self, symbol: Any = None) -> np.ndarray:
-        """The mean over paths: (times, n), (times,) for one state or output, or (times, *shape) for a family."""
+        """The mean over paths: (times, n), (times,) for one state or output, or `(times, *shape)` for a family."""
         return self._statistic("mean", symbol)
 
     def var(self, symbol: Any = None) -> np.ndarray:

@@ -187,7 +187,8 @@ class Solver:
         """Simulate paths. Path number p depends only on the model, the seed, p, the grid and its refinement.
 
         Args:
-            x0: A number, a sequence, a dict, an array (paths, n), or a `Solution` to go on from.
+            x0: A number, a sequence, a dict, an array (paths, n), or a `Solution` to go on from. None takes the
+                model's own. A pandas Series or DataFrame is matched by label, unless its labels are integers.
             t_span: The start and the end.
             h: The step. The last is shortened to land on the end. The default scheme can choose it: left out, it is
                 at most a hundredth of `t_span`; "auto" is the longest that passes the check and lands on `save_at`.
@@ -196,7 +197,8 @@ class Solver:
             params: Overrides, with no recompiling. An array gives one value for each path.
             save_at: Rising times, on the grid or off it; by default every step.
             keep: "paths", or in memory that does not grow with `paths`, "stats" for moments or "quantiles".
-            dW: Your own uncorrelated increments, (paths, steps, d).
+            dW: Your own uncorrelated increments, (paths, steps, d). Under "matched" and with no seed, the same
+                increments give the same path, splits included.
             threads: By default all cores, or with an executor one for each task.
             executor: A `dask.distributed.Client` or a `concurrent.futures.Executor`.
             progress: Whether to show a bar; by default, for long runs on a terminal or in a notebook.

@@ -47,6 +47,7 @@ class Convergence:
         weak, weak_stderr: ‖E X − E X_ref‖, and its standard error.
         exits: How many paths left the box.
         reference: What the schemes were compared with.
+        h, paths, seed: What was run.
     """
 
     h: np.ndarray
@@ -136,7 +137,8 @@ def convergence(
     Args:
         sde, x0, t_span, paths, seed, params: As for `Solver.solve`, with one start and one set of values.
         steps: Numbers of steps; h is the length of `t_span` over each.
-        schemes: Names or subclasses of `Scheme`, or `{name: keywords for compile}`.
+        schemes: Names or subclasses of `Scheme`, or `{name: keywords for compile}`. Steps are not split, unless those
+            keywords say `adapt=True`.
         exact: The solution at the end: a function of `(t, W)`, where W is (paths,) for one channel and else
             (paths, d); or sympy expressions in `t`, the parameters, the states (for their starts) and `W`
             (or `W1`, `W2`, after the channels). Without it, the reference is the default scheme, 16 times finer.

@@ -70,6 +70,7 @@ def test_the_pieces_of_one_model(tmp_path):
     assert_compiles([*(thing.latex() for thing in things), *others], tmp_path)
 
 
+@pytest.mark.slow
 def test_models_of_many_kinds(tmp_path):
     models = [build(*model[1:]) for model in MODELS[3:34:6]]
     models += [

@@ -26,6 +26,7 @@ def run(folder, addend=1, **env):
     return python("-c", SCRIPT.format(addend), env={"NSEMGEN_CACHE_DIR": str(folder)} | env).stdout.strip()
 
 
+@pytest.mark.slow
 def test_two_processes_at_once_leave_one_sound_entry(tmp_path):
     with ThreadPoolExecutor(2) as pool:
         assert [line[:3] for line in pool.map(run, [tmp_path] * 2)] == ["2.0", "2.0"]

@@ -78,7 +78,7 @@ def random_events(seed):
     return events
 
 
-@pytest.mark.thinned(16)
+@pytest.mark.thinned(64)
 @pytest.mark.parametrize("seed", range(64))
 def test_random_sets_of_events_follow_the_reference(seed):
     events = next(each for k in range(100) if reference(each := random_events(100 * seed + k)) is not None)

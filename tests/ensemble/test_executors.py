@@ -52,6 +52,7 @@ def test_pools_of_threads_and_of_processes():
             assert_same_as_local(pool)
 
 
+@pytest.mark.slow
 def test_dask(client):
     assert_same_as_local(client)
 

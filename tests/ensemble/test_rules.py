@@ -108,6 +108,7 @@ def test_absorption_under_square_root_noise(inflow):
     assert_mean(values == 0, special.gammaincc(1 - 2 * inflow, 2 / math.expm1(2)), bias=0.01)
 
 
+@pytest.mark.slow
 def test_rules_with_a_stop_condition():
     solver = ng.compile(model("dx = dW", "reflect"), stop=x >= 1)
     assert_mean(solver.solve(0, (0, 30), h=0.1, paths=30_000, seed=1, save_at=[30]).stop_time, 1, bias=0.01)

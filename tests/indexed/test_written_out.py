@@ -29,6 +29,7 @@ def sir(contacts=CONTACTS, **view):
     return ng.SDE.from_reactions(SIR, indices={"a, b": AGES}, params={"C": contacts, "N": SIZES, "g": 0.2}, **view)
 
 
+@pytest.mark.slow
 def test_twelve_sites_have_their_known_moments():
     solver = ng.compile(sites(12))
     assert "written out as 12 scalar states" in str(solver) and solver.certificate.verdict == "invariant"
@@ -115,6 +116,7 @@ def test_hops_events_and_estimates():
     assert ng.compile(cells).solve(0, (0, 2.1))["n"][0, -1] == 2 + 4 + 6
 
 
+@pytest.mark.slow
 def test_a_fit_of_an_array_and_an_export(tmp_path):
     sde, times = equations("dx[i] = -k[i]*x[i] dt", indices={"i": 2}), np.arange(1, 9) / 2
     data = {"t": times, "total": np.exp(-0.3 * times) + 2 * np.exp(-2 * times)}

@@ -93,6 +93,7 @@ def test_saved_times_off_the_grid_lie_on_one_path(sir):
     assert (solution["S"] + solution["I"] + solution["R"] == 100).all()
 
 
+@pytest.mark.slow
 def test_a_step_that_is_too_long_warns():
     solver = ng.compile(network([Jump(1000 * x, {x: -1, y: 1}), Jump(1000 * y, {x: 1, y: -1})]), "tau_leap")
     with pytest.warns(ng.NsemgenWarning, match="With h = 0.1"):
@@ -170,6 +171,7 @@ def test_a_model_that_leaps_cannot_serve_is_refused(sde, stop, reason):
         ng.compile(sde, "tau_leap", stop=stop)
 
 
+@pytest.mark.slow
 def test_one_gene_beside_many_proteins():
     start = {"off": 0, "on": 1, "M": 10, "P": 1e5}
     solver = ng.compile(ng.SDE.from_reactions(GENE), "tau_leap")

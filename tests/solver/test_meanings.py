@@ -111,6 +111,7 @@ def test_a_solver_keeps_its_own_copy_of_observe():
     assert pickle.loads(pickle.dumps(solver)).solve(1, (0, 1), h=1)["twice"][0, 0] == 2
 
 
+@pytest.mark.slow
 def test_solve_in_a_thread_that_outlives_the_main_one():
     script = """
 import threading, nsemgen as ng

@@ -51,6 +51,7 @@ def test_a_value_that_is_not_real_is_nan_and_reported():
     assert np.isnan([solution["w"], solution["g"]]).all()
 
 
+@pytest.mark.slow
 def test_a_coupled_model_follows_scipy(tmp_path):
     sde = ng.SDE.from_equations(
         "dx = (gamma(k) - 20*lambertw(x)) dt; dy = (besseli(k, x) - y*digamma(2 + y)) dt",

@@ -19,6 +19,7 @@ from nsemgen.kernels.abi.primitives import (
     side_by_side,
 )
 
+SLICE = 4  # rows of a sparse matrix that are summed together, so that their additions overlap
 Link = Any  # one record of LINK_DTYPE
 LINK_DTYPE = record_of(
     # Its kind, and the row of the nodes that it reads. For a stencil: the offsets and the edges, down and across.
@@ -103,14 +104,18 @@ def times_dense(link: int, source: Row, values: Row, first: int, lanes: int, nod
 
 @called
 def times_sparse(link: int, source: Row, values: Row, first: int, lanes: int) -> None:
-    """Row by row."""
+    """The matrix is in the sliced ELLPACK format: four rows at a time, interleaved and padded to one length."""
     each = link_at(link)
     starts, columns, weights = integers_at(each.starts), integers_at(each.columns), floats_at(each.values)
-    for i in range(lanes):
-        total = 0.0
-        for edge in range(starts[first + i], starts[first + i + 1]):
-            total = fma(weights[edge], source[columns[edge]], total)
-        values[i] = total
+    for i in range(0, lanes, SLICE):
+        a, b, c, d, number = 0.0, 0.0, 0.0, 0.0, (first + i) >> 2
+        for k in range(starts[number], starts[number + 1], SLICE):
+            a, b = fma(weights[k], source[columns[k]], a), fma(weights[k + 1], source[columns[k + 1]], b)
+            c, d = fma(weights[k + 2], source[columns[k + 2]], c), fma(weights[k + 3], source[columns[k + 3]], d)
+        values[i] = a
+        values[i + 1] = b
+        values[i + 2] = c
+        values[i + 3] = d
 
 
 @called

@@ -31,7 +31,7 @@ from nsemgen.schemes.matched.structure import Structure
 from nsemgen.symbolic import operations as op
 from nsemgen.symbolic.calculus import has_steady_slope
 
-_STIFF_WITH_NO_LOOP = 128  # a rate times h; up to it, split explicit steps are quick enough, and the more accurate
+_STIFF_WITH_NO_COMPONENT = 128  # a rate times h; up to it, split explicit steps are quick enough, and the more accurate
 
 
 class Matched(Scheme):
@@ -121,7 +121,7 @@ class Matched(Scheme):
         if self.adapts and not step.is_for_one_path:
             fastest *= step.setting(FINER)
         if not self._structure.looped:
-            fastest = op.Where(op.Less(_STIFF_WITH_NO_LOOP, fastest * step.h), fastest, 0)
+            fastest = op.Where(op.Less(_STIFF_WITH_NO_COMPONENT, fastest * step.h), fastest, 0)
         return step.let("stiffness", fastest * step.dt)
 
     def stiff_step(self) -> Variant:

@@ -22,14 +22,15 @@ from nsemgen.symbolic.limits import leading
 from nsemgen.symbolic.switches import STEEPEST_AT_ZERO, switch_gaps
 from nsemgen.symbolic.table import HeldReading
 
-# The most that a rate times the step may be, at the default tolerance. They shrink with its root.
-_LOOP, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
+# The most that a rate times the step may be, at the default tolerance. They shrink with its root. In turn: in a
+# strongly connected component; the same with noise; for the part of a slope that α does not match; and for a state that
+# passes its noise to another.
+_COUPLED, _NOISY, _UNMATCHED, _FAST_SOURCE = 0.5, 0.25, 0.15, 0.7
 _BETWEEN_FACES = 0.125  # past it the noise spans the box, and is fitted by a law with atoms where the true one has none
 _SWITCHES = (*JUMPING, *STEEPEST_AT_ZERO, sp.Abs, sp.Max, sp.Min, HeldReading)
 _PROBES = (2.0**-20, 0.2763932, 1 - 2.0**-20)  # uneven, so that no period of the forcing hides from them
-_RISING = (
-    1e-15  # VANISHED, for a state that rises: from 0 it goes as a power of the time, which no step is short beside
-)
+# VANISHED, for a state that rises: from 0 it goes as a power of the time, which no step is short beside.
+_RISING = 1e-15
 _ROUNDING = 1e-12
 _TWIST_WEIGHT = 2  # at 1, paths cross the barriers of a fine periodic potential 8% too seldom
 _MOST_SWITCHES, _SWITCH_REACH, _SWITCH_PARTS = 8, 2.5, 16  # in one formula; in standard deviations of a step
@@ -211,7 +212,7 @@ class ErrorIndicators:
         structure, found = self.structure, []
         slope = -self.sizes.slope(i, i)
         if slope != 0 or self.mean.drain[i] != 0:
-            found.append(self._rate(op.FastMaximum(self.mean.drain[i], op.FastMaximum(slope, 0)), _LOOP))
+            found.append(self._rate(op.FastMaximum(self.mean.drain[i], op.FastMaximum(slope, 0)), _COUPLED))
         products = [
             self.sizes.slope(i, k) * self.sizes.slope(k, i)
             for k in structure.jacobian[i]
@@ -219,7 +220,7 @@ class ErrorIndicators:
         ]
         if products:
             swing = sp.Add(
-                *(op.FastMaximum(-product / (2 * self.tolerance), product / _LOOP**2) for product in products)
+                *(op.FastMaximum(-product / (2 * self.tolerance), product / _COUPLED**2) for product in products)
             )
             found.append(swing * self.step.dt**2)
         return found

@@ -1,1 +1,1 @@
-"""A mean to a stated accuracy, by multilevel Monte Carlo. docs/estimates.md sets out the method."""
+"""A mean to a stated accuracy, by multilevel Monte Carlo. docs/multilevel.md sets out the method."""

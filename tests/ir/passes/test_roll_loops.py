@@ -30,7 +30,7 @@ def roll_small_models(monkeypatch):
     monkeypatch.setattr(roll_loops, "_FEWEST_USES", 2)
 
 
-@pytest.mark.thinned(4)
+@pytest.mark.slow
 @allow_warnings
 @pytest.mark.parametrize(
     ("sde", "scheme"),

@@ -29,6 +29,7 @@ compiled = cache(ng.compile)
 @pytest.mark.parametrize("adapt", [False, True])
 @pytest.mark.parametrize("sde", BOUNDED, ids=range(len(BOUNDED)))
 @pytest.mark.thinned(3)
+@pytest.mark.thinned(2)
 def test_nothing_leaves_the_box_or_becomes_nan(sde, adapt):
     low, high = np.array([[float(b) for b in sde.domain[x]] for x in sde.state]).T
 

@@ -39,6 +39,7 @@ def test_van_der_pol():
     assert (x[0] == pytest.approx(1.70617, rel=0.01), run.substeps < 1000) == (True, True)
 
 
+@pytest.mark.slow
 def test_fast_binding():
     (a, b, c), _ = last(ng.compile(models.binding()), [270, 270, 730], 1, paths=4000)
     for values, mean, variance in ((a, 179.6, 80.9), (c, 323.4, 206.5)):
@@ -47,7 +48,7 @@ def test_fast_binding():
     np.testing.assert_allclose(a, b, rtol=1e-12)
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [1e2, 156, 1e4, 1e9])
 def test_a_fast_exchange_has_its_variance_at_any_rate(k):
     (a, b, c), _ = last(ng.compile(models.exchange()), [1000, 0, 0], 10, paths=3000, params={"k": k})
@@ -142,6 +143,7 @@ def test_substeps_depend_on_the_path_alone_here_or_on_a_worker(tmp_path):
     assert_mean(mixed["sum"][30:, -1], 1700 * (2 - 10 * (1 - np.exp(-0.2))))
 
 
+@pytest.mark.slow
 def test_an_exported_module_takes_stiff_steps_too(tmp_path):
     solver = ng.compile(ng.SDE.from_equations("dx = 1e6*(y - x) dt + 100 dW; dy = (x - 2*y) dt"))
     _, x = exported(solver, tmp_path)["solve"]([0, 1], (0, 1), 0.25, 20, 1)
