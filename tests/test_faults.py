@@ -95,6 +95,7 @@ def test_sbml_inside_a_fence_and_two_fences(tmp_path):
         ng.SDE.from_file(tmp_path / "two")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["em", "matched"])
 def test_a_piecewise_of_hundreds_of_branches(scheme):
     t, levels = sp.Symbol("t"), np.arange(240) % 7

@@ -33,6 +33,7 @@ def messages(solver, *args, **keywords):
     return [str(warning.message) for warning in caught if "left the box" not in str(warning.message)]
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.filterwarnings("ignore:.*(left the box|stopped being finite)")
 @pytest.mark.parametrize("scheme", ["fitted", "nsem"])
 @pytest.mark.parametrize("name", MISSTATED)

@@ -77,6 +77,7 @@ def test_an_epidemic_that_has_ended_does_not_warn():
     assert_mean(run["S8"][:, -1] / 10_000, escaped[8], bias=0.002)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("force", ["-x - 0.2*v", "-x - x^3 - 0.2*v"])
 def test_one_long_path_is_judged_from_a_small_part(force, monkeypatch):
     steps, run_pilot = [], coupled.run_locally

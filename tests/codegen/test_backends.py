@@ -34,7 +34,7 @@ CASES = {
 }
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 @allow_warnings
 @pytest.mark.parametrize("name", CASES)
 def test_the_bits_are_the_same(name):

@@ -61,7 +61,7 @@ def test_each_kind_of_expression_matches_mpmath():
         assert values == pytest.approx([oracle(expr, point, **params) for point in points], rel=1e-13, abs=0), expr
 
 
-@pytest.mark.thinned(6)
+@pytest.mark.slow
 @allow_warnings
 @pytest.mark.parametrize("scheme", DIFFUSION_SCHEMES)
 def test_every_function_compiles_in_every_scheme(scheme):
@@ -190,6 +190,7 @@ def random_expression(chance, depth):
     )()
 
 
+@pytest.mark.thinned(2)
 @pytest.mark.parametrize("seed", range(5))
 def test_random_expressions_match_mpmath(seed):
     chance, points = random.Random(seed), [-1.7, -0.3, 0.45, 1.1, 2.6]

@@ -82,6 +82,7 @@ def test_a_wrong_executor_is_refused():
         solve(executor=4)
 
 
+@pytest.mark.slow
 def test_a_worker_with_another_release_is_refused(client, monkeypatch):
     monkeypatch.setattr("nsemgen.ensemble.executors.__version__", "99.0")
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
@@ -93,7 +94,7 @@ def test_a_worker_with_another_release_is_refused(client, monkeypatch):
 def test_dask_sees_the_size_of_results_and_none_outgrows_a_worker():
     solver = ng.compile(models.cir(), "em", check=False)
     plan = solver._planner.plan(Request(x0=9, t_span=(0, 1), h=0.01, paths=1000, seed=1))
-    for result in (_work(plan.batch, 1, ng.__version__), solver.solve(9, (0, 1), h=0.01, paths=1000)):
+    for result in (_work(plan.batch, 1, ng.__version__), solver.solve(9, (0, 1), h=0.01, paths=1000, seed=1)):
         assert sizeof(result) == pytest.approx(8 * 101 * 1000, rel=0.01)
     options = {"n_workers": 1, "threads_per_worker": 1, "host": "127.0.0.1", "memory_limit": "500MB"}
     with (

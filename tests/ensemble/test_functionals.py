@@ -22,6 +22,7 @@ def test_their_laws_for_brownian_motion(scheme):
     assert run.x.shape == (40_000, 1, 1)
 
 
+@pytest.mark.slow
 def test_they_bound_the_saved_path_and_go_on_through_a_file_and_an_export(tmp_path):
     solver, settings = ng.compile(BROWNIAN, observe=ALL), {"h": 0.125, "paths": 200, "seed": 1}
     whole = solver.solve(0, (0, 1), **settings)

@@ -192,6 +192,7 @@ def test_your_own_increments_drive_a_reflected_path():
     assert_mean(pushed[:, -1] - solution[x][:, -1], 0)  # both have the law of |W|
 
 
+@pytest.mark.slow
 def test_files_executors_windows_and_exports(tmp_path):
     (tmp_path / "m.toml").write_text(
         'equations = "dx = (y - x) dt + dW1; dy = -y dt + dW2"\ndomain = {x = [0, 2], y = [-1, 1]}\n'

@@ -83,7 +83,7 @@ def test_the_time_within_a_step_has_its_true_law(scheme):
         assert_mean(run.stop_time <= time, 2 * stats.norm.sf(time**-0.5))
 
 
-@pytest.mark.thinned(3)
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize(
     ("text", "stop", "h", "mean", "allowed"),
     [

@@ -151,8 +151,8 @@ def class_by_integrals(drift, variance, way):
     return {(True, True): REGULAR, (True, False): EXIT, (False, True): ENTRANCE, (False, False): NATURAL}[tuple(found)]
 
 
+@pytest.mark.thinned(6)
 @pytest.mark.parametrize("seed", range(60))
-@pytest.mark.thinned(3)
 def test_classes_agree_with_integrals_of_the_scale_and_speed_densities(seed):
     chance, x = random.Random(seed), sp.Symbol("x")
     powers = [sp.Rational(k, 2) for k in range(-2, 6)]

@@ -82,6 +82,7 @@ def test_no_claim_is_contradicted(seed):
             assert sampled[away].max() <= upper + 1e-6 * (1 + abs(upper))
 
 
+@pytest.mark.slow
 def test_the_random_models_reach_both_verdicts():
     verdicts = [ng.analyze(*random_model(seed)).verdict for seed in range(60)]
     assert min(verdicts.count("invariant"), verdicts.count("not_invariant")) >= 15

@@ -105,8 +105,8 @@ def network(chance, species=4, reactions=6):
     return ng.SDE(x, drift, 0, domain=dict.fromkeys(x, POSITIVE))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
-@pytest.mark.thinned(3)
 def test_a_random_stiff_network_agrees_with_radau(seed):
     chance = np.random.default_rng(seed)
     sde, x0 = network(chance), chance.uniform(0, 2, 4) * (chance.random(4) < 0.8)

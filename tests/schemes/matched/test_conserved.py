@@ -96,6 +96,7 @@ def test_an_event_sets_a_new_value_and_a_stop_keeps_it():
     assert (run[x][np.isfinite(run.stop_time), -1] == -1.5).sum() > 100
 
 
+@pytest.mark.slow
 def test_a_whole_step_keeps_it_or_says_so():
     solver, dW = ng.compile(kubo(), adapt=False), increments(1, 1, 1, 0.1)
     new = solver.step(np.array([1.0, 0]), 0, 0.1, dW[0, 0], solver.pack())

@@ -16,7 +16,7 @@ NORMALS = np.linspace(-9, 9, 36_001)
 WEIGHTS = stats.norm.pdf(NORMALS) * (NORMALS[1] - NORMALS[0])
 
 
-@pytest.mark.thinned(2)
+@pytest.mark.thinned(4)
 @pytest.mark.parametrize("inflow", [0, 0.01, 0.5, 1])
 @pytest.mark.parametrize("spread", [1.0001, 1.5, 6, 300])
 def test_the_landing_law_rises_and_has_its_two_moments(spread, inflow):

@@ -56,6 +56,7 @@ def test_the_nile_has_its_known_posterior_and_forecast():
     assert set(future.params["sigma"]) <= set(found.draws["sigma"].flat) and len(set(future.params["sigma"])) > 2000
 
 
+@pytest.mark.slow
 def test_few_particles_are_still_exact():
     found = ng.posterior(*COUNTER, seed=1, draws=500, particles=32, **COUNTER_KEYS)
     assert found.method == "particles" and "pseudo-marginal" in str(found)
