@@ -198,6 +198,8 @@ class SDE:
         system.check_values(default_values(self))
         prove_conserved(system, default_values(self))
 
+    vars(__new__)["__wrapped__"] = __init__  # so that help and editors show the true arguments
+
     @property
     def x0(self) -> dict[str, float] | None:
         """The start that goes with the model, by the states' names, as one from an SBML file does."""
