@@ -161,7 +161,7 @@ class MaxStep:
                 if (fastest := np.median(np.where(is_skewed, rate, 0))) > 0:
                     yield Limit(
                         _STABLE * max(RELAXING_PARTS / splits.spared, 1) / fastest,
-                        f"the time in which {x.name} relaxes",
+                        f"the limit that the fast relaxation of {x.name} sets",
                     )
 
     def _thin_features(self, at: Values, step: float) -> Iterator[Limit]:

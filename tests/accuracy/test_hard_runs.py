@@ -23,7 +23,7 @@ WARNED = {
     "escape from a well": "the mean of the stop time",
     "a periodic potential": "the spread of x",
     "CIR that keeps off its face": " of x at",
-    "fast CIR": " of x at",
+    "fast CIR": "the fast relaxation of x",
     "Student's law": "probabilities of x",
     "a kink": " of x at",
     "noise with a smooth step": "probabilities of x",
