@@ -221,11 +221,8 @@ class Node:
         for symbol, ends in ranges.items():
             if ends[0] < ends[1]:
                 inputs[symbol] = Input(None, None, (_outward(ends[0], -1), _outward(ends[1], 1)))
-        drift, diffusion = (sp.Matrix(each).xreplace(meanings | zeros) for each in (self.drift, self.diffusion))
-        diffusion = diffusion.tolist() if self.template.channels else [[] for _ in self.state]
-        return self.model(
-            list(drift), diffusion, inputs, {**params, **{s.name: a for s, (a, b) in ranges.items() if a == b}}
-        )
+        drift, *diffusion = ([e.xreplace(meanings | zeros) for e in row] for row in (self.drift, *self.diffusion))
+        return self.model(drift, diffusion, inputs, {**params, **{s.name: a for s, (a, b) in ranges.items() if a == b}})
 
     def _elsewhere(self, each: Weighted, inputs: dict[sp.Symbol, Input]) -> sp.Expr:
         """The feature at a neighbour of which nothing is known. `inputs` gains its states."""
